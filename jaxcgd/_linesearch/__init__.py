@@ -1,0 +1,1 @@
+"""The Hager-Zhang line search (section 4 of the paper)."""

@@ -1,0 +1,33 @@
+"""Points on the line, and the conditions that end a search."""
+
+from typing import NamedTuple
+
+import jax
+
+
+class Trial(NamedTuple):
+    """A step a, with phi(a) = f(x + a d) and the slope phi'(a)."""
+
+    step: jax.Array
+    value: jax.Array
+    slope: jax.Array
+
+
+def wolfe(origin: Trial, trial: Trial, delta: jax.Array, sigma: jax.Array) -> jax.Array:
+    """T1: (2.2) and (2.3)."""
+    # The decrease must be real even where its bound underflows to zero.
+    decrease = (trial.value - origin.value <= delta * trial.step * origin.slope) & (
+        trial.value < origin.value
+    )
+    return decrease & (trial.slope >= sigma * origin.slope)
+
+
+def approximate_wolfe(
+    origin: Trial, trial: Trial, delta: jax.Array, sigma: jax.Array, allowance: jax.Array
+) -> jax.Array:
+    """T2: (4.1) and (4.2), where ``allowance`` is the paper's epsilon_k."""
+    return (
+        ((2 * delta - 1) * origin.slope >= trial.slope)
+        & (trial.slope >= sigma * origin.slope)
+        & (trial.value <= origin.value + allowance)
+    )

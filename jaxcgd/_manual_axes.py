@@ -1,0 +1,23 @@
+"""Values inside ``shard_map``, where types record which mesh axes a value varies over."""
+
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """The manual mesh axes over which ``array`` varies: none outside ``shard_map``."""
+    return frozenset(jax.typeof(array).manual_axis_type.varying)
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as varying over ``axes``."""
+
+    def mark(leaf: jax.Array) -> jax.Array:
+        missing = tuple(sorted(axes - varying_axes(leaf), key=str))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
