@@ -1,0 +1,1 @@
+"""Search directions: conjugate gradients, L-BFGS and BFGS."""

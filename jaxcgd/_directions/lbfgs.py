@@ -1,0 +1,106 @@
+"""Limited-memory BFGS: with the Hager-Zhang search, the paper's L-BFGS*."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcgd import _tree
+from jaxcgd._directions.base import Course, Move, Preconditioner, secant_pair, steepest, unit
+from jaxcgd._fusion import once
+from jaxcgd._tree import Tree
+
+
+class LimitedMemory(NamedTuple):
+    """A ring of pairs, each scaled as ``Pair`` is. An empty slot has weight 0."""
+
+    directions: Tree
+    changes: Tree
+    weights: jax.Array  # 1 / curvature
+    ratios: jax.Array
+    newest: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitedMemoryBFGS:
+    """The two-loop recursion, from a multiple of the preconditioner."""
+
+    memory_size: int
+    precondition: Preconditioner | None = None
+    tuned: bool = True
+    conjugate: bool = False
+
+    def start(self, grad: Tree, norm: jax.Array) -> Course:
+        """Steepest descent."""
+        size = self.memory_size
+        ring = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (size,)), grad)
+        scalars = jnp.zeros(size, norm.dtype)
+        memory = LimitedMemory(ring, ring, scalars, scalars, jnp.int32(0))
+        return steepest(grad, norm, self.precondition, memory)
+
+    def advance(self, course: Course, move: Move, restart: jax.Array) -> Course:
+        """Store the new pair and apply the inverse Hessian."""
+        dtype = move.norm.dtype
+        precondition = self.precondition or (lambda v: v)
+        pair = secant_pair(course, move)
+        restart = once(restart | ~pair.usable)
+        old: LimitedMemory = course.memory
+        slot = (old.newest + 1) % self.memory_size
+
+        def stored(ring: Tree, item: Tree) -> Tree:
+            # A restart stores zeros, so that no NaN enters the ring.
+            item = _tree.where(restart, _tree.zeros_like(item), item)
+            return jax.tree.map(
+                lambda r, a: lax.dynamic_update_index_in_dim(r, a, slot, 0), ring, item
+            )
+
+        memory = LimitedMemory(
+            stored(old.directions, course.direction),
+            stored(old.changes, pair.change),
+            jnp.where(restart, 0, stored(old.weights, 1 / pair.curvature)),
+            stored(old.ratios, pair.ratio),
+            slot,
+        )
+        square = _tree.dot(pair.change, precondition(pair.change), dtype)
+        initial = jnp.where(restart, 1, pair.ratio * move.norm * pair.curvature / square)
+        descent = _tree.scale(-_tree.reciprocal(move.norm), move.grad)
+        descent = self._two_loops(memory, descent, initial, move.norm, precondition)
+
+        length = jnp.sqrt(_tree.dot(descent, descent, dtype))
+        direction = unit(descent, length)
+        slope = _tree.dot(move.grad, direction, dtype)
+        step = jnp.where(restart, move.step, length)
+        return Course(direction, slope, step, memory)
+
+    def _two_loops(
+        self,
+        memory: LimitedMemory,
+        vector: Tree,
+        initial: jax.Array,
+        norm: jax.Array,
+        precondition: Preconditioner,
+    ) -> Tree:
+        """``norm * H vector``, where ``norm * H`` starts from ``initial * P``."""
+        slots = (memory.newest - jnp.arange(self.memory_size, dtype=jnp.int32)) % self.memory_size
+
+        def read(slot: jax.Array) -> tuple[Tree, Tree, jax.Array, jax.Array]:
+            return jax.tree.map(
+                lambda a: lax.dynamic_index_in_dim(a, slot, keepdims=False), memory[:4]
+            )
+
+        def backward(vector: Tree, slot: jax.Array) -> tuple[Tree, jax.Array]:
+            s, y, weight, _ = read(slot)
+            alpha = weight * _tree.dot(s, vector, norm.dtype)
+            return _tree.add_scaled(vector, -alpha, y), alpha
+
+        def forward(vector: Tree, item: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
+            slot, alpha = item
+            s, y, weight, ratio = read(slot)
+            along_s = alpha * (ratio * norm) - weight * _tree.dot(y, vector, norm.dtype)
+            return _tree.add_scaled(vector, along_s, s), None
+
+        vector, alphas = lax.scan(backward, vector, slots)
+        vector = _tree.scale(initial, precondition(vector))
+        return lax.scan(forward, vector, (slots, alphas), reverse=True)[0]
