@@ -1,0 +1,85 @@
+"""Going on from an earlier state."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd import _checks, _history, _tree
+from jaxcgd._iteration import Iteration
+from jaxcgd._objective import Evaluation
+from jaxcgd._state import FORMAT, Internal, State
+from jaxcgd._status import Status
+
+_INTERRUPTIONS = (
+    Status.CONVERGED,
+    Status.MAX_ITERATIONS,
+    Status.MAX_EVALUATIONS,
+    Status.STOPPED,
+    Status.RUNNING,
+)
+
+
+def require_known_format(state: State) -> None:
+    """Raise if a later release wrote this state."""
+    stored = _checks.known(state.internal.format)
+    if stored is not None and np.any(stored != FORMAT):
+        raise ValueError(
+            f"This state has format {np.max(stored)}, and this jaxcgd reads format {FORMAT}. "
+            "Upgrade jaxcgd, or start afresh from state.x."
+        )
+
+
+def require_same_layout(internal: Internal, wanted: Internal) -> None:
+    """Raise unless a state belongs to this method and this problem's shape."""
+    if jax.tree.structure(internal) != jax.tree.structure(wanted) or any(
+        jnp.shape(a) != b.shape
+        for a, b in zip(jax.tree.leaves(internal), jax.tree.leaves(wanted), strict=True)
+    ):
+        raise ValueError(
+            "This state comes from another method, or is a batch. Pass the method that made "
+            "it, use jax.vmap for a batch, or start afresh from state.x."
+        )
+
+
+def resume(
+    iteration: Iteration, saved: State, x: _tree.Tree, at: Evaluation, history_rows: int
+) -> State:
+    """Reopen ``saved`` with new budgets. ``at`` is a new evaluation at its point ``x``.
+
+    If that shows the objective to have changed, or the solve had failed, only the point
+    and the counts are kept: a stale gradient must not pass for convergence.
+    """
+    fresh = iteration.start(x, at, history_rows)
+    require_same_layout(saved.internal, fresh.internal)
+    internal = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), saved.internal, fresh.internal)
+    fun, jac = jnp.asarray(saved.fun, fresh.fun.dtype), _checks.conform("state.jac", saved.jac, x)
+    max_grad = fresh.internal.origin.max_grad
+    drift = _tree.max_abs(jax.tree.map(jnp.subtract, jac, at.jac), fun.dtype)
+    precision = iteration.precision
+    same = (
+        (drift <= precision.point_eps**0.5 * max_grad)
+        & (
+            jnp.abs(fun - fresh.fun)
+            <= precision.value_noise * jnp.abs(fun) + internal.resolution * internal.norm
+        )
+        & jnp.isin(saved.status, jnp.array(_INTERRUPTIONS, jnp.int32))
+    )
+    nit, nfev, njev = (jnp.asarray(a, jnp.int32) for a in (saved.nit, saved.nfev, saved.njev))
+    restarted = fresh.internal._replace(progress=fresh.internal.progress._replace(record_nit=nit))
+    history = saved.history
+    if fresh.history is not None:
+        row = jax.tree.map(lambda column: column[0], fresh.history)._replace(nit=nit, nfev=nfev + 1)
+        history = _history.resized(saved.history, history_rows, row)
+        if saved.history is None:
+            history = _history.record(history, row)
+    finite = fresh.status != Status.NONFINITE_START
+    state = fresh._replace(
+        success=jnp.bool_(False),
+        status=jnp.where(finite, jnp.int32(Status.RUNNING), fresh.status),
+        nit=nit,
+        nfev=nfev + 1,
+        njev=njev + 1,
+        history=history,
+        internal=_tree.where(same, internal, restarted)._replace(first_nit=nit, first_nfev=nfev),
+    )
+    return _tree.where(finite, iteration.judge(state, max_grad), state)
