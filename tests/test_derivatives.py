@@ -1,0 +1,163 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import rosenbrock, rosenbrock_start
+
+import jaxcgd
+
+RANDOM = np.random.default_rng(0)
+A, B = RANDOM.normal(size=(400, 300)) / 20, RANDOM.normal(size=400)
+
+
+def ridge(x, weight):
+    residual = A @ x - B
+    return residual @ residual + weight * x @ x, {
+        "error": residual @ residual,
+        "rows": jnp.int32(400),
+    }
+
+
+def solved(weight):
+    result = jaxcgd.minimize(ridge, jnp.zeros(300), weight, has_aux=True, gtol=1e-10)
+    return jnp.array([jnp.sum(jnp.sin(result.x)), result.fun, result.aux["error"]])
+
+
+def closed_form(weight):
+    x = jnp.linalg.solve(A.T @ A + weight * jnp.eye(300), A.T @ B)
+    value, aux = ridge(x, weight)
+    return jnp.array([jnp.sum(jnp.sin(x)), value, aux["error"]])
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        jax.jacfwd,
+        jax.jacrev,
+        jax.hessian,
+        lambda f: jax.jacrev(jax.jacrev(f)),
+        lambda f: jax.jacrev(jax.jit(f)),
+    ],
+    ids=["forward", "reverse", "hessian", "reverse twice", "outside jit"],
+)
+def test_ridge_regression_matches_its_closed_form(derivative):
+    np.testing.assert_allclose(
+        jax.jit(derivative(solved))(0.3), jax.jit(derivative(closed_form))(0.3), rtol=1e-7
+    )
+
+
+def test_closed_over_values_under_vmap_match_finite_differences():
+    def solution(theta, index):
+        def fun(p):
+            coupled = jnp.sum(jnp.cosh(p["u"] * theta[0] - theta[index])) + jnp.sum(
+                p["u"] ** 2 * jnp.arange(1, 4)
+            )
+            return coupled + jnp.abs(p["z"] - 1j * theta[1] - p["u"][0]) ** 2 + jnp.abs(p["z"]) ** 4
+
+        x = jaxcgd.minimize(fun, {"u": jnp.zeros(3), "z": 1 + 1j}, gtol=1e-12).x
+        return jnp.sum(x["u"]) + x["z"].real + 2 * x["z"].imag
+
+    thetas, indices = np.array([[0.7, 1.2], [1.5, -0.4]]), np.array([1, 0])
+
+    def gradient(theta, index):
+        value, first = jax.value_and_grad(solution)(theta, index)
+        return first, (value, first)
+
+    derivatives = jax.jit(jax.vmap(jax.jacfwd(gradient, has_aux=True)))
+    second, (_, first) = derivatives(thetas, indices)
+    for k, h in enumerate(1e-5 * np.eye(2)):
+        ahead, behind = derivatives(thetas + h, indices)[1], derivatives(thetas - h, indices)[1]
+        for expected, a, b in zip([first, second], ahead, behind, strict=True):
+            np.testing.assert_allclose(expected[:, k], (a - b) / 2e-5, atol=1e-6)
+
+
+def test_the_minimum_needs_no_linear_solve_and_so_survives_a_singular_hessian():
+    def result(theta):
+        return jaxcgd.minimize(lambda x: x**4 - theta * x + 3 * theta, 0.0)
+
+    gradient = jax.jit(jax.grad(lambda theta: result(theta).fun))
+    assert gradient(0.0) == 3
+    of_point = jax.jit(jax.grad(lambda theta: result(theta).x))
+    loops = [f.lower(0.0).as_text().count("stablehlo.while") for f in (gradient, of_point)]
+    assert loops == [1, 2]
+    assert np.isnan(of_point(0.0))
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_a_failed_solve_has_nan_derivatives(derivative):
+    def outputs(shift, start, maxiter):
+        result = jaxcgd.minimize(lambda x: rosenbrock(x - shift) + shift, start, maxiter=maxiter)
+        return jnp.array([result.x[0], result.fun])
+
+    batched = jax.vmap(derivative(outputs, (0, 1)), (None, None, 0))
+    by_shift, by_start = jax.jit(batched)(0.5, rosenbrock_start(), np.array([3, 500]))
+    assert np.isnan(by_shift[0]).all() and np.isnan(by_start[0, 0, 0])
+    np.testing.assert_allclose(by_shift[1], 1, atol=1e-4)
+    assert (by_start[1] == 0).all()
+
+
+def test_a_failed_member_can_be_masked_out_of_a_batch():
+    def total(shift):
+        solve = jax.vmap(
+            lambda maxiter: jaxcgd.minimize(lambda x: jnp.cosh(x - shift), 0.0, maxiter=maxiter)
+        )
+        batch = solve(np.array([0, 50]))
+        return jnp.sum(jnp.where(batch.success, batch.x, 0))
+
+    assert jax.grad(total)(2.0) == pytest.approx(1)
+
+
+def host_call(function, x):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
+@jax.custom_vjp
+def host_cosh(x):
+    return host_call(np.cosh, x)
+
+
+host_cosh.defvjp(lambda x: (host_cosh(x), x), lambda x, g: (g * host_call(np.sinh, x),))
+
+
+def test_an_objective_with_one_derivative_solves_and_has_a_differentiable_minimum():
+    def result(c):
+        return jaxcgd.minimize(lambda x: c * host_cosh(x - c), 0.0)
+
+    assert result(2.0).x == pytest.approx(2)
+    assert jax.grad(lambda c: result(c).fun)(2.0) == pytest.approx(1, abs=1e-5)
+    assert np.isnan(jax.grad(lambda c: result(c).x)(2.0))
+
+
+def test_custom_vjp_own_gradient_and_traced_preconditioner(float32):
+    @jax.custom_vjp
+    def square(x):
+        return jnp.sum(x**2)
+
+    square.defvjp(lambda x: (square(x), x), lambda x, g: (2 * g * x,))
+
+    def solution(c):
+        def fun(x):
+            return square(x - c) + c * square(x)
+
+        options = {
+            "value_and_grad": jax.value_and_grad(fun),
+            "preconditioner": lambda v: v / (1 + c),
+            "gtol": 1e-5 * c,
+        }
+        return jaxcgd.minimize(fun, jnp.zeros(30), **options).x[0]
+
+    assert jax.grad(solution)(3.0) == pytest.approx(1 / 16, rel=1e-4)
+
+
+def test_memory_for_a_gradient_is_a_few_vectors_whatever_the_iteration_count():
+    n = 20_000
+
+    def memory(maxiter):
+        def loss(c):
+            return jnp.sum(
+                jaxcgd.minimize(lambda x: rosenbrock(x - c), jnp.zeros(n), maxiter=maxiter).x
+            )
+
+        return jax.jit(jax.grad(loss)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10) == memory(100_000) < 30 * 8 * n

@@ -1,0 +1,80 @@
+"""Every example, and all code in the README, the docs and the docstrings."""
+
+import doctest
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxcgd
+
+ROOT = Path(__file__).parent.parent
+
+# What each example must achieve, given its global variables.
+CLAIMS = {
+    "minimal_surface": lambda g: (
+        g["result"].success and abs(g["result"].x - g["scherk"][1:-1, 1:-1]).max() < 1e-3
+    ),
+    "preconditioned_pde": lambda g: (
+        g["result"].success and g["iterations"]["plain"] >= 10 * g["iterations"]["preconditioned"]
+    ),
+    "tune_regulariser": lambda g: g["tuned"].success and g["after"] < 0.9 * g["before"],
+    "digits_classifier": lambda g: g["accuracy"] > 0.95 and Path("digits_classifier.png").exists(),
+    "pinn_polish": lambda g: g["loss"](g["runs"]["cg_descent"][0]) < g["loss"](g["rough"]) / 10,
+}
+
+
+@pytest.fixture(autouse=True)
+def as_a_new_user(float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"two_processes"})
+)
+def test_example(name):
+    assert CLAIMS[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
+
+
+def test_two_processes():
+    command = [sys.executable, ROOT / "examples" / "two_processes.py"]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=240)
+    assert run.returncode == 0, run.stderr
+    gaps = re.findall(r"success True, holds 2048 of 4096, gap (\S+)", run.stdout)
+    assert len(gaps) == 2 and max(map(float, gaps)) < 1e-3
+
+
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # Flax's and Orbax's own
+@pytest.mark.parametrize(
+    "page",
+    [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_blocks(p)],
+    ids=lambda p: p.name,
+)
+def test_code_in_the_docs(page, capsys):
+    """A comment after `print(...)` is what that line prints."""
+    code = "\n".join(code_blocks(page))
+    exec(compile(code, str(page), "exec"), {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.M)
+    assert promised and capsys.readouterr().out.splitlines() == promised
+
+
+@pytest.mark.parametrize("name", [n for n in jaxcgd.__all__ if ">>>" in getattr(jaxcgd, n).__doc__])
+def test_docstring_example(name):
+    example = doctest.DocTestParser().get_doctest(getattr(jaxcgd, name).__doc__, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_reference_covers_the_public_names():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = {name for name in vars(jaxcgd) if not name.startswith("_")}
+    assert set(re.findall(r":: jaxcgd\.(\w+)", reference)) == set(jaxcgd.__all__) == public

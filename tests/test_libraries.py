@@ -1,0 +1,127 @@
+"""Against the real Flax, Equinox, optimistix and Orbax."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx
+from problems import rosenbrock, rosenbrock_start
+
+import jaxcgd
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the libraries' own
+
+X = np.linspace(-1, 1, 32)[:, None]
+Y = np.sin(2 * X)
+
+
+def error(model):
+    return jnp.mean((jax.vmap(model)(X) - Y) ** 2)
+
+
+def nnx_model():
+    options = {"rngs": nnx.Rngs(0), "param_dtype": jnp.float64}
+    return nnx.Sequential(nnx.Linear(1, 8, **options), jnp.tanh, nnx.Linear(8, 1, **options))
+
+
+def equinox_model():
+    return eqx.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
+
+
+def test_nnx_optimizer():
+    model = nnx_model()
+    optimizer = nnx.Optimizer(model, jaxcgd.cg_descent(), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        graph, _, rest = nnx.split(model, nnx.Param, ...)
+        value, grads = nnx.value_and_grad(error)(model)
+        optimizer.update(
+            model,
+            grads,
+            value=value,
+            grad=grads,
+            value_fn=lambda p: error(nnx.merge(graph, p, rest)),
+        )
+
+    for _ in range(150):
+        step(model, optimizer)
+    assert error(model) < 1e-4
+
+
+def test_equinox_training_loop():
+    params, static = eqx.partition(equinox_model(), eqx.is_inexact_array)
+    optimiser = jaxcgd.cg_descent()
+
+    def loss(params):
+        return error(eqx.combine(params, static))
+
+    @eqx.filter_jit
+    def step(params, state):
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return eqx.apply_updates(params, updates), state
+
+    state = optimiser.init(params)
+    for _ in range(150):
+        params, state = step(params, state)
+    assert loss(params) < 1e-4
+
+
+def test_models_go_through_minimize():
+    graph, params = nnx.split(nnx_model())
+    result = jaxcgd.minimize(lambda p: error(nnx.merge(graph, p)), params, maxiter=150)
+    assert error(nnx.merge(graph, result.x)) < 1e-4
+    params, static = eqx.partition(equinox_model(), eqx.is_inexact_array)
+    result = jaxcgd.minimize(
+        lambda p, static: error(eqx.combine(p, static)), params, (static,), maxiter=150
+    )
+    assert error(eqx.combine(result.x, static)) < 1e-4
+
+
+def test_optimistix_optax_minimiser():
+    solver = optimistix.OptaxMinimiser(jaxcgd.cg_descent(), rtol=1e-10, atol=1e-10)
+    solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, rosenbrock_start())
+    np.testing.assert_allclose(solution.value, 1, atol=1e-8)
+
+
+def through_orbax(tree, template, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "saved", tree)
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "saved", template)
+
+
+def test_optimiser_state_survives_orbax(tmp_path):
+    optimiser = jaxcgd.cg_descent()
+
+    @jax.jit
+    def five_steps(carry):
+        def step(_, carry):
+            x, state = carry["x"], carry["state"]
+            value, grad = optax.value_and_grad_from_state(rosenbrock)(x, state=state)
+            updates, state = optimiser.update(
+                grad, state, x, value=value, grad=grad, value_fn=rosenbrock
+            )
+            return {"x": optax.apply_updates(x, updates), "state": state}
+
+        return jax.lax.fori_loop(0, 5, step, carry)
+
+    fresh = {"x": rosenbrock_start(6), "state": optimiser.init(rosenbrock_start(6))}
+    halfway = five_steps(fresh)
+    restored = through_orbax(halfway, fresh, tmp_path)
+    jax.tree.map(np.testing.assert_array_equal, five_steps(restored), five_steps(halfway))
+
+
+def test_solver_state_survives_orbax(tmp_path):
+    solver = jaxcgd.Solver(rosenbrock)
+    fresh = solver.init(rosenbrock_start(6))
+    halfway = solver.step(solver.step(fresh))
+    restored = through_orbax(halfway, fresh, tmp_path)
+    jax.tree.map(np.testing.assert_array_equal, solver.step(restored), solver.step(halfway))

@@ -1,0 +1,135 @@
+"""Each direction against its textbook formula."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import iterates, quadratic, rosenbrock, rosenbrock_start, spd_matrix
+
+import jaxcgd
+
+N = 8
+A = spd_matrix(N, 20)
+P = spd_matrix(N, 3, seed=1)
+
+
+def bowl(x):
+    return 0.5 * x @ A @ x + jnp.sum(jnp.cosh(x - 1))
+
+
+def path(method, count, **options):
+    states = iterates(
+        jaxcgd.Solver(bowl, method=method, gtol=0, **options), np.linspace(-2, 3, N), count
+    )
+    return np.array([s.x for s in states]), np.array([s.jac for s in states])
+
+
+def assert_parallel(a, b):
+    np.testing.assert_allclose(a / np.linalg.norm(a), b / np.linalg.norm(b), atol=1e-7)
+
+
+def hager_zhang(g, h, d, s, p):
+    y = g - h
+    beta = y @ p @ g / (d @ y) - (y @ p @ y) * (d @ g) / (d @ y) ** 2
+    return max(beta, 0.4 * (d @ h) / (d @ np.linalg.solve(p, d)))
+
+
+BETAS = {
+    "cg": hager_zhang,
+    "hs": lambda g, h, d, s, p: (g - h) @ p @ g / (d @ (g - h)),
+    "fr": lambda g, h, d, s, p: g @ p @ g / (h @ p @ h),
+    "prp+": lambda g, h, d, s, p: max(0, (g - h) @ p @ g / (h @ p @ h)),
+    "dy": lambda g, h, d, s, p: g @ p @ g / (d @ (g - h)),
+    "dyhs": lambda *v: max(0, min(BETAS["hs"](*v), BETAS["dy"](*v))),
+    "dl": lambda g, h, d, s, p: (p @ (g - h) - 0.1 * s) @ g / (d @ (g - h)),
+}
+
+
+@pytest.mark.parametrize(("method", "p"), [*((name, None) for name in BETAS), ("cg", P), ("dl", P)])
+def test_beta_formulas(method, p):
+    xs, gs = path(method, 5, preconditioner=None if p is None else lambda v: p @ v)
+    p = np.eye(N) if p is None else p
+    d = -p @ gs[0]
+    betas = []
+    for s, h, g in zip(np.diff(xs, axis=0), gs, gs[1:], strict=False):
+        assert_parallel(s, d)
+        powell_restart = method == "cg" and abs(g @ p @ h) > 0.5 * g @ p @ g
+        betas.append(0 if powell_restart else BETAS[method](g, h, d, s, p))
+        d = -p @ g + betas[-1] * d
+    assert np.count_nonzero(betas[:-1]) >= 2
+
+
+def inverse_update(h, s, y):
+    v = np.eye(N) - np.outer(s, y) / (s @ y)
+    return v @ h @ v.T + np.outer(s, s) / (s @ y)
+
+
+@pytest.mark.parametrize(
+    ("method", "memory", "p"),
+    [("perry-shanno", 1, None), (jaxcgd.LBFGS(memory_size=3), 3, None), ("lbfgs", 10, P)],
+)
+def test_limited_memory_directions_match_dense_updates(method, memory, p):
+    xs, gs = path(method, 6, preconditioner=None if p is None else lambda v: p @ v)
+    p = np.eye(N) if p is None else p
+    steps, changes = np.diff(xs, axis=0), np.diff(gs, axis=0)
+    for k in range(1, 6):
+        h = p * (steps[k - 1] @ changes[k - 1]) / (changes[k - 1] @ p @ changes[k - 1])
+        for i in range(max(0, k - memory), k):
+            h = inverse_update(h, steps[i], changes[i])
+        assert_parallel(steps[k], -h @ gs[k])
+
+
+def test_bfgs_matches_the_scaled_inverse_update():
+    states = iterates(
+        jaxcgd.Solver(quadratic, method="bfgs", gtol=0), np.linspace(-2, 3, N), 6, (A, np.ones(N))
+    )
+    xs, gs = np.array([s.x for s in states]), np.array([s.jac for s in states])
+    h = np.eye(N)
+    for k, (s, y) in enumerate(zip(np.diff(xs, axis=0), np.diff(gs, axis=0), strict=True)):
+        assert_parallel(s, -h @ gs[k])
+        fit = s @ y / (y @ h @ y)
+        h = inverse_update(h * (fit if k == 0 else max(fit, 1)), s, y)
+
+
+def test_own_beta_rule_gets_the_textbook_vectors():
+    own, _ = path(lambda g, h, d: g @ g / (d @ (g - h)), 5)
+    np.testing.assert_allclose(own, path("dy", 5)[0], atol=1e-9)
+
+
+def test_a_rule_that_loses_descent_is_restarted():
+    def uphill(g, h, d):
+        return jnp.where(g[0] > 0, jnp.nan, 2 * (g @ g) / (g @ d))
+
+    xs, gs = path(uphill, 5)
+    for step, g in zip(np.diff(xs, axis=0), gs, strict=False):
+        assert_parallel(step, -g)
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+def test_a_preconditioner_cuts_the_iterations(method):
+    scales = np.geomspace(1, 1e5, 300)
+
+    def fun(x):
+        return jnp.sum(scales * jnp.cosh(x - 1))
+
+    plain = jaxcgd.minimize(fun, np.zeros(300), method=method)
+    helped = jaxcgd.minimize(fun, np.zeros(300), method=method, preconditioner=lambda v: v / scales)
+    assert plain.success and helped.success and 10 * helped.nit < plain.nit
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+def test_a_preconditioner_that_points_uphill_is_a_failure(method):
+    result = jaxcgd.minimize(bowl, np.ones(N), method=method, preconditioner=lambda v: -v)
+    assert result.status == jaxcgd.Status.LINE_SEARCH_FAILED and result.fun <= bowl(np.ones(N))
+
+
+@pytest.mark.parametrize(("n", "method"), [(20, "bfgs"), (21, "cg"), (10**5, "cg")])
+def test_auto_chooses_by_size(n, method):
+    def program(name):
+        return str(
+            jax.make_jaxpr(lambda x: jaxcgd.minimize(rosenbrock, x, method=name))(
+                rosenbrock_start(n)
+            )
+        )
+
+    assert program("auto") == program(method)

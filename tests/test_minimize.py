@@ -1,0 +1,221 @@
+"""Options, pytrees, dtypes and composition with JAX."""
+
+import gc
+import itertools
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import iterates, quadratic, recorded, rosenbrock, rosenbrock_start, spd_matrix
+
+import jaxcgd
+from jaxcgd import Status
+
+
+def distance(x, target):
+    gaps = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.abs(a - b).astype(jnp.float32), x, target))
+    return sum(jnp.sum(gap**2 + gap**4) for gap in gaps)
+
+
+@pytest.mark.parametrize(("method", "n"), [("cg", 300), ("cg2005", 3), ("lbfgs", 3), ("bfgs", 3)])
+def test_mixed_pytree_keeps_its_structure_and_dtypes(method, n, strict):
+    dtypes = [jnp.float32, jnp.float64, jnp.complex64, jnp.bfloat16]
+    x0 = {"none": None, "empty": jnp.zeros((0, 2)), "leaves": [jnp.ones(n, d) for d in dtypes]}
+    target = jax.tree.map(lambda a: jnp.full_like(a, 2 - 1j if jnp.iscomplexobj(a) else 2), x0)
+    result = jaxcgd.minimize(distance, x0, (target,), method=method)
+    assert result.success
+    assert (
+        jax.tree.map(jax.typeof, result.x)
+        == jax.tree.map(jax.typeof, x0)
+        == jax.tree.map(jax.typeof, result.jac)
+    )
+    assert distance(result.x, target) < 1e-3 * n
+
+
+@pytest.mark.parametrize(
+    ("x_dtype", "f_dtype"),
+    [
+        ("float32", "float32"),
+        ("float32", "float64"),
+        ("float64", "float32"),
+        ("bfloat16", "bfloat16"),
+        ("float16", "float32"),
+    ],
+)
+def test_dtypes_do_not_drift(x_dtype, f_dtype):
+    result = jaxcgd.minimize(
+        lambda x: jnp.sum((x.astype(f_dtype) - 3) ** 2), jnp.array([1, -2], x_dtype)
+    )
+    assert result.success and result.x.dtype == x_dtype and result.fun.dtype.itemsize >= 4
+    np.testing.assert_allclose(result.x.astype(float), 3, atol=2e-2)
+
+
+def test_complex_least_squares_matches_numpy():
+    random = np.random.default_rng(0)
+    a, b = (random.normal(size=s) + 1j * random.normal(size=s) for s in [(40, 15), 40])
+
+    def fun(z):
+        return jnp.sum(jnp.abs(a @ z - b) ** 2)
+
+    result = jaxcgd.minimize(fun, np.zeros(15, complex), gtol=1e-10)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(a, b)[0], atol=1e-10)
+    early = jaxcgd.minimize(fun, np.zeros(15, complex), gtol=1e9)
+    np.testing.assert_allclose(early.jac, jax.grad(fun)(early.x))
+
+
+def test_nothing_to_solve():
+    result = jaxcgd.minimize(lambda x: 1.0 + jnp.sum(x["a"]), {"a": jnp.zeros(0), "b": None})
+    assert result.success and result.nit == 0 and result.fun == 1
+
+
+@pytest.mark.parametrize("n", [2, 300])
+def test_value_gradient_and_aux_belong_to_the_returned_point(n):
+    def fun(x):
+        return rosenbrock(x), {"point": x, "negative": jnp.sum(x < 0)}
+
+    for maxiter in [0, 1, 7]:
+        result = jaxcgd.minimize(fun, rosenbrock_start(n), has_aux=True, maxiter=maxiter)
+        assert (
+            result.status == Status.MAX_ITERATIONS and result.nit == maxiter and not result.success
+        )
+        np.testing.assert_array_equal(result.aux["point"], result.x)
+        assert result.aux["negative"] == np.sum(result.x < 0)
+        assert result.fun == pytest.approx(rosenbrock(result.x))
+        np.testing.assert_allclose(result.jac, jax.grad(rosenbrock)(result.x), atol=1e-10)
+
+
+def test_own_gradient_is_used_and_counts_are_true():
+    value, values = recorded(rosenbrock)
+    both, gradients = recorded(jax.value_and_grad(rosenbrock))
+    result = jaxcgd.minimize(value, rosenbrock_start(300), value_and_grad=both, maxiter=20)
+    jax.effects_barrier()
+    assert result.njev == len(gradients) > 20
+    assert result.nfev - result.njev == len(values) > 0
+
+
+def test_relative_tolerance_replaces_the_default():
+    def tiny(x):
+        return 1e-12 * rosenbrock(x)
+
+    result = jaxcgd.minimize(tiny, rosenbrock_start(), grtol=1e-8)
+    assert result.success and result.nit > 10
+    assert np.abs(result.jac).max() <= 1e-8 * np.abs(jax.grad(tiny)(rosenbrock_start())).max()
+
+
+def test_first_and_maximum_step():
+    spy, points = recorded(rosenbrock)
+    solver = jaxcgd.Solver(spy, first_step=0.03, max_step=0.05)
+    states = iterates(solver, rosenbrock_start(), 500)
+    jax.effects_barrier()
+    assert np.linalg.norm(points[1] - points[0]) == pytest.approx(0.03)
+    assert max(np.linalg.norm(b.x - a.x) for a, b in itertools.pairwise(states)) == pytest.approx(
+        0.05
+    )
+    assert states[-1].success
+
+
+def test_scaling_f_leaves_the_iterates_of_cg_alone():
+    def solve(factor):
+        return jaxcgd.minimize(
+            lambda x: factor * rosenbrock(x), rosenbrock_start(300), gtol=0, maxiter=15
+        ).x
+
+    plain, small, large = jax.vmap(solve)(jnp.array([1, 1e-8, 1e8]))
+    np.testing.assert_allclose(small, plain, atol=1e-7)
+    np.testing.assert_allclose(large, plain, atol=1e-7)
+
+
+@pytest.mark.parametrize("n", [5, 300])
+def test_a_member_of_a_batch_gets_what_it_would_get_alone(n):
+    a = spd_matrix(n, 30)
+
+    def fun(x, b):
+        return quadratic(x, a, b) + jnp.sum(x**4)
+
+    def solve(x0, b, gtol):
+        return jaxcgd.minimize(fun, x0, b, gtol=gtol)
+
+    inputs = (*np.random.default_rng(0).normal(size=(2, 3, n)), np.array([1e-2, 1e-4, 1e-6]))
+    batch = jax.vmap(solve)(*inputs)
+    for i in range(3):
+        alone = solve(*(array[i] for array in inputs))
+        assert (alone.nit, alone.nfev) == (batch.nit[i], batch.nfev[i])
+        np.testing.assert_allclose(batch.x[i], alone.x, atol=1e-9)
+
+
+def test_scan_with_traced_options():
+    def track(x, inputs):
+        centre, sigma, maxiter = inputs
+        options = {
+            "linesearch": jaxcgd.LineSearch(sigma=sigma),
+            "method": jaxcgd.CG(theta=1 + sigma),
+        }
+        x = jaxcgd.minimize(
+            lambda x: jnp.sum(jnp.cosh(x - centre)), x, maxiter=maxiter, **options
+        ).x
+        return x, x[0]
+
+    inputs = jnp.array([1.0, 2, 3]), jnp.array([0.9, 0.5, 0.2]), jnp.array([50, 0, 50])
+    np.testing.assert_allclose(jax.lax.scan(track, jnp.zeros(2), inputs)[1], [1, 1, 3], atol=1e-5)
+
+
+def test_a_second_call_neither_traces_nor_compiles(caplog):
+    traces = []
+
+    def fun(x, data, weight, count):
+        traces.append(1)
+        return weight * count * jnp.sum((x - data) ** 2)
+
+    with jax.log_compiles():
+        jaxcgd.minimize(fun, np.zeros(3), (np.ones(3), 2.0, 1), gtol=1e-6)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        result = jaxcgd.minimize(fun, np.ones(3), (np.arange(3.0), 5.0, 7), gtol=1e-8)
+    assert "Compiling" not in caplog.text and len(traces) == 1
+    np.testing.assert_allclose(result.x, np.arange(3.0), atol=1e-8)
+
+
+def test_the_cache_lets_go_of_closures():
+    def solve():
+        data = np.ones(3)
+        jaxcgd.minimize(lambda x: jnp.sum((x - data) ** 2), np.zeros(3))
+        return weakref.ref(data)
+
+    data = solve()
+    gc.collect()
+    assert data() is None
+    with jax.checking_leaks():
+        jax.make_jaxpr(lambda c: jaxcgd.minimize(lambda x: (x - c) ** 2, 0.0).x)(1.0)
+
+
+@pytest.mark.parametrize(
+    ("method", "n"), [("auto", 2), ("cg", 1000), ("cg2005", 2), ("lbfgs", 1000)]
+)
+def test_the_objective_appears_at_most_three_times_and_no_host_call_does(method, n):
+    def fun(x):
+        return jnp.sum(jax.lax.erf(x) + x**2)
+
+    program = jax.jit(lambda x: jaxcgd.minimize(fun, x, method=method)).trace(jnp.ones(n))
+    assert 2 <= str(program.jaxpr).count("= erf ") <= 3
+    assert "callback" not in str(program.jaxpr)
+
+
+def test_a_million_unknowns_need_at_most_seven_work_vectors():
+    def chain(x):
+        return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum((x**2 - 1) ** 2)
+
+    x0 = jax.ShapeDtypeStruct((10**6,), jnp.float64)
+    memory = jax.jit(lambda x: jaxcgd.minimize(chain, x).x).lower(x0).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 7.01 * 8e6
+
+
+def test_repr_and_message():
+    result = jaxcgd.minimize(rosenbrock, rosenbrock_start())
+    assert repr(result).startswith("Result(success=True, status=CONVERGED, fun=")
+    assert len(repr(result)) < 150 and result.message.startswith("Converged")
+    batch = jax.tree.map(lambda a: np.stack([a] * 9), result)
+    assert "status=[9 CONVERGED]" in repr(batch) and batch.message.startswith("9 of 9: Converged")
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda r: r.message)(result)

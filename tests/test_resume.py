@@ -1,0 +1,76 @@
+"""Stepping and resuming."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import iterates, rosenbrock, rosenbrock_start
+
+import jaxcgd
+from jaxcgd import Status
+
+
+@pytest.mark.parametrize(("method", "n"), [("cg", 300), ("cg2005", 4), ("lbfgs", 4), ("bfgs", 4)])
+def test_a_resumed_solve_gives_the_iterates_of_an_uninterrupted_one(method, n):
+    def solve(start, maxiter):
+        return jaxcgd.minimize(rosenbrock, start, method=method, maxiter=maxiter, history=30)
+
+    whole, part = solve(rosenbrock_start(n), 24), solve(rosenbrock_start(n), 0)
+    for _ in range(3):
+        part = solve(pickle.loads(pickle.dumps(jax.device_get(part.state))), 8)
+    assert part.nit == 24 and part.nfev == whole.nfev + 3
+    np.testing.assert_allclose(part.x, whole.x, rtol=1e-12)
+    np.testing.assert_allclose(part.history.fun, whole.history.fun, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [4, 300])
+def test_steps_are_the_iterations_of_minimize(n):
+    solver = jaxcgd.Solver(rosenbrock, maxiter=12)
+    last = iterates(solver, rosenbrock_start(n), 100)[-1]
+    whole = jaxcgd.minimize(rosenbrock, rosenbrock_start(n), maxiter=12)
+    result = solver.result(last)
+    assert (result.status, result.nit, result.nfev) == (Status.MAX_ITERATIONS, 12, whole.nfev)
+    np.testing.assert_allclose(result.x, whole.x, rtol=1e-8)
+    jax.tree.map(np.testing.assert_array_equal, solver.step(last), last)
+
+
+def test_steps_in_a_vmapped_scan():
+    solver = jaxcgd.Solver(lambda x, c: jnp.cosh(x - c))
+
+    def run(c):
+        return jax.lax.scan(
+            lambda state, _: (solver.step(state, c), None), solver.init(0.0, c), length=20
+        )[0]
+
+    states = jax.vmap(run)(jnp.arange(3.0))
+    assert states.done.all() and states.nit[0] == 0
+    np.testing.assert_allclose(states.x, np.arange(3), atol=1e-6)
+
+
+def test_resuming_looks_again_at_the_tolerance_and_the_objective():
+    def fun(x, shift):
+        return rosenbrock(x - shift)
+
+    loose = jaxcgd.minimize(fun, rosenbrock_start(), 0.0, gtol=1e-1)
+    tight = jaxcgd.minimize(fun, loose.state, 0.0, gtol=1e-9)
+    assert tight.success and np.abs(tight.jac).max() <= 1e-9
+    moved = jaxcgd.minimize(fun, tight.state, 1.0, gtol=1e-9)
+    np.testing.assert_allclose(moved.x, 2, atol=1e-7)
+    assert jaxcgd.minimize(fun, tight.state, np.nan, gtol=1e-9).status == Status.NONFINITE_START
+
+
+def test_states_that_do_not_fit_are_refused():
+    result = jaxcgd.minimize(rosenbrock, rosenbrock_start())
+    with pytest.raises(ValueError, match="another method"):
+        jaxcgd.minimize(rosenbrock, result.state, method="cg")
+    with pytest.raises(ValueError, match="another method"):
+        jaxcgd.Solver(rosenbrock, method="lbfgs").step(result.state)
+    with pytest.raises(TypeError, match=r"result\.state"):
+        jaxcgd.minimize(rosenbrock, result)
+    future = result.state._replace(internal=result.state.internal._replace(format=np.int32(99)))
+    with pytest.raises(ValueError, match="format 99"):
+        jaxcgd.minimize(rosenbrock, future)
+    with pytest.raises(TypeError, match="no option 'callback'"):
+        jaxcgd.Solver(rosenbrock, callback=print)

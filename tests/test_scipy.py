@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import rosenbrock
+from scipy.optimize import OptimizeWarning, basinhopping, minimize, rosen, rosen_der
+
+import jaxcgd
+
+START = [-1.2, 1.0, 0.5]
+
+
+def solve(fun=rosen, **arguments):
+    return minimize(fun, START, method=jaxcgd.scipy_method, **{"jac": rosen_der, **arguments})
+
+
+def test_numpy_objective_is_solved_in_float64_under_jax_defaults(float32):
+    result = solve(tol=1e-11)
+    assert result.success and result.status == 0 and not jax.config.jax_enable_x64
+    assert type(result.x) is np.ndarray and result.x.dtype == np.float64
+    np.testing.assert_allclose(result.x, 1, atol=1e-11)
+
+
+def test_jac_true_with_args():
+    result = solve(lambda x, c: (rosen(x - c), rosen_der(x - c)), jac=True, args=(0.5,))
+    np.testing.assert_allclose(result.x, 1.5, atol=1e-6)
+
+
+def test_a_jax_objective_takes_the_steps_of_minimize():
+    result = solve(rosenbrock, jac=None, options={"method": "cg2005", "maxiter": 9})
+    direct = jaxcgd.minimize(rosenbrock, jnp.array(START), method="cg2005", maxiter=9)
+    assert (result.status, result.nfev, result.njev) == (
+        jaxcgd.Status.MAX_ITERATIONS,
+        direct.nfev,
+        direct.njev,
+    )
+    np.testing.assert_allclose(result.x, direct.x, rtol=1e-8)
+
+
+def test_both_kinds_of_callback():
+    points = []
+    result = solve(callback=points.append, tol=1e-11)
+    assert len(points) == result.nit and (points[-1] == result.x).all()
+
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    stopped = solve(callback=stop, tol=1e-11)
+    assert (
+        stopped.status == jaxcgd.Status.STOPPED and not stopped.success and 1e-3 < stopped.fun < 1
+    )
+
+
+def test_inside_basinhopping():
+    options = {"method": jaxcgd.scipy_method, "jac": rosen_der, "tol": 1e-11}
+    np.testing.assert_allclose(
+        basinhopping(rosen, START, niter=2, minimizer_kwargs=options, seed=0).x, 1
+    )
+
+
+def test_refusals_and_warnings():
+    with pytest.raises(ValueError, match="no bounds or constraints"):
+        solve(bounds=[(0, 1)] * 3)
+    with pytest.raises(ValueError, match="no bounds or constraints"):
+        solve(constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(TypeError, match="own gradient"):
+        solve(np.linalg.norm, jac=None)
+    with pytest.raises(ValueError, match="jac must return shape"):
+        solve(jac=lambda x: x[:2])
+    with pytest.raises(ValueError, match="scalar"):
+        solve(lambda x: x)
+    with pytest.raises(ZeroDivisionError):
+        solve(lambda x: 1 / 0)
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: eps"):
+        solve(tol=1e-11, options={"eps": 1e-8})
+    with pytest.warns(RuntimeWarning, match="hess"):
+        solve(tol=1e-11, hess=np.diag)

@@ -1,0 +1,117 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxcgd
+
+RANDOM = np.random.default_rng(0)
+START = {"w": np.zeros((256, 4)), "b": np.zeros(4)}
+DATA = RANDOM.uniform(1, 5, (256, 4))
+
+
+def energy(p, data):
+    return (
+        jnp.sum(data * jnp.cosh(p["w"] - p["b"] - data))
+        + jnp.sum(p["w"] ** 2)
+        + jnp.sum(p["b"] ** 2)
+    )
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit])
+def mesh(request):
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
+    with jax.set_mesh(mesh):
+        yield mesh
+
+
+def placed(mesh):
+    rows, everywhere = NamedSharding(mesh, P("d")), NamedSharding(mesh, P())
+    return jax.device_put((START, DATA), ({"w": rows, "b": everywhere}, rows))
+
+
+def run_sharded(function, mesh):
+    start, data = placed(mesh)
+    compiled = jax.jit(function).lower(start, data).compile()
+    assert "all-gather" not in compiled.as_text() and "all-reduce" in compiled.as_text()
+    answer = compiled(start, data)
+    assert answer["w"].sharding.is_equivalent_to(start["w"].sharding, 2)
+    return answer
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return np.asarray(jaxcgd.minimize(energy, START, DATA, gtol=1e-9).x["w"])
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_minimize_stays_sharded(on_one_device, mesh, method):
+    answer = run_sharded(
+        lambda p, data: jaxcgd.minimize(energy, p, data, method=method, gtol=1e-9).x, mesh
+    )
+    np.testing.assert_allclose(answer["w"], on_one_device, atol=1e-8)
+
+
+def test_the_optax_adapter_stays_sharded(on_one_device, mesh):
+    optimiser = jaxcgd.cg_descent()
+
+    def train(params, data):
+        def step(_, carry):
+            params, state = carry
+            value, grad = optax.value_and_grad_from_state(energy)(params, data, state=state)
+            updates, state = optimiser.update(
+                grad, state, params, value=value, grad=grad, value_fn=energy, data=data
+            )
+            return optax.apply_updates(params, updates), state
+
+        return jax.lax.fori_loop(0, 150, step, (params, optimiser.init(params)))[0]
+
+    np.testing.assert_allclose(run_sharded(train, mesh)["w"], on_one_device, atol=1e-8)
+
+
+def test_derivatives_stay_sharded(mesh):
+    def pulled(start, data):
+        def total(data):
+            x = jaxcgd.minimize(lambda w: jnp.sum(data * w**2 / 2 - w), start["w"], gtol=1e-10).x
+            return jnp.sum(x)
+
+        return {"w": jax.grad(total)(data)}
+
+    np.testing.assert_allclose(run_sharded(pulled, mesh)["w"], -1 / DATA**2, atol=1e-8)
+
+
+def test_dense_bfgs_takes_sharded_parameters(mesh):
+    x0 = jax.device_put(np.zeros(8), NamedSharding(mesh, P("d")))
+    result = jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - np.arange(8))), x0)
+    np.testing.assert_allclose(result.x, np.arange(8), atol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "n"), [("auto", 3), ("cg", 300), ("lbfgs", 3)])
+def test_shard_map_splits_a_batch_from_one_shared_start(method, n):
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    def solve(centre):
+        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), jnp.zeros(n), method=method)
+
+    centres = RANDOM.normal(size=(8, n))
+    split = jax.jit(jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=P("d"), out_specs=P("d")))
+    compiled = split.lower(centres).compile()
+    assert "all-reduce" not in compiled.as_text()
+    result = compiled(centres)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, centres, atol=1e-6)
+
+
+def test_shard_map_with_a_loss_summed_over_devices():
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    def mean(rows):
+        return jaxcgd.minimize(
+            lambda x: jax.lax.psum(jnp.sum((rows - x) ** 2), "d"), jnp.zeros(4)
+        ).x
+
+    found = jax.jit(jax.shard_map(mean, mesh=mesh, in_specs=P("d"), out_specs=P()))(DATA)
+    np.testing.assert_allclose(found, DATA.mean(0), atol=1e-8)

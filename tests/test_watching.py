@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from problems import iterates, rosenbrock, rosenbrock_start
+
+import jaxcgd
+from jaxcgd import Status
+
+
+@pytest.mark.parametrize("n", [2, 300])
+def test_history_records_each_iteration(n):
+    states = iterates(jaxcgd.Solver(rosenbrock), rosenbrock_start(n), 6)
+    history = jaxcgd.minimize(rosenbrock, rosenbrock_start(n), maxiter=6, history=9).history
+    assert history.nit.tolist() == [*range(7), -1, -1] and np.isnan(history.fun[7:]).all()
+    assert history.nfev[:7].tolist() == [state.nfev for state in states]
+    np.testing.assert_allclose(history.fun[:7], [state.fun for state in states])
+    np.testing.assert_allclose(history.grad_norm[:7], [np.abs(state.jac).max() for state in states])
+    np.testing.assert_allclose(
+        history.step[1:7], np.linalg.norm(np.diff([s.x for s in states], axis=0), axis=1)
+    )
+
+
+def test_a_full_history_ends_with_the_latest_iteration_and_plots_as_a_batch():
+    result = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(rosenbrock, x, history=5)))(
+        np.array([[-1.2, 1], [1, 1]])
+    )
+    assert result.history.nit.tolist() == [[0, 1, 2, 3, result.nit[0]], [0, -1, -1, -1, -1]]
+    first = jax.tree.map(lambda a: a[:1], result.history)
+    (line,) = first.plot(Figure().subplots()).lines
+    np.testing.assert_array_equal(line.get_ydata(), first.grad_norm[0])
+
+
+def test_a_callback_sees_every_iteration_and_can_stop():
+    seen = []
+
+    def callback(result):
+        seen.append((int(result.nit), float(result.fun)))
+        if result.nit == 9:
+            raise StopIteration
+        return result.nit == 4
+
+    stopped = jaxcgd.minimize(rosenbrock, rosenbrock_start(), callback=callback)
+    assert (stopped.status, stopped.nit, stopped.success) == (Status.STOPPED, 4, False)
+    again = jaxcgd.minimize(rosenbrock, stopped.state, callback=callback)
+    assert (again.status, again.nit) == (Status.STOPPED, 9)
+    assert [nit for nit, _ in seen] == list(range(1, 10)) and seen[-1][1] == again.fun
+
+
+def test_a_callback_stops_one_member_of_a_batch():
+    calls = []
+
+    def callback(result):
+        calls.append(1)
+        return result.aux == 0
+
+    def solve(tag):
+        return jaxcgd.minimize(
+            lambda x: (rosenbrock(x), tag), rosenbrock_start(), has_aux=True, callback=callback
+        )
+
+    result = jax.jit(jax.vmap(solve))(jnp.arange(2))
+    assert result.status.tolist() == [Status.STOPPED, Status.CONVERGED]
+    assert len(calls) == result.nit.sum()
+
+
+def test_progress_bar_and_derivatives_together(capfd):
+    def solve(shift):
+        result = jaxcgd.minimize(lambda x: rosenbrock(x - shift), rosenbrock_start(), progress=True)
+        return result.x[0], result.nit
+
+    slope, nit = jax.block_until_ready(jax.grad(solve, has_aux=True)(0.0))
+    assert slope == pytest.approx(1)
+    assert f"minimize: {nit}it" in capfd.readouterr().err
