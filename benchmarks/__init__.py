@@ -1,0 +1,1 @@
+"""Benchmarks against other minimisers. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,77 @@
+"""Run benchmarks and print their tables. An interrupted run resumes."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import jax
+
+try:
+    from benchmarks import chart, cutest, paper, scale, small, solvers, training
+    from benchmarks.common import Run
+except ModuleNotFoundError as error:
+    raise SystemExit(
+        f'{error}. The benchmarks need an extra: pip install ".[benchmarks]"'
+    ) from None
+
+EXPERIMENTS = {
+    "cutest": cutest.standard,
+    "perturbed": cutest.perturbed,
+    "float32": cutest.float32,
+    "profiles": paper.profiles,
+    "table": paper.table_5_1,
+    "accuracy": paper.accuracy,
+    "large": paper.large,
+    "batch": small.batch,
+    "single": small.single,
+    "chart": chart.speed,
+    "call": small.call,
+    "stencil": scale.stencil,
+    "compile": scale.compile_time,
+    "collectives": scale.collectives,
+    "training": training.digits,
+}
+
+
+def main() -> None:
+    """The command line."""
+    listing = "\n".join(
+        f"  {name:12}{experiment.__doc__}" for name, experiment in EXPERIMENTS.items()
+    )
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog=f"experiments:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("experiments", nargs="*", help="by default, all of them")
+    parser.add_argument("--quick", action="store_true", help="a small subset of each")
+    parser.add_argument("--report-only", action="store_true", help="measure nothing new")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("benchmark-results"),
+        help="the folder for results; delete a file there to measure afresh",
+    )
+    parser.add_argument(
+        "--solver",
+        action="append",
+        choices=solvers.NAMES,
+        metavar="NAME",
+        help="count CUTEst for this solver only; may be repeated",
+    )
+    options = parser.parse_args()
+    if unknown := set(options.experiments) - set(EXPERIMENTS):
+        parser.error(f"no experiment {min(unknown)!r}; choose from {', '.join(EXPERIMENTS)}")
+
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")  # the peers warn freely on problems that they fail
+    folder = options.out / "quick" if options.quick else options.out
+    run = Run(folder, options.quick, options.report_only, options.solver or ())
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}; results in {folder}")
+    for name in options.experiments or EXPERIMENTS:
+        print(f"\n## {name}\n\n{EXPERIMENTS[name].__doc__}\n\n{EXPERIMENTS[name](run)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

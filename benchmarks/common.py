@@ -1,0 +1,102 @@
+"""Timing, progress and tables, for all experiments."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from benchmarks.store import Row, Store
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """What the command line asked for."""
+
+    folder: Path
+    quick: bool = False
+    report_only: bool = False
+    solvers: Sequence[str] = ()
+
+    def timings(self, experiment: str) -> Store:
+        """Times hold only for one version of JAX on one kind of device."""
+        return Store(self.folder, f"{experiment}-jax{jax.__version__}-{jax.default_backend()}")
+
+    def todo(self, label: str, items: Iterable[T]) -> Iterable[T]:
+        """The items with a progress bar, or none if only a report is wanted."""
+        return () if self.report_only else tqdm(list(items), desc=label, mininterval=1)
+
+    def measure(self, experiment: str, cases: Mapping[str, Callable[[], list[Row]]]) -> Store:
+        """Run each case that has no rows yet."""
+        store = self.timings(experiment)
+        for case in self.todo(experiment, cases):
+            if not store.select(case=case):
+                store.add({"case": case, **row} for row in cases[case]())
+                jax.clear_caches()
+        return store
+
+    def save(self, figure: Figure, name: str) -> None:
+        """Write a chart beside the results."""
+        figure.savefig(self.folder / f"{name}.png", dpi=110)
+
+
+def side_by_side(
+    runs: Mapping[str, Callable[[], Any]], seconds: float = 1.5
+) -> dict[str, tuple[float, Any]]:
+    """The best time and the result of each function, taking turns for about ``seconds``."""
+    best: dict[str, tuple[float, Any]] = {}
+    deadline = time.perf_counter() + seconds
+    for turn in range(1000):
+        for name, run in runs.items():
+            # A long run is not disturbed by warming up, and is not repeated.
+            if name in best and best[name][0] > seconds:
+                continue
+            start = time.perf_counter()
+            result = jax.block_until_ready(run())
+            elapsed = time.perf_counter() - start
+            best[name] = min(elapsed, best.get(name, (np.inf,))[0]), result
+        if turn >= 2 * (seconds > 0.5) and time.perf_counter() > deadline:
+            break
+    return best
+
+
+def checker(fun: Callable[[jax.Array], jax.Array]) -> Callable[[Any], tuple[float, float]]:
+    """The harness's own value and max|g| at a point."""
+    both = jax.jit(jax.value_and_grad(fun))
+
+    def check(x: Any) -> tuple[float, float]:
+        value, grad = both(x)
+        return float(value), float(np.abs(grad).max())
+
+    return check
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    """The chained Rosenbrock function."""
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """NaN if there are none."""
+    logs = np.log(list(values))
+    return float(np.exp(logs.mean())) if logs.size else np.nan
+
+
+def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table, with floats to three figures."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)

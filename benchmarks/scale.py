@@ -1,0 +1,109 @@
+"""What grows with the problem: time per evaluation, memory, compile time, collectives."""
+
+import functools
+import re
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcgd
+from benchmarks import solvers
+from benchmarks.common import Run, rosenbrock, side_by_side, table
+from benchmarks.store import Row
+
+
+def _stencil(x: jax.Array) -> jax.Array:
+    """A chain of springs in double wells."""
+    return 100 * jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum((x**2 - 1) ** 2) / 4
+
+
+def _time_stencil(n: int) -> list[Row]:
+    x0, steps = jnp.asarray(np.random.default_rng(0).normal(size=n)), 40
+
+    def descend(x: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, 2 * steps, lambda _, x: x - 1e-3 * jax.grad(_stencil)(x), x)
+
+    def solve(x: jax.Array) -> Any:
+        result = jaxcgd.minimize(_stencil, x, method="cg", gtol=0, maxiter=steps)
+        return result.x, result.nit, result.nfev
+
+    programs = {
+        name: jax.jit(f).lower(x0).compile() for name, f in [("descent", descend), ("cg", solve)]
+    }
+    timed = side_by_side({name: functools.partial(f, x0) for name, f in programs.items()}, 4.0)
+    seconds, (_, nit, nfev) = timed["cg"]
+    memory = programs["cg"].memory_analysis()
+    return [
+        {
+            "ns per unknown and iteration": 1e9 * seconds / int(nit) / n,
+            "descent steps per evaluation": seconds
+            / int(nfev)
+            / (timed["descent"][0] / (2 * steps)),
+            "work vectors": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / x0.nbytes,
+        }
+    ]
+
+
+def stencil(run: Run) -> str:
+    """cg on a cheap stencil, against bare gradient descent. The result counts as a vector."""
+    powers = (5,) if run.quick else (5, 6, 7)
+    rows = run.measure(
+        "stencil", {f"1e{k}": functools.partial(_time_stencil, 10**k) for k in powers}
+    ).rows
+    return table(["n", *list(rows[0])[1:]], (list(row.values()) for row in rows)) if rows else ""
+
+
+def _time_compile(x0: Any, repeats: int) -> list[Row]:
+    def fun(x: Any) -> jax.Array:
+        return sum(rosenbrock(leaf) for leaf in jax.tree.leaves(x))
+
+    best = dict.fromkeys(["auto", "optax L-BFGS"], np.inf)
+    for _ in range(repeats):
+        for name in best:
+            jax.clear_caches()
+            start = time.perf_counter()
+            jax.jit(functools.partial(solvers.JITTED[name], fun, gtol=1e-6, budget=1000)).lower(
+                x0
+            ).compile()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return [best]
+
+
+def compile_time(run: Run) -> str:
+    """Seconds to trace and compile a whole solve."""
+    cases = {
+        "vector, n = 10": functools.partial(_time_compile, jnp.zeros(10), 3),
+        "vector, n = 10,000": functools.partial(_time_compile, jnp.zeros(10_000), 3),
+    }
+    if not run.quick:
+        cases["200 leaves"] = functools.partial(
+            _time_compile, [jnp.zeros(10 + k % 7) for k in range(200)], 1
+        )
+    rows = run.measure("compile", cases).rows
+    lines = ([*row.values(), row["auto"] / row["optax L-BFGS"]] for row in rows)
+    return table(["parameters", "auto", "optax L-BFGS", "ours / optax"], lines)
+
+
+def collectives(run: Run) -> str:
+    """Collective operations in a compiled solve whose parameters are sharded."""
+    if jax.device_count() < 2:
+        return "This needs several devices. To simulate them, set JAX_NUM_CPU_DEVICES=4."
+    mesh = jax.make_mesh((jax.device_count(),), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
+    x0 = jax.device_put(jnp.zeros(1024 * mesh.size), jax.NamedSharding(mesh, jax.P("d")))
+
+    def solve(x: jax.Array) -> jax.Array:
+        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x
+
+    text = jax.jit(solve).lower(x0).compile().as_text()
+    places = re.findall(r' all-reduce(?:-start)?\(.*op_name="([^"]*)"', text)
+    counts = dict.fromkeys(["at the start", "probe and trial", "each iteration", "full gauge"], 0)
+    for place in places:
+        depth = place.count("while/body")
+        counts[list(counts)[3 if "/cond/" in place else (0, 2, 1)[depth]]] += 1
+    rows = [[f"all-reduces, {where}", count] for where, count in counts.items()]
+    return table(
+        ["collective", "count"], [*rows, ["all-gathers", len(re.findall(r" all-gather", text))]]
+    )
