@@ -15,45 +15,54 @@ from benchmarks.common import Run, rosenbrock, side_by_side, table
 from benchmarks.store import Row
 
 
-def _stencil(x: jax.Array) -> jax.Array:
+def _chain(x: jax.Array) -> jax.Array:
     """A chain of springs in double wells."""
     return 100 * jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum((x**2 - 1) ** 2) / 4
 
 
-def _time_stencil(n: int) -> list[Row]:
+def _ring(x: jax.Array) -> jax.Array:
+    """The same, with its ends joined."""
+    return jnp.sum(100 * (x - jnp.roll(x, 1)) ** 2 + (x**2 - 1) ** 2 / 4)
+
+
+def _time_stencil(fun: solvers.Objective, n: int) -> list[Row]:
     x0, steps = jnp.asarray(np.random.default_rng(0).normal(size=n)), 40
 
-    def descend(x: jax.Array) -> jax.Array:
-        return jax.lax.fori_loop(0, 2 * steps, lambda _, x: x - 1e-3 * jax.grad(_stencil)(x), x)
+    def descend(x: jax.Array, keep_value: bool) -> Any:
+        def step(x: jax.Array, _: None) -> Any:
+            value, grad = jax.value_and_grad(fun)(x)
+            return x - 1e-3 * grad, value if keep_value else None
+
+        return jax.lax.scan(step, x, length=steps)
 
     def solve(x: jax.Array) -> Any:
-        result = jaxcgd.minimize(_stencil, x, method="cg", gtol=0, maxiter=steps)
+        result = jaxcgd.minimize(fun, x, method="cg", gtol=0, maxiter=steps)
         return result.x, result.nit, result.nfev
 
-    programs = {
-        name: jax.jit(f).lower(x0).compile() for name, f in [("descent", descend), ("cg", solve)]
+    baselines = {
+        "evaluation / bare descent step": functools.partial(descend, keep_value=False),
+        "evaluation / step with the value": functools.partial(descend, keep_value=True),
     }
-    timed = side_by_side({name: functools.partial(f, x0) for name, f in programs.items()}, 4.0)
+    programs = {k: jax.jit(f).lower(x0).compile() for k, f in {**baselines, "cg": solve}.items()}
+    timed = side_by_side({name: functools.partial(f, x0) for name, f in programs.items()}, 3.0)
     seconds, (_, nit, nfev) = timed["cg"]
     memory = programs["cg"].memory_analysis()
-    return [
-        {
-            "ns per unknown and iteration": 1e9 * seconds / int(nit) / n,
-            "descent steps per evaluation": seconds
-            / int(nfev)
-            / (timed["descent"][0] / (2 * steps)),
-            "work vectors": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / x0.nbytes,
-        }
-    ]
+    row = {name: seconds / int(nfev) / (timed[name][0] / steps) for name in baselines}
+    row["ns per unknown and iteration"] = 1e9 * seconds / int(nit) / n
+    row["work vectors"] = memory.temp_size_in_bytes / x0.nbytes
+    return [row]
 
 
 def stencil(run: Run) -> str:
-    """cg on a cheap stencil, against bare gradient descent. The result counts as a vector."""
-    powers = (5,) if run.quick else (5, 6, 7)
-    rows = run.measure(
-        "stencil", {f"1e{k}": functools.partial(_time_stencil, 10**k) for k in powers}
-    ).rows
-    return table(["n", *list(rows[0])[1:]], (list(row.values()) for row in rows)) if rows else ""
+    """cg on cheap stencils, against gradient descent with a fixed step."""
+    sizes = [("chain", 5)] if run.quick else [("chain", 5), ("chain", 6), ("chain", 7), ("ring", 6)]
+    objectives = {"chain": _chain, "ring": _ring}
+    cases = {
+        f"{name}, n = 1e{power}": functools.partial(_time_stencil, objectives[name], 10**power)
+        for name, power in sizes
+    }
+    rows = run.measure("stencil", cases).rows
+    return table(list(rows[0]), (list(row.values()) for row in rows)) if rows else ""
 
 
 def _time_compile(x0: Any, repeats: int) -> list[Row]:
