@@ -1,16 +1,27 @@
 """Keeping XLA from computing one scalar many times."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
 
 
-def once(value: jax.Array) -> jax.Array:
-    """``value``, computed once however many results depend on it.
+def once(scalars: T) -> T:
+    """A few scalars, computed in one kernel however many results depend on them.
 
     XLA copies cheap operations into every kernel that uses them, which would repeat the
     line search's logic for each field of the state. An optimisation barrier is dropped
     before that happens. A division is never copied, so this divides by a 1 that the
-    compiler cannot see through. Flags and small codes pass through float32 exactly.
+    compiler cannot see through. Flags and small codes pass through a float exactly.
     """
-    number = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.float32)
-    return (number / jnp.where(jnp.isnan(number), 2, jnp.ones_like(number))).astype(value.dtype)
+    leaves, structure = jax.tree.flatten(scalars)
+    double = any(leaf.dtype == jnp.float64 for leaf in leaves)
+    numbers = jnp.stack([leaf.astype(jnp.float64 if double else jnp.float32) for leaf in leaves])
+    numbers /= jnp.where(jnp.isnan(numbers), 2, jnp.ones_like(numbers))
+    return structure.unflatten(
+        lax.index_in_dim(numbers, place, keepdims=False).astype(leaf.dtype)
+        for place, leaf in enumerate(leaves)
+    )

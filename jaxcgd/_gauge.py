@@ -20,6 +20,7 @@ class Gauge(NamedTuple):
     overlap: jax.Array  # g . g_old / |g|^2
     max_abs: jax.Array  # an upper bound, unless it was measured in full
     resolution: jax.Array  # rounding x changes f by about resolution * norm
+    lopsided: jax.Array  # large g_i of small variables drown out those of large ones
 
 
 def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
@@ -32,18 +33,30 @@ def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
 
 def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> Gauge:
     """Measure everything, scaled so that no square overflows."""
-    dtype = precision.dtype
+    dtype, size = precision.dtype, _tree.size(x)
     max_abs = _tree.max_abs(jac, dtype)
     shrink = _tree.reciprocal(max_abs)
-    if _tree.size(x) <= _flat.TINY:
-        g, h, ulps = (_flat.flatten(tree, dtype) for tree in (jac, old_jac, _ulps(x, dtype)))
-        g, h = shrink * g, shrink * h
-        square, overlap, change = _flat.sums(g * g, g * h, jnp.abs(g * ulps))
+
+    def terms(g: jax.Array, h: jax.Array, ulp: jax.Array) -> tuple[jax.Array, ...]:
+        g, h = _tree.times(shrink, g), _tree.times(shrink, h)
+        change = jnp.abs(g * ulp)
+        return _tree.real_product(g, g), _tree.real_product(g, h), change, change * jnp.abs(g)
+
+    trees = jac, old_jac, _ulps(x, dtype)
+    if size <= _flat.TINY:
+        sums = _flat.sums(*terms(*(_flat.flatten(tree, dtype) for tree in trees)))
     else:
-        square, overlap = _tree.scaled_dot(jac, jac, shrink), _tree.scaled_dot(jac, old_jac, shrink)
-        change = rounding(x, jac, shrink)
+        sums = _tree.totals(terms, dtype, *trees)
+    square, overlap, change, weighted = sums
     root = jnp.sqrt(square)
-    return Gauge(root * max_abs, overlap / square, max_abs, jnp.where(root > 0, change / root, 0))
+    return Gauge(
+        norm=root * max_abs,
+        overlap=overlap / square,
+        max_abs=max_abs,
+        resolution=jnp.where(root > 0, change / root, 0),
+        # Rounding error alone makes all |g_i x_i| alike, which keeps this ratio below n.
+        lopsided=change * root > (size + 10 * size**0.5) * weighted,
+    )
 
 
 def _ulps(x: Tree, dtype: DTypeLike) -> Tree:
@@ -69,6 +82,6 @@ def as_needed(
     unconverged = norm > 1.1 * math.sqrt(_tree.size(x)) * gtol
     return lax.cond(
         in_range & unconverged & ~wanted_in_full,
-        lambda: Gauge(norm, overlap, norm, old_resolution),
+        lambda: Gauge(norm, overlap, norm, old_resolution, wanted_in_full),
         lambda: in_full(x, jac, old_jac, precision),
     )

@@ -161,7 +161,9 @@ class Iteration:
         progress, give_up = _progress.update(
             old.progress, line, search, fun, gauge.norm, nit, self.size, tolerance
         )
-        diagnosis, stationary = _progress.diagnose(old.origin, line, search, gauge, self.precision)
+        diagnosis, stationary = _progress.diagnose(
+            old.origin, line, search, gauge, self.precision, self.method.rescales
+        )
 
         noise = machine.value_noise(self.rules, line, search.noise)
         move = Move(
@@ -173,6 +175,8 @@ class Iteration:
             step=search.step,
             slope=slope,
             excess=excess(line.origin, Trial(search.step, fun, slope), noise),
+            x=x,
+            lopsided=gauge.lopsided,
             informative=~old.progress.shaking,
         )
         course = self.method.advance(old.course, move, progress.retrying)

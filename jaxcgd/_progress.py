@@ -105,6 +105,7 @@ def diagnose(
     search: Search,
     gauge: Gauge,
     precision: Precision,
+    rescaled: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """Why a retry gained nothing, and whether its point is stationary to working precision.
 
@@ -128,4 +129,9 @@ def diagnose(
         [(ran_away, Status.UNBOUNDED), (failed & ~smooth, Status.LINE_SEARCH_FAILED)],
         Status.PRECISION_LIMIT,
     )
-    return status, smooth & hidden & ~ran_away
+    stationary = smooth & hidden & ~ran_away
+    if not rescaled:
+        # A plain retry says nothing of variables whose gradient is drowned out by others.
+        settled = line.rounding <= precision.point_eps**1.5 * jnp.abs(line.value)
+        stationary &= settled | ~gauge.lopsided
+    return status, stationary

@@ -38,12 +38,21 @@ def conj(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, tree)
 
 
+def totals(
+    terms: Callable[..., tuple[jax.Array, ...]], dtype: DTypeLike, *trees: Tree
+) -> tuple[jax.Array, ...]:
+    """The sum of each of ``terms`` over all elements of matching trees."""
+    groups = list(zip(*map(jax.tree.leaves, trees), strict=True))
+    by_leaf = [
+        [jnp.sum(term) for term in terms(*(cast(leaf, dtype) for leaf in group))]
+        for group in groups or [[jnp.zeros(0, dtype)] * len(trees)]
+    ]
+    return tuple(functools.reduce(operator.add, sums) for sums in zip(*by_leaf, strict=True))
+
+
 def total(term: Callable[..., jax.Array], dtype: DTypeLike, *trees: Tree) -> jax.Array:
     """The sum of ``term`` over all elements of matching trees."""
-    sums = jax.tree.leaves(
-        jax.tree.map(lambda *a: jnp.sum(term(*(cast(b, dtype) for b in a))), *trees)
-    )
-    return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
+    return totals(lambda *leaves: (term(*leaves),), dtype, *trees)[0]
 
 
 def real_product(a: jax.Array, b: jax.Array) -> jax.Array:

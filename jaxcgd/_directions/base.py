@@ -37,6 +37,8 @@ class Move(NamedTuple):
     step: jax.Array
     slope: jax.Array  # at the new point, along the old direction
     excess: jax.Array  # see the function of that name
+    x: Tree = None  # the new point
+    lopsided: jax.Array | bool = False  # see Gauge
     informative: jax.Array | bool = True  # False if the change in gradient is only noise
 
 
@@ -56,6 +58,10 @@ class Method(Protocol):
     @property
     def tuned(self) -> bool:
         """False if the search must keep to the paper."""
+
+    @property
+    def rescales(self) -> bool:
+        """Whether a restart at a lopsided gradient measures each variable by its size."""
 
     def start(self, grad: Tree, norm: jax.Array) -> Course:
         """Steepest descent, with an empty memory."""

@@ -1,6 +1,7 @@
 """Dense BFGS, for small problems. It is the one method that flattens the parameters."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ class DenseMemory(NamedTuple):
 
     factor: jax.Array
     preimage: jax.Array  # the unit vector that J maps onto the direction
-    age: jax.Array  # updates since J was last the identity
+    age: jax.Array  # updates since J was last diagonal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class DenseBFGS:
 
     tuned: bool = True
     conjugate: bool = False
+    rescales: bool = True
 
     def start(self, grad: Tree, norm: jax.Array) -> Course:
         """Steepest descent."""
@@ -47,7 +49,7 @@ class DenseBFGS:
         g = _flat.flatten(move.grad, dtype) * _tree.reciprocal(move.norm)
         jy, jg = _flat.sums(factor * y[:, None], factor * g[:, None])
         yhy, sg = _flat.sums(jy * jy, s * g)
-        usable = once(pair.usable & (yhy > 0))
+        usable = pair.usable & (yhy > 0)
 
         # The values tell the curvature at the end of the step, not only its mean along it
         # (the modified secant condition of Zhang, Deng and Chen).
@@ -60,16 +62,19 @@ class DenseBFGS:
         grown = jnp.where(age == 0, fit, jnp.maximum(fit, unchanged))
         scale = jnp.sqrt(jnp.where(usable, grown, unchanged))
 
-        row = jnp.sqrt(ratio / pair.curvature) * preimage - (scale / pair.curvature) * jy
-        row = jnp.where(usable, row, 0)
-        preimage = -jnp.where(restart, g, scale * jg + sg * row)
+        weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
+        usable, scale, weights = once((usable, scale, weights))
+        row = jnp.where(usable, weights[0] * preimage - weights[1] * jy, 0)
+        units = _units(move)
+        preimage = -jnp.where(restart, units * g, scale * jg + sg * row)
         # Applying the old factor and the update apart lets XLA update in place.
-        applied = jnp.dot(factor, preimage, precision="highest")
-        descent = jnp.where(
-            restart, -g, scale * applied + jnp.dot(row, preimage, precision="highest") * s
-        )
+        dot = functools.partial(jnp.dot, precision="highest")
+        descent = scale * dot(factor, preimage) + dot(row, preimage) * s
+        descent = jnp.where(restart, units * preimage, descent)
         factor = scale * factor + s[:, None] * row[None, :]
-        factor = jnp.where(restart, jnp.eye(s.size, dtype=dtype), factor)
+        factor = jnp.where(
+            restart, jnp.where(jnp.eye(s.size, dtype=bool), units[None, :], 0), factor
+        )
 
         square, slope, preimage_square = _flat.sums(
             descent * descent, g * descent, preimage * preimage
@@ -82,3 +87,9 @@ class DenseBFGS:
             step=jnp.where(age == 0, move.step, length),
             memory=DenseMemory(factor, preimage / jnp.sqrt(preimage_square), age),
         )
+
+
+def _units(move: Move) -> jax.Array:
+    """The diagonal of a fresh factor: 1, or the sizes of x where 1 would leave some stuck."""
+    sizes = jnp.abs(_flat.flatten(move.x, move.norm.dtype))
+    return jnp.where(move.lopsided, jnp.maximum(sizes / jnp.max(sizes, initial=0), 1e-9), 1)

@@ -38,6 +38,7 @@ class ConjugateGradient:
     adaptive_restarts: bool = False
     tuned: bool = True
     conjugate: bool = True
+    rescales: bool = False
 
     def start(self, grad: Tree, norm: jax.Array) -> Course:
         """Steepest descent."""
@@ -79,7 +80,7 @@ class ConjugateGradient:
         descent = beta * p.dg - p.gg + along_y * p.yg
         dd = p.gg + beta * (beta * p.dd - 2 * p.dg)
         downhill = (descent <= -_DESCENT * p.gg) & (p.dy > 0) & (dd > 0) & jnp.isfinite(dd)
-        restart = once(restart | ~downhill)
+        restart, beta, descent, dd = once((restart | ~downhill, beta, descent, dd))
 
         def unless_restart(value: jax.Array, fresh: jax.Array | float = 0) -> jax.Array:
             return jnp.where(restart, fresh, value)

@@ -31,6 +31,7 @@ class LimitedMemoryBFGS:
     precondition: Preconditioner | None = None
     tuned: bool = True
     conjugate: bool = False
+    rescales: bool = False
 
     def start(self, grad: Tree, norm: jax.Array) -> Course:
         """Steepest descent."""

@@ -102,16 +102,14 @@ def propose(
 
     rising = is_rising(high)
     step = jnp.where(rising, shrunk, jnp.where(jnp.isinf(width), expanded, divided))
-    next_phase = once(
-        first_that_holds(
-            [
-                # After U3 the trial is neither end, so S4 skips the second secant.
-                (~rising, jnp.where(phase == Phase.S2, jnp.int32(Phase.L2), phase)),
-                (try_second, Phase.L2),
-                (try_first, Phase.S2),
-            ],
-            Phase.L1,
-        )
+    next_phase = first_that_holds(
+        [
+            # After U3 the trial is neither end, so S4 skips the second secant.
+            (~rising, jnp.where(phase == Phase.S2, jnp.int32(Phase.L2), phase)),
+            (try_second, Phase.L2),
+            (try_first, Phase.S2),
+        ],
+        Phase.L1,
     )
     return step, Bracket(low, high, next_phase, jnp.where(next_phase == Phase.S2, width, old_width))
 

@@ -159,7 +159,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     trial = Trial(search.step, value, slope)
     trials = search.trials + 1
     best = _tree.where(
-        once(is_finite(trial) & (value <= search.best.value) & (value < line.value)),
+        is_finite(trial) & (value <= search.best.value) & (value < line.value),
         trial,
         search.best,
     )
@@ -191,7 +191,6 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
         jnp.int32(Status.CONVERGED),
         _reason_to_end(rules, line, bracket, best, trials, search.probes),
     )
-    status = once(status)
     taken = (status == Status.CONVERGED) | (status == Status.STEP_LIMIT)
     advanced = Search(
         step=jnp.where(
@@ -212,7 +211,11 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     arrived = is_finite(trial) | (trial.step == 0)
     returned = search._replace(step=jnp.where(arrived, trial.step, 0), trials=trials, done=arrived)
     search = _tree.where(search.status == Status.RUNNING, advanced, returned)
-    return search._replace(step=once(search.step), done=once(search.done))
+    step, status, done, phase, width = once(
+        (search.step, search.status, search.done, *search.bracket[2:])
+    )
+    bracket = search.bracket._replace(phase=phase, width=width)
+    return search._replace(step=step, status=status, done=done, bracket=bracket)
 
 
 def _longest_step(rules: Rules) -> jax.Array:
