@@ -28,8 +28,7 @@ def _count(run: Run, experiment: str, default_solvers: list[str]) -> Store:
         if experiment == "float32":
             gtol = None if solver in solvers.METHODS else FLOAT32_GTOL
         outcome = solvers.prepare(solver, *problem, BUDGET, default_gtol=gtol is None)(gtol)
-        check = checker(problem.fun)
-        value, max_abs_g = check(outcome.x)
+        value, max_abs_g = checker(problem.fun)(outcome.x)
         row = {
             "problem": name,
             "solver": solver,
@@ -40,7 +39,6 @@ def _count(run: Run, experiment: str, default_solvers: list[str]) -> Store:
             "f": value / factor,
             "max_abs_g": max_abs_g / factor,
             "finite": bool(np.isfinite(outcome.x).all() and np.isfinite(value)),
-            "finite_start": bool(np.isfinite(check(problem.x0)).all()),
         }
         store.add([row])
         jax.clear_caches()
@@ -116,7 +114,7 @@ def float32(run: Run) -> str:
         goals = {name: row["f"] for name, row in double[solver].items()}
         near = {n for n, row in rows.items() if row["f"] <= goals[n] or _close(row["f"], goals[n])}
         claimed = {name for name, row in rows.items() if row["claimed"]}
-        spoiled = sum(row["finite_start"] and not row["finite"] for row in rows.values())
+        spoiled = sum(not row["finite"] for row in rows.values())
         cost = geometric_mean(map(_cost, rows.values()))
         lines.append(
             (solver, len(near), len(rows), len(claimed), len(claimed - near), spoiled, cost)

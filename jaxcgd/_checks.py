@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcgd._tree import Tree
+from jaxcgd._tree import Tree, same_layout
 
 Number: TypeAlias = float | jax.Array | np.ndarray | np.generic
 
@@ -84,7 +84,7 @@ def as_parameters(name: str, tree: Tree) -> Tree:
                 "first (eqx.partition, nnx.split) and pass the rest through args."
             )
         if not jnp.issubdtype(dtype, jnp.inexact):
-            dtype = float
+            dtype = np.dtype(float)
         return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))
 
     return jax.tree_util.tree_map_with_path(convert, tree)
@@ -92,11 +92,8 @@ def as_parameters(name: str, tree: Tree) -> Tree:
 
 def conform(name: str, tree: Tree, like: Tree) -> Tree:
     """``tree`` in the dtypes of ``like``, whose structure and shapes it must have."""
-    shapes, wanted = (jax.tree.map(jnp.shape, t) for t in (tree, like))
-    if jax.tree.structure(tree) != jax.tree.structure(like) or (
-        [jnp.shape(a) for a in jax.tree.leaves(tree)]
-        != [jnp.shape(a) for a in jax.tree.leaves(like)]
-    ):
+    if not same_layout(tree, like):
+        shapes, wanted = (jax.tree.map(jnp.shape, t) for t in (tree, like))
         raise ValueError(
             f"{name} must have the structure and shapes of the parameters, {wanted}, but "
             f"it has {shapes}."

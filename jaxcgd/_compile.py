@@ -64,7 +64,7 @@ def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: A
     return result
 
 
-def _token(leaf: Any, trace_numbers: bool) -> Hashable:
+def _token(leaf: Any, trace_numbers: bool) -> Any:
     """What stands for a fixed leaf in the cache's key; None for a traced one."""
     kind = type(leaf)
     if kind in _NUMBERS and trace_numbers:
@@ -91,7 +91,7 @@ def _bind(function: Callable[..., T], structure: Any, tokens: tuple[Any, ...]) -
     def jaxcgd(*traced: Any) -> T:
         remaining = iter(traced)
         leaves = [next(remaining) if token is None else fixed(token) for token in tokens]
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     return jaxcgd
 

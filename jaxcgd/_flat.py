@@ -51,4 +51,4 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
         part = part.reshape(leaf.shape).astype(leaf.dtype)
         return jax.sharding.reshard(part, jax.typeof(leaf).sharding) if _is_sharded(leaf) else part
 
-    return structure.unflatten(map(rebuild, jnp.split(vector, ends[:-1]), leaves))
+    return jax.tree.unflatten(structure, map(rebuild, jnp.split(vector, ends[:-1]), leaves))

@@ -21,7 +21,7 @@ def once(scalars: T) -> T:
     double = any(leaf.dtype == jnp.float64 for leaf in leaves)
     numbers = jnp.stack([leaf.astype(jnp.float64 if double else jnp.float32) for leaf in leaves])
     numbers /= jnp.where(jnp.isnan(numbers), 2, jnp.ones_like(numbers))
-    return structure.unflatten(
-        lax.index_in_dim(numbers, place, keepdims=False).astype(leaf.dtype)
-        for place, leaf in enumerate(leaves)
-    )
+    parts = [
+        lax.index_in_dim(numbers, k, keepdims=False).astype(a.dtype) for k, a in enumerate(leaves)
+    ]
+    return jax.tree.unflatten(structure, parts)

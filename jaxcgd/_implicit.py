@@ -107,8 +107,8 @@ class _Change:
     def data(self, values: list[Any]) -> Data:
         """The data with these values in place of the moved ones."""
         moved = dict(zip(self._indices, values, strict=True))
-        data: Data = self._structure.unflatten(moved.get(i, a) for i, a in enumerate(self._leaves))
-        return data
+        leaves = [moved.get(index, leaf) for index, leaf in enumerate(self._leaves)]
+        return jax.tree.unflatten(self._structure, leaves)
 
     def or_nan(self, tangent: Callable[[], Any], like: Any) -> Any:
         """``tangent()``, or NaN if JAX cannot differentiate the objective that far.

@@ -103,8 +103,7 @@ class Iteration:
             first_nit=zero,
             first_nfev=zero,
         )
-        # A NaN in x or the gradient shows in these sums; a maximum may lose it.
-        spoiled = _tree.total(lambda a: jnp.abs(a - a), fun.dtype, x)
+        spoiled = _tree.total(lambda a: (~jnp.isfinite(a)).astype(fun.dtype), fun.dtype, x)
         finite = jnp.isfinite(fun) & jnp.isfinite(gauge.norm) & (spoiled == 0)
         status = first_that_holds([(~finite, Status.NONFINITE_START)], Status.RUNNING)
         state = State(
@@ -158,8 +157,10 @@ class Iteration:
         x, fun, nit = self.point(state, search), at.fun.astype(slope.dtype), state.nit + 1
         gauge = self._gauge(state, search, x, at.jac)
         tolerance = None if self.default_tolerance else self._tolerance(state)
+        extent = _progress.extent(old.origin, gauge, self.precision)
+        strode = search.step > self.precision.point_eps**0.5 * extent
         progress, give_up = _progress.update(
-            old.progress, line, search, fun, gauge.norm, nit, self.size, tolerance
+            old.progress, line, search, fun, gauge.norm, strode, nit, self.size, tolerance
         )
         diagnosis, stationary = _progress.diagnose(
             old.origin, line, search, gauge, self.precision, self.method.rescales
@@ -181,7 +182,7 @@ class Iteration:
         )
         course = self.method.advance(old.course, move, progress.retrying)
         course = course._replace(
-            step=_progress.next_step(progress, old.origin, course, gauge, self.precision)
+            step=_progress.next_step(progress, course, gauge, extent, self.precision)
         )
 
         nfev = state.nfev + search.trials

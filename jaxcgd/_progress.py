@@ -46,12 +46,19 @@ def start(fun: jax.Array, norm: jax.Array, nit: jax.Array) -> Progress:
     return Progress(fun, norm, nit, jnp.int32(0), jnp.int32(0))
 
 
+def extent(origin: Origin, gauge: Gauge, precision: Precision) -> jax.Array:
+    """The size of x along the gradient. Near x = 0 the start gives the scale."""
+    least = 1e-2 * jnp.where(origin.max_x > 0, origin.max_x, 1)
+    return jnp.maximum(gauge.resolution / precision.point_eps, least)
+
+
 def update(
     progress: Progress,
     line: Line,
     search: Search,
     fun: jax.Array,
     norm: jax.Array,
+    strode: jax.Array,
     nit: jax.Array,
     size: int,
     tolerance: jax.Array | None,
@@ -68,7 +75,9 @@ def update(
     negligible = -line.slope * search.step <= 4 * line.rounding
     lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
     idle = jnp.where(record, 0, progress.idle + lost)
-    record_nit = jnp.where(record, nit, progress.record_nit)
+    # A stride through half the digits of x is no rounding error, even if f is too flat to
+    # show it.
+    record_nit = jnp.where(record | strode, nit, progress.record_nit)
 
     near = tolerance is not None and progress.best_norm <= 100 * size**0.5 * tolerance
     # CG's gradient falls unevenly, so a solve that took long is given longer.
@@ -88,11 +97,9 @@ def update(
 
 
 def next_step(
-    progress: Progress, origin: Origin, course: Course, gauge: Gauge, precision: Precision
+    progress: Progress, course: Course, gauge: Gauge, extent: jax.Array, precision: Precision
 ) -> jax.Array:
     """The method's own first step, or that of a retry or a shake. No two are the same."""
-    extent = gauge.resolution / precision.point_eps  # the size of x along the gradient
-    extent = jnp.maximum(extent, 1e-2 * jnp.where(origin.max_x > 0, origin.max_x, 1))
     retry = max(1e-2, 8 * precision.point_eps) * extent * progress.setbacks.astype(extent.dtype)
     ulps = 2 + (progress.idle % 7).astype(extent.dtype) / 2
     shake = ulps * gauge.resolution * (gauge.norm / -course.slope)

@@ -31,10 +31,7 @@ def require_known_format(state: State) -> None:
 
 def require_same_layout(internal: Internal, wanted: Internal) -> None:
     """Raise unless a state belongs to this method and this problem's shape."""
-    if jax.tree.structure(internal) != jax.tree.structure(wanted) or any(
-        jnp.shape(a) != b.shape
-        for a, b in zip(jax.tree.leaves(internal), jax.tree.leaves(wanted), strict=True)
-    ):
+    if not _tree.same_layout(internal, wanted):
         raise ValueError(
             "This state comes from another method, or is a batch. Pass the method that made "
             "it, use jax.vmap for a batch, or start afresh from state.x."

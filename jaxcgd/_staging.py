@@ -69,6 +69,8 @@ def _trace(
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
 
     def pure(values: list[Any], x: Tree) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(x))
+        )
 
     return pure, list(closed.consts), closed.out_avals

@@ -26,6 +26,12 @@ def size(tree: Tree) -> int:
     )
 
 
+def same_layout(a: Tree, b: Tree) -> bool:
+    """Whether two trees have one structure and the same shapes."""
+    layouts = [(jax.tree.structure(t), [*map(jnp.shape, jax.tree.leaves(t))]) for t in (a, b)]
+    return layouts[0] == layouts[1]
+
+
 def cast(array: Any, dtype: DTypeLike) -> jax.Array:
     """``array`` in the real ``dtype``, or in its complex partner if it is complex."""
     if jnp.iscomplexobj(array):
@@ -45,7 +51,7 @@ def totals(
     groups = list(zip(*map(jax.tree.leaves, trees), strict=True))
     by_leaf = [
         [jnp.sum(term) for term in terms(*(cast(leaf, dtype) for leaf in group))]
-        for group in groups or [[jnp.zeros(0, dtype)] * len(trees)]
+        for group in groups or [(jnp.zeros(0, dtype),) * len(trees)]
     ]
     return tuple(functools.reduce(operator.add, sums) for sums in zip(*by_leaf, strict=True))
 
@@ -74,9 +80,9 @@ def max_abs(tree: Tree, dtype: DTypeLike) -> jax.Array:
 
 
 def reciprocal(scale: jax.Array) -> jax.Array:
-    """``1 / scale``, kept clear of overflow and of flushing to zero."""
+    """``1 / scale``, kept from flushing to zero. A scale of zero counts as 1."""
     tiny = float(jnp.finfo(scale.dtype).tiny)
-    return 1 / jnp.clip(scale, tiny, 0.5 / tiny)
+    return 1 / jnp.where(scale < tiny, 1, jnp.minimum(scale, 0.5 / tiny))
 
 
 def norm(tree: Tree, dtype: DTypeLike) -> jax.Array:

@@ -53,7 +53,7 @@ def while_loop(
                 flat[index] = lax.index_in_dim(vector, place, keepdims=False).astype(
                     leaves[index].dtype
                 )
-        return structure.unflatten(flat)
+        return jax.tree.unflatten(structure, flat)
 
     return unpack(
         lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))

@@ -282,3 +282,36 @@ def test_bad_members_leave_the_rest_of_a_batch_alone(method, capfd):
     assert (mixed.x[0] == clean.x[0]).all() and mixed.nfev[0] == clean.nfev[0]
     assert mixed.message.count("1 of 4") == 4
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_long_solve_goes_on_where_f_shows_nothing():
+    result = jaxcgd.minimize(lambda x: 1e25 + rosenbrock(x), rosenbrock_start(100))
+    assert result.status == Status.CONVERGED and result.nit > 300
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+def test_a_badly_scaled_fit_is_solved_or_is_no_success(method, float32):
+    """The rate's rounding error drowns out the amplitude's gradient."""
+    pressure = np.linspace(80, 800, 14, dtype=np.float32)
+    volume = 240 * (1 - np.exp(-5.5e-4 * pressure))
+
+    def misfit(b):
+        return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * pressure)) - volume) ** 2)
+
+    result = jaxcgd.minimize(misfit, np.array([500, 1e-4]), method=method)
+    solved = abs(result.x[0] - 240) < 0.1
+    assert solved or not result.success
+    assert method == "cg" or result.success
+
+
+def test_a_tolerance_at_the_noise_floor_is_met_by_shaking():
+    """At this rank-one minimum the gradient's rounding error is several times gtol."""
+    rows, columns = np.arange(1.0, 401), np.arange(1.0, 201)
+
+    def solve(x0):
+        return jaxcgd.minimize(
+            lambda x: jnp.sum((np.outer(rows, columns) @ x - 1) ** 2), x0, gtol=1e-6
+        )
+
+    starts = np.random.default_rng(0).uniform(0.5, 1.5, (20, 200))
+    assert jax.lax.map(solve, starts).success.sum() >= 16

@@ -66,6 +66,7 @@ def test_complex_least_squares_matches_numpy():
 
 
 def test_nothing_to_solve():
+    assert jaxcgd.minimize(lambda x: 3.0, jnp.ones(2, jnp.float32)).success
     result = jaxcgd.minimize(lambda x: 1.0 + jnp.sum(x["a"]), {"a": jnp.zeros(0), "b": None})
     assert result.success and result.nit == 0 and result.fun == 1
 

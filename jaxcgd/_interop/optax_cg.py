@@ -18,7 +18,7 @@ from jaxcgd._interop.optax_search import (
     scalar_dtype,
     stored_like,
 )
-from jaxcgd._linesearch import machine
+from jaxcgd._linesearch import loop, machine
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._methods import CG
 from jaxcgd._tree import Tree
@@ -104,9 +104,8 @@ def cg_descent(
         course = _redirected(method, state, ascent, grad, norm)
         line = call.line(course.direction)._replace(exact=True)
         course = course._replace(slope=line.slope)
-        step = jnp.where(
-            course.step > 0, course.step, call.step_without_history(line, course.direction)
-        )
+        guess = loop.step_without_history(call.params, course.direction, line, call.rules)
+        step = jnp.where(course.step > 0, course.step, guess)
 
         search, at, slope = call.search(
             line, course.direction, step, state.search, may_probe=course.step > 0
@@ -119,7 +118,7 @@ def cg_descent(
         new = DescentState(optax.safe_increment(state.count), course, search_state)
         return updates, stored_like(new, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def scale_by_conjugate_gradient(
@@ -160,7 +159,7 @@ def scale_by_conjugate_gradient(
         new = DirectionState(optax.safe_increment(state.count), course, previous)
         return _tree.scale(-course.memory.length, course.direction), stored_like(new, state)
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)
 
 
 def _hager_zhang(theta: Number, eta: Number) -> Method:

@@ -10,7 +10,7 @@ import optax
 
 from jaxcgd import _checks, _tree
 from jaxcgd._checks import Number
-from jaxcgd._linesearch import first_step, loop, machine
+from jaxcgd._linesearch import loop, machine
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._linesearch.machine import Line, Rules, Search
 from jaxcgd._objective import Evaluation, Objective, as_value
@@ -80,7 +80,7 @@ def scale_by_hager_zhang_linesearch(
         search, at, _ = call.search(line, direction, jnp.where(natural, 1, last), state)
         return call.outcome(search, at, direction, state)
 
-    return optax.GradientTransformationExtraArgs(init_search, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init_search, update)
 
 
 def real_option(value: Any) -> Any:
@@ -100,7 +100,7 @@ def checked_constants(
         "epsilon": epsilon,
     }
     constants = {name: real_option(value) for name, value in constants.items()}
-    LineSearch(**constants)  # type: ignore[arg-type]
+    LineSearch(**constants)
     return constants
 
 
@@ -171,11 +171,6 @@ class Call(NamedTuple):
     def line(self, direction: Tree) -> Line:
         """The line along ``direction``."""
         return loop.line_from(self.params, self.here, direction, self.rules)
-
-    def step_without_history(self, line: Line, direction: Tree) -> jax.Array:
-        """A first step for when no earlier one says anything."""
-        extents = (_tree.max_abs(v, line.value.dtype) for v in (self.params, direction))
-        return first_step.without_history(*extents, line.origin, tuned=True)
 
     def search(
         self,

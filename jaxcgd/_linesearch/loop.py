@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd import _gauge, _tree
-from jaxcgd._linesearch import machine
+from jaxcgd._linesearch import first_step, machine
 from jaxcgd._linesearch.machine import Line, Rules, Search
 from jaxcgd._objective import Evaluation, Objective
 from jaxcgd._tree import Tree
@@ -75,6 +75,12 @@ def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
         rounding=_gauge.rounding(x, here.jac, jnp.ones_like(value)),
         noise_limit=machine.NOISE_SHARE * jnp.abs(value),
     )
+
+
+def step_without_history(x: Tree, direction: Tree, line: Line, rules: Rules) -> jax.Array:
+    """A first step along the caller's direction, where no earlier step says anything."""
+    max_x, max_direction = (_tree.max_abs(v, line.value.dtype) for v in (x, direction))
+    return first_step.without_history(max_x, max_direction, line.origin, rules.tuned)
 
 
 def point(x: Tree, search: Search, direction: Tree) -> Tree:

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _checks, _compile, _tree
+from jaxcgd import _checks, _compile
 from jaxcgd._checks import Number
 from jaxcgd._linesearch import loop, machine
 from jaxcgd._linesearch.constants import LineSearch, require_constants
-from jaxcgd._linesearch.first_step import without_history
 from jaxcgd._linesearch.machine import Rules
 from jaxcgd._objective import Evaluation, Objective, as_value
 from jaxcgd._precision import Precision
@@ -122,8 +121,7 @@ def _search(
     rules = Rules.of(constants, max_step, precision, tuned=False)
     line = loop.line_from(x, here, direction, rules)
     if first_step is None:
-        extents = (_tree.max_abs(v, precision.dtype) for v in (x, direction))
-        step, probe = without_history(*extents, line.origin, tuned=False), jnp.bool_(True)
+        step, probe = loop.step_without_history(x, direction, line, rules), jnp.bool_(True)
     else:
         step, probe = _checks.as_scalar("first_step", first_step, precision.dtype), None
     search = machine.refuse_unless_downhill(
