@@ -93,7 +93,7 @@ def checked_constants(
 ) -> dict[str, Any]:
     """The fields of a ``LineSearch``. optimistix can walk a closure over a plain dict."""
     _checks.require("max_linesearch_steps", max_linesearch_steps, "at least 1", lambda v: v >= 1)
-    constants = {
+    constants: dict[str, Any] = {
         "max_trials": max_linesearch_steps,
         "delta": delta,
         "sigma": sigma,
