@@ -90,6 +90,7 @@ class Iteration:
                 gauge.max_abs / gauge.norm,
                 Trial(jnp.zeros_like(fun), fun, course.slope),
                 self.method.tuned,
+                self.method.conjugate,
             )
         zero, one = jnp.int32(0), jnp.int32(1)
         internal = Internal(
@@ -136,15 +137,17 @@ class Iteration:
         search = machine.start(self.rules, line, internal.course.step, internal.noise)
         if not self.probes:
             return search, None
-        # A first step chosen without history, or by the caller, is tried as it is.
-        informed = (state.nit > 0) & (internal.progress.setbacks == 0)
-        probe = informed & machine.worth_probing(self.rules, line, search)
+        # Retries, shakes and the caller's or the paper's very first step are tried as they are.
+        usual = internal.progress.setbacks == 0
+        if self.first_step is not None or not self.method.tuned:
+            usual &= state.nit > 0
+        probe = usual & machine.worth_probing(self.rules, line, search)
         if line.budget is not None:
             probe &= line.budget >= 4
         if self.method.tuned:
             return search, probe
         # Algorithm 851: probe at a tenth of the last step, or else try twice that step.
-        factor = jnp.where(probe, 0.1, jnp.where(informed, 2.0, 1.0)).astype(line.value.dtype)
+        factor = jnp.where(probe, 0.1, jnp.where(usual, 2.0, 1.0)).astype(line.value.dtype)
         return machine.start(self.rules, line, factor * internal.course.step, internal.noise), probe
 
     def point(self, state: State, search: Search) -> Tree:

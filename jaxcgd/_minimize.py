@@ -59,7 +59,7 @@ def minimize(
             replaces the default ``gtol``; if both are given, either test ends the solve.
         maxfev: The most evaluations of ``fun``, with or without the gradient.
         first_step: The Euclidean length of the very first trial step. By default that
-            step changes ``x0`` by 10% (1% for ``"cg2005"``).
+            step changes ``x0`` by 1% to 50%, depending on the method.
         max_step: The greatest Euclidean length of any step.
         linesearch: The constants of the line search.
         preconditioner: A linear, symmetric, positive definite function from pytree to

@@ -66,11 +66,15 @@ def _trace(
 ) -> tuple[Callable[[list[Any], Tree], Any], list[Any], list[Any]]:
     """The function made pure, the values that it closed over, and its output types."""
     closed, shape = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
+    # Traced again with those values as arguments, since a jaxpr may hold on to its constants.
+    jaxpr = jax.make_jaxpr(lambda values, x: jax.core.eval_jaxpr(closed.jaxpr, values, *x))(
+        list(closed.consts), jax.tree.leaves(x)
+    )
+    structure = jax.tree.structure(shape)
 
     def pure(values: list[Any], x: Tree) -> Any:
         return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(x))
+            structure, jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *values, *jax.tree.leaves(x))
         )
 
     return pure, list(closed.consts), closed.out_avals

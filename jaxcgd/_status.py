@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,11 @@ class Status(enum.IntEnum):
     """Line search only: the objective still falls at ``max_step``, which is taken."""
     NOT_DESCENT = 10
     """Line search only: the direction does not point downhill."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Lets ``Status(result.status)`` take an array."""
+        return cls(int(value)) if getattr(value, "shape", None) == () else None
 
 
 _ADVICE = {

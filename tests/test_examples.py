@@ -54,7 +54,6 @@ def code_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # Flax's and Orbax's own
 @pytest.mark.parametrize(
     "page",
     [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_blocks(p)],

@@ -7,13 +7,10 @@ import numpy as np
 import optax
 import optimistix
 import orbax.checkpoint as ocp
-import pytest
 from flax import nnx
 from problems import rosenbrock, rosenbrock_start
 
 import jaxcgd
-
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the libraries' own
 
 X = np.linspace(-1, 1, 32)[:, None]
 Y = np.sin(2 * X)

@@ -107,9 +107,7 @@ def cg_descent(
         guess = loop.step_without_history(call.params, course.direction, line, call.rules)
         step = jnp.where(course.step > 0, course.step, guess)
 
-        search, at, slope = call.search(
-            line, course.direction, step, state.search, may_probe=course.step > 0
-        )
+        search, at, slope = call.search(line, course.direction, step, state.search, may_probe=True)
         updates, search_state = call.outcome(search, at, course.direction, state.search)
         end = Trial(search.step, at.fun.astype(dtype), slope)
         beyond = excess(line.origin, end, machine.value_noise(call.rules, line, search.noise))

@@ -178,16 +178,12 @@ class Call(NamedTuple):
         direction: Tree,
         step: jax.Array,
         state: SearchState,
-        may_probe: jax.Array | None = None,
+        may_probe: bool = False,
     ) -> tuple[Search, Evaluation, jax.Array]:
         """Search from ``step``. Returns what ``loop.run`` does."""
         noise = state.noise.astype(step.dtype)
         search = machine.refuse_unless_downhill(line, machine.start(self.rules, line, step, noise))
-        probe = (
-            None
-            if may_probe is None
-            else may_probe & machine.worth_probing(self.rules, line, search)
-        )
+        probe = machine.worth_probing(self.rules, line, search) if may_probe else None
         return loop.run(
             self.objective, self.rules, line, search, self.params, direction, self.here, probe
         )

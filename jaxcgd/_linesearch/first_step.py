@@ -8,10 +8,11 @@ from jaxcgd._linesearch.interpolation import quadratic
 
 
 def without_history(
-    max_x: jax.Array, max_direction: jax.Array, origin: Trial, tuned: bool
+    max_x: jax.Array, max_direction: jax.Array, origin: Trial, tuned: bool, conjugate: bool
 ) -> jax.Array:
-    """A step that changes x by a small share; at x = 0, f; if f = 0 too, the unit step."""
-    share = 0.1 if tuned else 0.01
+    """A step that changes x by some share; at x = 0, f; if f = 0 too, the unit step."""
+    # A quasi-Newton search may accept this step as it is, so it should be no timid one.
+    share = (0.1 if conjugate else 0.5) if tuned else 0.01
     by_point = share * max_x / max_direction
     by_value = share * jnp.abs(origin.value / origin.slope)
     step = jnp.where(max_x > 0, by_point, by_value)

@@ -80,7 +80,9 @@ def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
 def step_without_history(x: Tree, direction: Tree, line: Line, rules: Rules) -> jax.Array:
     """A first step along the caller's direction, where no earlier step says anything."""
     max_x, max_direction = (_tree.max_abs(v, line.value.dtype) for v in (x, direction))
-    return first_step.without_history(max_x, max_direction, line.origin, rules.tuned)
+    return first_step.without_history(
+        max_x, max_direction, line.origin, rules.tuned, conjugate=True
+    )
 
 
 def point(x: Tree, search: Search, direction: Tree) -> Tree:

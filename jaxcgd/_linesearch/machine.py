@@ -231,12 +231,10 @@ def _accepts(
     if rules.approximate:
         accepted |= approximate_wolfe(line.origin, trial, rules.delta, rules.sigma, allowance)
     if rules.tuned:
-        flatness = jnp.abs(trial.slope / line.slope)
         # A first trial is a guess; later ones are interpolated.
-        near_minimiser = flatness <= jnp.where(trials == 1, 1e-3, 0.5)
-        good = jnp.where(line.exact, near_minimiser, flatness <= 0.5) & (
-            trial.value <= best.value + allowance
-        )
+        flat = jnp.abs(trial.slope) <= -line.slope * jnp.where(trials == 1, 1e-3, 0.5)
+        long_enough = trial.slope >= 0.6 * line.slope
+        good = jnp.where(line.exact, flat, long_enough) & (trial.value <= best.value + allowance)
         accepted &= good | (trials >= jnp.minimum(6, rules.max_trials))
         accepted |= line.blind & (trial.value <= line.value + allowance)
     return accepted & is_finite(trial) & (trial.step > 0)
