@@ -15,8 +15,11 @@ T = TypeVar("T")
 _CAPACITY = 256
 _NUMBERS = (float, int, complex)
 
-# None records that the call does not trace with its Python numbers as arrays.
-_programs: dict[Any, Any] = {}
+# Stands for the program of a call that does not trace with its Python numbers as arrays.
+_NEEDS_VALUES = object()
+
+Key = tuple[Callable[..., Any], tuple[Hashable, ...], Any, tuple[Any, ...]]
+_programs: dict[Key, Any] = {}
 _eviction = threading.Lock()
 
 
@@ -44,24 +47,26 @@ def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: A
     needs the values of its numbers (for a shape, say), they are fixed too.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    for trace_numbers in (True, False):
+
+    def signature(trace_numbers: bool) -> tuple[Key, list[Any]]:
         tokens = tuple(_token(leaf, trace_numbers) for leaf in leaves)
         traced = [leaf for leaf, token in zip(leaves, tokens, strict=True) if token is None]
-        key = function, static, structure, tokens
-        program = _programs.get(key, False)
-        if program is False:
-            program = jax.jit(_bind(functools.partial(function, *static), structure, tokens))
-            try:
-                program.trace(*traced)
-            except Exception:
-                if not (trace_numbers and any(type(leaf) in _NUMBERS for leaf in leaves)):
-                    raise
-                program = None
-            _remember(key, program)
-        if program is not None:
-            break
-    result: T = program(*traced)
-    return result
+        return (function, static, structure, tokens), traced
+
+    key, traced = signature(trace_numbers=True)
+    program = _programs.get(key)
+    if program is not _NEEDS_VALUES:
+        try:
+            program = program or _trace(key, traced)
+        except Exception:
+            if not any(type(leaf) in _NUMBERS for leaf in leaves):
+                raise
+        else:
+            return program(*traced)
+    fixed_key, traced = signature(trace_numbers=False)
+    program = _programs.get(fixed_key) or _trace(fixed_key, traced)
+    _remember(key, _NEEDS_VALUES)
+    return program(*traced)
 
 
 def _token(leaf: Any, trace_numbers: bool) -> Any:
@@ -82,21 +87,27 @@ def _token(leaf: Any, trace_numbers: bool) -> Any:
     return kind, leaf  # 1, 1.0 and True are equal, but need programs of their own
 
 
-def _bind(function: Callable[..., T], structure: Any, tokens: tuple[Any, ...]) -> Callable[..., T]:
+def _trace(key: Key, traced: list[Any]) -> Any:
+    """A new jitted program, which is kept if it traces."""
+    function, static, structure, tokens = key
+
     def fixed(token: Any) -> Any:
         if isinstance(token, _Weak):
             return token()
         return token.value if isinstance(token, _ByIdentity) else token[1]
 
-    def jaxcgd(*traced: Any) -> T:
+    def jaxcgd(*traced: Any) -> Any:
         remaining = iter(traced)
         leaves = [next(remaining) if token is None else fixed(token) for token in tokens]
-        return function(*jax.tree.unflatten(structure, leaves))
+        return function(*static, *jax.tree.unflatten(structure, leaves))
 
-    return jaxcgd
+    program = jax.jit(jaxcgd)
+    program.trace(*traced)
+    _remember(key, program)
+    return program
 
 
-def _remember(key: Hashable, program: Any) -> None:
+def _remember(key: Key, program: Any) -> None:
     with _eviction:
         _programs[key] = program
         for oldest in list(_programs)[:-_CAPACITY]:

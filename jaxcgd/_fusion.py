@@ -9,6 +9,11 @@ from jax import lax
 T = TypeVar("T")
 
 
+def as_vector(scalars: list[jax.Array]) -> jax.Array:
+    """As ``jnp.stack``, which fails under ``vmap`` over an explicitly sharded axis."""
+    return lax.concatenate([lax.expand_dims(scalar, (0,)) for scalar in scalars], 0)
+
+
 def once(scalars: T) -> T:
     """A few scalars, computed in one kernel however many results depend on them.
 
@@ -19,7 +24,7 @@ def once(scalars: T) -> T:
     """
     leaves, structure = jax.tree.flatten(scalars)
     double = any(leaf.dtype == jnp.float64 for leaf in leaves)
-    numbers = jnp.stack([leaf.astype(jnp.float64 if double else jnp.float32) for leaf in leaves])
+    numbers = as_vector([leaf.astype(jnp.float64 if double else jnp.float32) for leaf in leaves])
     numbers /= jnp.where(jnp.isnan(numbers), 2, jnp.ones_like(numbers))
     parts = [
         lax.index_in_dim(numbers, k, keepdims=False).astype(a.dtype) for k, a in enumerate(leaves)

@@ -186,18 +186,21 @@ def _linear_cg(
         "tol": precision.point_eps**0.85,
         "maxiter": min(1000 + 20 * _tree.size(target), 2**30),
     }
-    axes = jax.sharding.get_abstract_mesh().explicit_axes
-    if not axes:
+    shardings = [jax.typeof(leaf).sharding for leaf in target]
+    mesh = next((s.mesh for s in shardings if s.mesh.explicit_axes), None)
+    if mesh is None:
         return cg(hessian, target, M=precondition, **limits)[0]
-    specs = [jax.typeof(leaf).sharding.spec for leaf in target]
+    axes, specs = mesh.explicit_axes, [sharding.spec for sharding in shardings]
     hessian, precondition = (
         jax.sharding.explicit_axes(f, axes=axes, in_sharding=(specs,))
         for f in (hessian, precondition)
     )
-    solve = jax.sharding.auto_axes(
-        lambda b: cg(hessian, b, M=precondition, **limits)[0], axes=axes, out_sharding=specs
-    )
-    return solve(target)
+
+    def solve(target: list[jax.Array]) -> list[jax.Array]:
+        return cg(hessian, target, M=precondition, **limits)[0]
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(solve, axes=axes, out_sharding=specs)(target)
 
 
 def _as_reals(tree: Tree, precision: Precision) -> list[jax.Array]:

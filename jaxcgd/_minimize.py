@@ -12,6 +12,7 @@ from jaxcgd._methods import MethodOption
 from jaxcgd._options import Options
 from jaxcgd._result import Result
 from jaxcgd._setup import Setup, checked_start
+from jaxcgd._state import without_stray_nan
 
 
 def minimize(
@@ -122,6 +123,10 @@ def _solve(
     )
     return Result(
         _implicit.with_derivatives(
-            setup.staged, setup.data, setup.x0, lax.stop_gradient(state), setup.iteration.precision
+            setup.staged,
+            setup.data,
+            setup.x0,
+            without_stray_nan(lax.stop_gradient(state)),
+            setup.iteration.precision,
         )
     )

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxcgd._directions.base import Course
 from jaxcgd._history import History
@@ -51,3 +52,11 @@ class State(NamedTuple):
     def done(self) -> jax.Array:
         """Whether the solve has ended, for whatever reason."""
         return self.status != Status.RUNNING
+
+
+def without_stray_nan(state: State) -> State:
+    """A zero gradient leaves 0/0 in the next course, which would trip ``jax_debug_nans``."""
+    course = jax.tree.map(
+        lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), state.internal.course
+    )
+    return state._replace(internal=state.internal._replace(course=course))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcgd._fusion import as_vector
 from jaxcgd._manual_axes import vary, varying_axes
 
 T = TypeVar("T")
@@ -42,7 +43,7 @@ def while_loop(
     def pack(carry: T) -> tuple[list[Any], list[jax.Array]]:
         flat = jax.tree.leaves(vary(carry, axes))
         vectors = [
-            jnp.stack([flat[index].astype(dtype) for index in group]) for dtype, group in groups
+            as_vector([flat[index].astype(dtype) for index in group]) for dtype, group in groups
         ]
         return [None if index in packed else leaf for index, leaf in enumerate(flat)], vectors
 

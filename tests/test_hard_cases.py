@@ -175,6 +175,12 @@ def test_float64(method, subtests):
         result = run("below zero", 0)
         assert (result.success, result.nit, result.nfev) == (True, 0, 1)
 
+    with subtests.test("a zero gradient leaves no NaN anywhere"):
+        for start in [0, [1, 1]]:
+            assert all(
+                np.isfinite(a).all() for a in jax.tree.leaves(run("below zero", start, gtol=0.0))
+            )
+
     with subtests.test("wrong gradient"):
         result = run("wrong sign", np.ones(6))
         assert result.status == Status.LINE_SEARCH_FAILED and "Check the gradient" in result.message
@@ -293,7 +299,7 @@ def test_a_long_solve_goes_on_where_f_shows_nothing():
 def test_a_badly_scaled_fit_is_solved_or_is_no_success(method, float32):
     """The rate's rounding error drowns out the amplitude's gradient."""
     pressure = np.linspace(80, 800, 14, dtype=np.float32)
-    volume = 240 * (1 - np.exp(-5.5e-4 * pressure))
+    volume = 240 * (1 - np.exp(-5.5e-4 * pressure)) + 1e-3 * np.cos(pressure)
 
     def misfit(b):
         return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * pressure)) - volume) ** 2)

@@ -169,6 +169,9 @@ def test_a_second_call_neither_traces_nor_compiles(caplog):
         traces.append(1)
         return weight * count * jnp.sum((x - data) ** 2)
 
+    with pytest.raises(TypeError):  # a mistake must not change how later calls are compiled
+        jaxcgd.minimize(fun, np.zeros(2), (np.ones(3), 2.0, 1), gtol=1e-6)
+    traces.clear()
     with jax.log_compiles():
         jaxcgd.minimize(fun, np.zeros(3), (np.ones(3), 2.0, 1), gtol=1e-6)
         assert "Compiling" in caplog.text

@@ -83,6 +83,16 @@ def test_derivatives_stay_sharded(mesh):
     np.testing.assert_allclose(run_sharded(pulled, mesh)["w"], -1 / DATA**2, atol=1e-8)
 
 
+def test_vmap_over_a_sharded_batch(mesh):
+    def solve(row):
+        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - row)), jnp.zeros(4)).x
+
+    data = placed(mesh)[1]
+    found = jax.jit(jax.vmap(solve))(data)
+    assert found.sharding.is_equivalent_to(data.sharding, 2)
+    np.testing.assert_allclose(found, DATA, atol=1e-6)
+
+
 def test_dense_bfgs_takes_sharded_parameters(mesh):
     x0 = jax.device_put(np.zeros(8), NamedSharding(mesh, P("d")))
     result = jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - np.arange(8))), x0)

@@ -9,6 +9,7 @@ import optax
 from jaxcgd import _checks, _methods, _tree
 from jaxcgd._checks import Number
 from jaxcgd._directions.base import Course, Method, Move, excess, unit
+from jaxcgd._fusion import as_vector
 from jaxcgd._interop.optax_search import (
     Call,
     SearchState,
@@ -173,7 +174,7 @@ def _no_course(params: Tree) -> Course:
 def _finite_or_none(course: Course) -> Course:
     """A gradient of zero or NaN leaves no course, and must leave no NaN in the state."""
     scalars = jax.tree.leaves(course._replace(direction=None))
-    finite = jnp.all(jnp.stack([jnp.isfinite(a) for a in scalars])) & (course.slope < 0)
+    finite = jnp.all(as_vector([jnp.isfinite(a) for a in scalars])) & (course.slope < 0)
     return _tree.where(finite, course, _tree.zeros_like(course))
 
 
