@@ -33,37 +33,28 @@ def with_derivatives(
 
     def solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
         data, _, _, success = primals
-        x = solution(*primals)
-        # A solution does not depend on the start, but the end of a failed solve does.
-        x_dot = _tree.scale(
-            jnp.where(success, 0, jnp.nan).astype(precision.dtype), _instantiated(tangents[1])
-        )
-        change = _Change(data, tangents[0])
-        if change.values:
-            from_data = change.or_nan(
-                lambda: _solution_tangent(staged, change, x, success, precision), x
-            )
-            perturbed_start = not all(
-                isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])
-            )
-            x_dot = jax.tree.map(jnp.add, x_dot, from_data) if perturbed_start else from_data
-        return x, x_dot
+        x, change = solution(*primals), _Change(data, tangents[0])
+        x_dot = change.or_nan(lambda: _solution_tangent(staged, change, x, success, precision), x)
+        return x, _spoiled_by_start(x_dot, tangents[1], success)
 
     @jax.custom_jvp
-    def minimum(data: Data, x: Tree, fun: jax.Array, success: jax.Array) -> jax.Array:
+    def minimum(data: Data, x0: Tree, x: Tree, fun: jax.Array, success: jax.Array) -> jax.Array:
         return fun
 
     def minimum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        data, x, fun, success = primals
+        data, _, x, fun, success = primals
         change = _Change(data, tangents[0])
 
         def envelope() -> jax.Array:
+            if not change.values:
+                return jnp.zeros_like(fun)
             # The gradient in x is zero, so the tangent of x and its linear solve drop out.
             partial = jax.grad(lambda v: staged.objective(change.data(v)).value(x))(change.values)
-            return _tree.dot(_tree.conj(partial), change.tangents, fun.dtype)
+            slope = _tree.dot(_tree.conj(partial), change.tangents, fun.dtype)
+            return slope * jnp.where(success, 1, jnp.nan).astype(fun.dtype)
 
-        fun_dot = change.or_nan(envelope, fun) if change.values else jnp.zeros_like(fun)
-        return minimum(*primals), fun_dot * jnp.where(success, 1, jnp.nan).astype(fun.dtype)
+        fun_dot = _spoiled_by_start(change.or_nan(envelope, fun), tangents[1], success)
+        return minimum(*primals), fun_dot
 
     @jax.custom_jvp
     def auxiliary(data: Data, x: Tree, aux: Any) -> Any:
@@ -87,7 +78,7 @@ def with_derivatives(
     auxiliary.defjvp(auxiliary_jvp, symbolic_zeros=True)
     x = solution(data, x0, state.x, state.success)
     aux = auxiliary(data, x, state.aux) if jax.tree.leaves(state.aux) else state.aux
-    return state._replace(x=x, fun=minimum(data, x, state.fun, state.success), aux=aux)
+    return state._replace(x=x, fun=minimum(data, x0, x, state.fun, state.success), aux=aux)
 
 
 class _Change:
@@ -129,6 +120,17 @@ class _Change:
             return jax.tree.map(spoiled, like)
 
 
+def _spoiled_by_start(tangent: Tree, x0_dot: Tree, success: jax.Array) -> Tree:
+    """A solution does not depend on the start, but the end of a failed solve does."""
+    moved = [t for t in jax.tree.leaves(x0_dot) if not isinstance(t, SymbolicZero)]
+    if not moved:
+        return tangent
+    poison = jnp.where(success, 0, jnp.nan).astype(jnp.float32) * _tree.total(
+        jnp.real, jnp.float32, moved
+    )
+    return jax.tree.map(lambda t: t + poison.astype(t.dtype), tangent)
+
+
 def _instantiated(tangent: Tree) -> Tree:
     return jax.tree.map(
         lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, tangent
@@ -139,6 +141,8 @@ def _solution_tangent(
     staged: Staged, change: _Change, x: Tree, success: jax.Array, precision: Precision
 ) -> Tree:
     """Solve ``H x_dot = -d(gradient)``, in real coordinates, where H is symmetric."""
+    if not change.values:
+        return _tree.zeros_like(x)
 
     def gradient(values: list[Any], point: list[jax.Array]) -> list[jax.Array]:
         jac = staged.objective(change.data(values)).evaluate(_from_reals(point, x)).jac

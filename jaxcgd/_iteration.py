@@ -13,7 +13,7 @@ from jaxcgd._gauge import Gauge
 from jaxcgd._history import History
 from jaxcgd._linesearch import first_step, loop, machine
 from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._linesearch.machine import Line, Rules, Search
+from jaxcgd._linesearch.records import NOISE_SHARE, Line, Rules, Search
 from jaxcgd._objective import Evaluation
 from jaxcgd._options import Options
 from jaxcgd._precision import Precision
@@ -125,7 +125,7 @@ class Iteration:
             value=state.fun,
             slope=internal.course.slope,
             rounding=internal.resolution * internal.norm,
-            noise_limit=machine.NOISE_SHARE * (jnp.abs(state.fun) + fallen),
+            noise_limit=NOISE_SHARE * (jnp.abs(state.fun) + fallen),
             budget=self._evaluations_left(state),
             exact=self.method.conjugate,
             blind=internal.progress.shaking,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jaxcgd import _tree
 from jaxcgd._iteration import SMALL, Iteration
 from jaxcgd._linesearch import loop
-from jaxcgd._linesearch.machine import Search
+from jaxcgd._linesearch.records import Search
 from jaxcgd._objective import Evaluation, Objective
 from jaxcgd._state import State
 from jaxcgd._while import while_loop

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxcgd._directions.base import Course
 from jaxcgd._fusion import once
 from jaxcgd._gauge import Gauge
-from jaxcgd._linesearch.machine import Line, Search
+from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._precision import Precision
 from jaxcgd._status import Status, first_that_holds
 

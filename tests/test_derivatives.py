@@ -91,9 +91,16 @@ def test_a_failed_solve_has_nan_derivatives(derivative):
 
     batched = jax.vmap(derivative(outputs, (0, 1)), (None, None, 0))
     by_shift, by_start = jax.jit(batched)(0.5, rosenbrock_start(), np.array([3, 500]))
-    assert np.isnan(by_shift[0]).all() and np.isnan(by_start[0, 0, 0])
+    assert np.isnan(by_shift[0]).all() and np.isnan(by_start[0]).all()
     np.testing.assert_allclose(by_shift[1], 1, atol=1e-4)
     assert (by_start[1] == 0).all()
+
+
+def test_the_start_matters_only_to_a_failed_solve():
+    def minimum(start, maxiter):
+        return jaxcgd.minimize(jnp.cosh, start, maxiter=maxiter).fun
+
+    assert jax.grad(minimum)(3.0, 50) == 0 and np.isnan(jax.grad(minimum)(3.0, 0))
 
 
 def test_a_failed_member_can_be_masked_out_of_a_batch():

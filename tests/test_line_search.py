@@ -10,6 +10,7 @@ import jaxcgd
 from jaxcgd import LineSearch, Status
 from jaxcgd._linesearch import bracket, interpolation, machine
 from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._linesearch.records import Line, Rules
 from jaxcgd._precision import Precision
 
 
@@ -106,8 +107,8 @@ def test_agrees_with_the_sequential_reading_in_every_branch():
 @pytest.mark.parametrize("tuned", [False, True])
 def test_every_bracket_keeps_4_4_and_nests(tuned):
     precision = Precision.of(jnp.zeros(1), jnp.float64)
-    rules = machine.Rules.of(LineSearch(delta=0.49, sigma=0.49), None, precision, tuned)
-    line = machine.Line(jnp.zeros(()), -jnp.ones(()))
+    rules = Rules.of(LineSearch(delta=0.49, sigma=0.49), None, precision, tuned)
+    line = Line(jnp.zeros(()), -jnp.ones(()))
     both = jax.jit(jax.value_and_grad(bumpy))
     observe = jax.jit(lambda s, c: machine.observe(rules, line, s, *both(s.step, c)))
     brackets = 0

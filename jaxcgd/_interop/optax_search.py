@@ -12,7 +12,7 @@ from jaxcgd import _checks, _tree
 from jaxcgd._checks import Number
 from jaxcgd._linesearch import loop, machine
 from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._linesearch.machine import Line, Rules, Search
+from jaxcgd._linesearch.records import Line, Rules, Search
 from jaxcgd._objective import Evaluation, Objective, as_value
 from jaxcgd._precision import Precision
 from jaxcgd._status import Status

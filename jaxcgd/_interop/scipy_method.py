@@ -12,7 +12,7 @@ import numpy as np
 from jaxcgd import _compile, _watch
 from jaxcgd._iteration import Iteration
 from jaxcgd._linesearch import loop, machine
-from jaxcgd._linesearch.machine import Search
+from jaxcgd._linesearch.records import Search
 from jaxcgd._objective import Evaluation, Objective, as_value
 from jaxcgd._options import Options
 from jaxcgd._result import Result

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxcgd import _gauge, _tree
 from jaxcgd._linesearch import first_step, machine
-from jaxcgd._linesearch.machine import Line, Rules, Search
+from jaxcgd._linesearch.records import NOISE_SHARE, Line, Rules, Search
 from jaxcgd._objective import Evaluation, Objective
 from jaxcgd._tree import Tree
 from jaxcgd._while import while_loop
@@ -73,7 +73,7 @@ def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
         value=value,
         slope=slope_along(direction, here, rules),
         rounding=_gauge.rounding(x, here.jac, jnp.ones_like(value)),
-        noise_limit=machine.NOISE_SHARE * jnp.abs(value),
+        noise_limit=NOISE_SHARE * jnp.abs(value),
     )
 
 

@@ -11,7 +11,7 @@ from jaxcgd import _checks, _compile
 from jaxcgd._checks import Number
 from jaxcgd._linesearch import loop, machine
 from jaxcgd._linesearch.constants import LineSearch, require_constants
-from jaxcgd._linesearch.machine import Rules
+from jaxcgd._linesearch.records import Rules
 from jaxcgd._objective import Evaluation, Objective, as_value
 from jaxcgd._precision import Precision
 from jaxcgd._status import Status
