@@ -70,7 +70,11 @@ def resume(
         if saved.history is None:
             history = _history.record(history, row)
     finite = fresh.status != Status.NONFINITE_START
+    # The stored evaluation is kept if it holds: a new one may round differently.
+    fun, jac = _tree.where(same, (fun, jac), (fresh.fun, fresh.jac))
     state = fresh._replace(
+        fun=fun,
+        jac=jac,
         success=jnp.bool_(False),
         status=jnp.where(finite, jnp.int32(Status.RUNNING), fresh.status),
         nit=nit,
@@ -79,4 +83,4 @@ def resume(
         history=history,
         internal=_tree.where(same, internal, restarted)._replace(first_nit=nit, first_nfev=nfev),
     )
-    return _tree.where(finite, iteration.judge(state, max_grad), state)
+    return _tree.where(finite, iteration.judge(state, _tree.max_abs(jac, fun.dtype)), state)

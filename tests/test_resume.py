@@ -17,12 +17,15 @@ def test_a_resumed_solve_gives_the_iterates_of_an_uninterrupted_one(method, n):
     def solve(start, maxiter):
         return jaxcgd.minimize(rosenbrock, start, method=method, maxiter=maxiter, history=30)
 
-    whole, part = solve(rosenbrock_start(n), 24), solve(rosenbrock_start(n), 0)
+    part = solve(rosenbrock_start(n), 0)
+    whole = solve(part.state, 24)
     for _ in range(3):
         part = solve(pickle.loads(pickle.dumps(jax.device_get(part.state))), 8)
-    assert part.nit == 24 and part.nfev == whole.nfev + 3
-    np.testing.assert_allclose(part.x, whole.x, rtol=1e-12)
-    np.testing.assert_allclose(part.history.fun, whole.history.fun, rtol=1e-10)
+    assert part.nit == 24 and part.nfev == whole.nfev + 2
+    np.testing.assert_array_equal(part.x, whole.x)
+    np.testing.assert_array_equal(part.history.fun, whole.history.fun)
+    # A solve from x0 is another compiled program, which is free to round differently.
+    np.testing.assert_allclose(part.x, solve(rosenbrock_start(n), 24).x, atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [4, 300])
