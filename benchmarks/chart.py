@@ -20,7 +20,7 @@ def speed(run: Run) -> str:
             peers = [
                 r
                 for r in store.select(case=ours["case"])
-                if r["solver"] not in ("auto", "C default") and r["solved"]
+                if r["solver"] not in ("auto", "C default") and r["solved"] >= 0.999
             ]
             if peers and ours["solved"]:
                 ratios[ours["case"]] = min(row["seconds"] for row in peers) / ours["seconds"]
