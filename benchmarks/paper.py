@@ -202,7 +202,7 @@ def accuracy(run: Run) -> str:
                 marker="o",
                 markevery=[-1],
             )
-        ax.set(title=name, xlabel="iterations")
+        ax.set(title=name, xlabel="iterations", ylim=(1e-21, 1e5))
     figure.supylabel("least max |gradient| so far")
     figure.axes[0].legend()
     run.save(figure, "accuracy")
