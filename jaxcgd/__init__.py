@@ -1,17 +1,17 @@
 """Hager and Zhang's CG_DESCENT for JAX. The names here are the whole public interface."""
 
-from jaxcgd._history import History
-from jaxcgd._interop.optax_cg import cg_descent, scale_by_conjugate_gradient
-from jaxcgd._interop.optax_search import scale_by_hager_zhang_linesearch
-from jaxcgd._interop.scipy_method import scipy_method
+from jaxcgd._base.status import Status
+from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._front.line_search import LineSearchResult, line_search
+from jaxcgd._front.minimize import minimize
+from jaxcgd._front.optax_cg import cg_descent, scale_by_conjugate_gradient
+from jaxcgd._front.optax_search import scale_by_hager_zhang_linesearch
+from jaxcgd._front.result import Result
+from jaxcgd._front.scipy_method import scipy_method
+from jaxcgd._front.solver import Solver
 from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._linesearch.standalone import LineSearchResult, line_search
-from jaxcgd._methods import CG, CG2005, LBFGS, DaiLiao
-from jaxcgd._minimize import minimize
-from jaxcgd._result import Result
-from jaxcgd._solver import Solver
-from jaxcgd._state import State
-from jaxcgd._status import Status
+from jaxcgd._solve.history import History
+from jaxcgd._solve.state import State
 
 __version__ = "0.1.0"
 

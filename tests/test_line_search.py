@@ -8,10 +8,10 @@ from scipy.interpolate import CubicHermiteSpline
 
 import jaxcgd
 from jaxcgd import LineSearch, Status
+from jaxcgd._base.precision import Precision
 from jaxcgd._linesearch import bracket, interpolation, machine
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.records import Line, Rules
-from jaxcgd._precision import Precision
 
 
 def wiggly(a):

@@ -18,7 +18,7 @@ from problems import (
 )
 
 import jaxcgd
-from jaxcgd import _methods
+from jaxcgd._directions import methods
 from jaxcgd._directions.base import Move
 
 
@@ -42,7 +42,7 @@ def test_table_5_1_reaches_1e_12(name, method):
 )
 def test_theorem_1_1_descent_for_arbitrary_steps(method, constant):
     """Arbitrary steps on an arbitrary function give arbitrary gradients, so draw those."""
-    rule = _methods.build(method, 4, None)
+    rule = methods.build(method, 4, None)
 
     def descents(grads):
         def advance(carry, grad):

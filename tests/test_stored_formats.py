@@ -14,7 +14,7 @@ import pytest
 from problems import rosenbrock, rosenbrock_start
 
 import jaxcgd
-from jaxcgd._state import FORMAT
+from jaxcgd._solve.state import FORMAT
 
 STORED = Path(__file__).parent / "stored"
 OPTIMISERS = {

@@ -4,17 +4,14 @@ Directions have unit Euclidean length, so a step is the distance moved and a slo
 the size of a gradient. No product then overflows before the gradient itself does.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _tree
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._tree import Tree
-
-Preconditioner = Callable[[Tree], Tree]
 
 
 class Course(NamedTuple):
@@ -72,18 +69,18 @@ class Method(Protocol):
 
 def unit(grad: Tree, norm: jax.Array) -> Tree:
     """The gradient scaled to length 1."""
-    return _tree.scale(_tree.reciprocal(norm), grad)
+    return trees.scale(trees.reciprocal(norm), grad)
 
 
 def steepest(
     grad: Tree, norm: jax.Array, precondition: Preconditioner | None, memory: Any
 ) -> Course:
     """The course along -P grad. The iteration chooses its step."""
-    direction, slope = _tree.scale(-_tree.reciprocal(norm), grad), -norm
+    direction, slope = trees.scale(-trees.reciprocal(norm), grad), -norm
     if precondition is not None:
         direction = precondition(direction)
-        direction = unit(direction, _tree.norm(direction, norm.dtype))
-        slope = _tree.dot(grad, direction, norm.dtype)
+        direction = unit(direction, trees.norm(direction, norm.dtype))
+        slope = trees.dot(grad, direction, norm.dtype)
     return Course(direction, slope, jnp.ones_like(norm), memory)
 
 
@@ -98,8 +95,8 @@ class Pair(NamedTuple):
 
 def secant_pair(course: Course, move: Move) -> Pair:
     """The pair (s, y) of the last step, scaled clear of overflow."""
-    shrink = _tree.reciprocal(jnp.maximum(move.norm, move.old_norm))
-    change = _tree.scale(shrink, jax.tree.map(jnp.subtract, move.grad, move.old_grad))
+    shrink = trees.reciprocal(jnp.maximum(move.norm, move.old_norm))
+    change = trees.scale(shrink, jax.tree.map(jnp.subtract, move.grad, move.old_grad))
     curvature = (move.slope - course.slope) * shrink
     return Pair(
         change, curvature, move.step * shrink, (curvature > 0) & (move.step > 0) & move.informative

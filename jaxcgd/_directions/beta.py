@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._checks import Number
+from jaxcgd._base.checks import Number
 
 
 class Products(NamedTuple):

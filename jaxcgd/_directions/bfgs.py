@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _flat, _tree
+from jaxcgd._base import flattening, trees
+from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import Course, Move, secant_pair, steepest
-from jaxcgd._fusion import once
-from jaxcgd._tree import Tree
+from jaxcgd._xla.fusion import once
 
 
 class DenseMemory(NamedTuple):
@@ -36,7 +36,7 @@ class DenseBFGS:
     def start(self, grad: Tree, norm: jax.Array) -> Course:
         """Steepest descent."""
         course = steepest(grad, norm, None, None)
-        direction = _flat.flatten(course.direction, norm.dtype)
+        direction = flattening.flatten(course.direction, norm.dtype)
         identity = jnp.eye(direction.size, dtype=norm.dtype)
         return course._replace(memory=DenseMemory(identity, direction, jnp.int32(0)))
 
@@ -45,10 +45,10 @@ class DenseBFGS:
         dtype = move.norm.dtype
         factor, preimage, age = course.memory
         pair = secant_pair(course, move)
-        s, y = _flat.flatten(course.direction, dtype), _flat.flatten(pair.change, dtype)
-        g = _flat.flatten(move.grad, dtype) * _tree.reciprocal(move.norm)
-        jy, jg = _flat.sums(factor * y[:, None], factor * g[:, None])
-        yhy, sg = _flat.sums(jy * jy, s * g)
+        s, y = flattening.flatten(course.direction, dtype), flattening.flatten(pair.change, dtype)
+        g = flattening.flatten(move.grad, dtype) * trees.reciprocal(move.norm)
+        jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
+        yhy, sg = flattening.sums(jy * jy, s * g)
         usable = pair.usable & (yhy > 0)
 
         # The values tell the curvature at the end of the step, not only its mean along it
@@ -76,13 +76,13 @@ class DenseBFGS:
             restart, jnp.where(jnp.eye(s.size, dtype=bool), units[None, :], 0), factor
         )
 
-        square, slope, preimage_square = _flat.sums(
+        square, slope, preimage_square = flattening.sums(
             descent * descent, g * descent, preimage * preimage
         )
         length = jnp.sqrt(square)
         age = jnp.where(restart, 0, age + usable.astype(jnp.int32))
         return Course(
-            direction=_flat.unflatten(descent / length, move.grad),
+            direction=flattening.unflatten(descent / length, move.grad),
             slope=slope / length * move.norm,
             step=jnp.where(age == 0, move.step, length),
             memory=DenseMemory(factor, preimage / jnp.sqrt(preimage_square), age),
@@ -91,5 +91,5 @@ class DenseBFGS:
 
 def _units(move: Move) -> jax.Array:
     """The diagonal of a fresh factor: 1, or the sizes of x where 1 would leave some stuck."""
-    sizes = jnp.abs(_flat.flatten(move.x, move.norm.dtype))
+    sizes = jnp.abs(flattening.flatten(move.x, move.norm.dtype))
     return jnp.where(move.lopsided, jnp.maximum(sizes / jnp.max(sizes, initial=0), 1e-9), 1)

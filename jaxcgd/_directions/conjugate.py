@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _checks, _tree
-from jaxcgd._directions.base import Course, Move, Preconditioner, steepest, unit
+from jaxcgd._base import checks, trees
+from jaxcgd._base.trees import Preconditioner, Tree
+from jaxcgd._directions.base import Course, Move, steepest, unit
 from jaxcgd._directions.beta import Products
-from jaxcgd._fusion import once
-from jaxcgd._tree import Tree
+from jaxcgd._xla.fusion import once
 
 # A direction counts as downhill if g.d <= -_DESCENT g.g.
 _DESCENT = 1e-3
@@ -46,29 +46,29 @@ class ConjugateGradient:
         if self.precondition is None:
             return steepest(grad, norm, None, ConjugateMemory(norm, one, one, zero, zero))
         ascent = self.precondition(unit(grad, norm))
-        stretch = _tree.norm(ascent, norm.dtype)
-        slope = -_tree.dot(grad, ascent, norm.dtype)
+        stretch = trees.norm(ascent, norm.dtype)
+        slope = -trees.dot(grad, ascent, norm.dtype)
         gg = -slope / norm
         memory = ConjugateMemory(stretch * norm, gg, gg, zero, zero)
-        return Course(_tree.scale(-1 / stretch, ascent), slope / stretch, one, memory)
+        return Course(trees.scale(-1 / stretch, ascent), slope / stretch, one, memory)
 
     def advance(self, course: Course, move: Move, restart: jax.Array) -> Course:
         """The next conjugate direction."""
         memory: ConjugateMemory = course.memory
         dtype = move.norm.dtype
-        shrink = _tree.reciprocal(move.norm)
+        shrink = trees.reciprocal(move.norm)
         if self.precondition is None:
             ascent, weight = move.grad, shrink
             gg, gh = jnp.ones_like(shrink), move.overlap
         else:
             ascent, weight = self.precondition(unit(move.grad, move.norm)), jnp.ones_like(shrink)
-            gg = _tree.dot(move.grad, ascent, dtype) * shrink
-            gh = _tree.dot(move.old_grad, ascent, dtype) * shrink
+            gg = trees.dot(move.grad, ascent, dtype) * shrink
+            gh = trees.dot(move.old_grad, ascent, dtype) * shrink
         p = _products(course, move, gg, gh)
         beta = self._beta(p, course, move)
 
         age, run = memory.age + 1, _quadratic_run(course, move)
-        size = _tree.size(move.grad)
+        size = trees.size(move.grad)
         if self.tuned:
             restart |= age >= min(6 * size, 2**30)
         if self.adaptive_restarts:
@@ -90,16 +90,16 @@ class ConjugateGradient:
         dd = unless_restart(dd, p.gg)
         if self.precondition is None and not self.three_term:
             stretch = jnp.sqrt(dd)
-            direction = _tree.combine(
+            direction = trees.combine(
                 -weight / stretch, ascent, along_d / stretch, course.direction
             )
         else:
-            direction = _tree.combine(-weight, ascent, along_d, course.direction)
+            direction = trees.combine(-weight, ascent, along_d, course.direction)
             if self.three_term:
-                y = _tree.combine(shrink, move.grad, -shrink, move.old_grad)
+                y = trees.combine(shrink, move.grad, -shrink, move.old_grad)
                 y = self.precondition(y) if self.precondition else y
-                direction = _tree.where(restart, direction, _tree.add_scaled(direction, along_y, y))
-            stretch = jnp.sqrt(_tree.dot(direction, direction, dtype))
+                direction = trees.where(restart, direction, trees.add_scaled(direction, along_y, y))
+            stretch = jnp.sqrt(trees.dot(direction, direction, dtype))
             direction = unit(direction, stretch)
 
         length, slope = stretch * move.norm, descent / stretch * move.norm
@@ -113,15 +113,15 @@ class ConjugateGradient:
         if self.beta is not None:
             return self.beta(p)
         assert self.own_beta is not None
-        old_direction = _tree.scale(course.memory.length, course.direction)
+        old_direction = trees.scale(course.memory.length, course.direction)
         beta = self.own_beta(move.grad, move.old_grad, old_direction)
-        return jax.lax.stop_gradient(_checks.as_scalar("The beta rule's result", beta, p.gg.dtype))
+        return jax.lax.stop_gradient(checks.as_scalar("The beta rule's result", beta, p.gg.dtype))
 
 
 def _products(course: Course, move: Move, gg: jax.Array, gh: jax.Array) -> Products:
     """All products from two new ones. The curvature condition keeps y from cancelling."""
     memory: ConjugateMemory = course.memory
-    shrink = _tree.reciprocal(move.norm)
+    shrink = trees.reciprocal(move.norm)
     old_square = jnp.square(move.old_norm * shrink)
     hh, length = memory.gg * old_square, memory.length * shrink
     dg, dh = length * (move.slope * shrink), length * (course.slope * shrink)

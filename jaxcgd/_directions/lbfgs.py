@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd import _tree
-from jaxcgd._directions.base import Course, Move, Preconditioner, secant_pair, steepest, unit
-from jaxcgd._fusion import once
-from jaxcgd._tree import Tree
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Preconditioner, Tree
+from jaxcgd._directions.base import Course, Move, secant_pair, steepest, unit
+from jaxcgd._xla.fusion import once
 
 
 class LimitedMemory(NamedTuple):
@@ -52,7 +52,7 @@ class LimitedMemoryBFGS:
 
         def stored(ring: Tree, item: Tree) -> Tree:
             # A restart stores zeros, so that no NaN enters the ring.
-            item = _tree.where(restart, _tree.zeros_like(item), item)
+            item = trees.where(restart, trees.zeros_like(item), item)
             return jax.tree.map(
                 lambda r, a: lax.dynamic_update_index_in_dim(r, a, slot, 0), ring, item
             )
@@ -64,14 +64,14 @@ class LimitedMemoryBFGS:
             stored(old.ratios, pair.ratio),
             slot,
         )
-        square = _tree.dot(pair.change, precondition(pair.change), dtype)
+        square = trees.dot(pair.change, precondition(pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * move.norm * pair.curvature / square)
-        descent = _tree.scale(-_tree.reciprocal(move.norm), move.grad)
+        descent = trees.scale(-trees.reciprocal(move.norm), move.grad)
         descent = self._two_loops(memory, descent, initial, move.norm, precondition)
 
-        length = jnp.sqrt(_tree.dot(descent, descent, dtype))
+        length = jnp.sqrt(trees.dot(descent, descent, dtype))
         direction = unit(descent, length)
-        slope = _tree.dot(move.grad, direction, dtype)
+        slope = trees.dot(move.grad, direction, dtype)
         step = jnp.where(restart, move.step, length)
         return Course(direction, slope, step, memory)
 
@@ -93,15 +93,15 @@ class LimitedMemoryBFGS:
 
         def backward(vector: Tree, slot: jax.Array) -> tuple[Tree, jax.Array]:
             s, y, weight, _ = read(slot)
-            alpha = weight * _tree.dot(s, vector, norm.dtype)
-            return _tree.add_scaled(vector, -alpha, y), alpha
+            alpha = weight * trees.dot(s, vector, norm.dtype)
+            return trees.add_scaled(vector, -alpha, y), alpha
 
         def forward(vector: Tree, item: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
             slot, alpha = item
             s, y, weight, ratio = read(slot)
-            along_s = alpha * (ratio * norm) - weight * _tree.dot(y, vector, norm.dtype)
-            return _tree.add_scaled(vector, along_s, s), None
+            along_s = alpha * (ratio * norm) - weight * trees.dot(y, vector, norm.dtype)
+            return trees.add_scaled(vector, along_s, s), None
 
         vector, alphas = lax.scan(backward, vector, slots)
-        vector = _tree.scale(initial, precondition(vector))
+        vector = trees.scale(initial, precondition(vector))
         return lax.scan(forward, vector, (slots, alphas), reverse=True)[0]

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _tree
-from jaxcgd._fusion import once
+from jaxcgd._base import trees
+from jaxcgd._base.status import first_that_holds
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.interpolation import cubic, quadratic, secant
-from jaxcgd._status import first_that_holds
+from jaxcgd._xla.fusion import once
 
 
 class Phase(enum.IntEnum):
@@ -58,10 +58,10 @@ def update(bracket: Bracket, trial: Trial, ceiling: jax.Array) -> tuple[Bracket,
     """U1-U3: ``trial`` replaces one end. Returns the end that it replaced, too."""
     is_low = once(is_finite(trial) & (trial.slope < 0) & (trial.value <= ceiling))
     updated = bracket._replace(
-        low=_tree.where(is_low, trial, bracket.low),
-        high=_tree.where(is_low, bracket.high, trial),
+        low=trees.where(is_low, trial, bracket.low),
+        high=trees.where(is_low, bracket.high, trial),
     )
-    return updated, _tree.where(is_low, bracket.low, bracket.high)
+    return updated, trees.where(is_low, bracket.low, bracket.high)
 
 
 def propose(

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxcgd import _checks
-from jaxcgd._checks import Number
+from jaxcgd._base import checks
+from jaxcgd._base.checks import Number
 
 
 @jax.tree_util.register_dataclass
@@ -37,13 +37,13 @@ class LineSearch:
     approximate: bool = dataclasses.field(default=True, metadata={"static": True})
 
     def __post_init__(self) -> None:
-        _checks.require("delta", self.delta, "in (0, 0.5)", lambda v: (v > 0) & (v < 0.5))
+        checks.require("delta", self.delta, "in (0, 0.5)", lambda v: (v > 0) & (v < 0.5))
         for name in ("sigma", "theta", "gamma"):
             value = getattr(self, name)
-            _checks.require(name, value, "in (0, 1)", lambda v: (v > 0) & (v < 1))
-        _checks.require("epsilon", self.epsilon, "at least 0", lambda v: v >= 0)
-        _checks.require("max_trials", self.max_trials, "at least 1", lambda v: v >= 1)
-        delta, sigma = _checks.known(self.delta), _checks.known(self.sigma)
+            checks.require(name, value, "in (0, 1)", lambda v: (v > 0) & (v < 1))
+        checks.require("epsilon", self.epsilon, "at least 0", lambda v: v >= 0)
+        checks.require("max_trials", self.max_trials, "at least 1", lambda v: v >= 1)
+        delta, sigma = checks.known(self.delta), checks.known(self.sigma)
         if delta is not None and sigma is not None and np.any(sigma < delta):
             raise ValueError(
                 f"sigma must be at least delta, but sigma is {sigma} and delta is {delta}."

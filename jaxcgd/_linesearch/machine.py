@@ -8,14 +8,14 @@ search that gives up first asks for its best step again.
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _tree
-from jaxcgd._fusion import once
+from jaxcgd._base import trees
+from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._linesearch import bracket as brackets
 from jaxcgd._linesearch import first_step, verdicts
 from jaxcgd._linesearch.bracket import is_finite
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.records import Line, Rules, Search
-from jaxcgd._status import Status, first_that_holds
+from jaxcgd._xla.fusion import once
 
 
 def start(rules: Rules, line: Line, step: jax.Array, noise: jax.Array) -> Search:
@@ -64,7 +64,7 @@ def observe_probe(rules: Rules, line: Line, search: Search, value: jax.Array) ->
     step = first_step.from_probe(line.origin, probe, rules.tuned)
     return search._replace(
         step=jnp.minimum(step, rules.longest_step),
-        best=_tree.where(jnp.isfinite(value) & (value < line.value), probe, search.best),
+        best=trees.where(jnp.isfinite(value) & (value < line.value), probe, search.best),
         trials=search.trials + 1,
         probes=search.probes + 1,
     )
@@ -74,7 +74,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     """Take in the value and slope at ``search.step``: L0, then the next step."""
     trial = Trial(search.step, value, slope)
     trials = search.trials + 1
-    best = _tree.where(
+    best = trees.where(
         is_finite(trial) & (value <= search.best.value) & (value < line.value),
         trial,
         search.best,
@@ -89,7 +89,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     if rules.tuned:
         allowance += line.rounding
     # The rise that closed the interval was noise, so it opens again.
-    bracket = _tree.where(noisy, brackets.unbounded_from(search.bracket.low), search.bracket)
+    bracket = trees.where(noisy, brackets.unbounded_from(search.bracket.low), search.bracket)
     bracket, replaced = brackets.update(bracket, trial, line.value + allowance)
     step, bracket = brackets.propose(
         bracket,
@@ -126,7 +126,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     # Back at the best step. If that was a probe, its gradient may turn out not to exist.
     arrived = is_finite(trial) | (trial.step == 0)
     returned = search._replace(step=jnp.where(arrived, trial.step, 0), trials=trials, done=arrived)
-    search = _tree.where(search.status == Status.RUNNING, advanced, returned)
+    search = trees.where(search.status == Status.RUNNING, advanced, returned)
     step, status, done, phase, width = once(
         (search.step, search.status, search.done, *search.bracket[2:])
     )

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd import _checks
+from jaxcgd._base import checks
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.status import Status
 from jaxcgd._linesearch.bracket import Bracket
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._precision import Precision
-from jaxcgd._status import Status
 
 # A rise in f of more than this share of its size is never put down to noise.
 NOISE_SHARE = 1e-2
@@ -34,7 +34,7 @@ class Rules(NamedTuple):
     def of(
         cls,
         constants: LineSearch | None,
-        max_step: _checks.Number | None,
+        max_step: checks.Number | None,
         precision: Precision,
         tuned: bool,
     ) -> "Rules":
@@ -50,8 +50,8 @@ class Rules(NamedTuple):
             "max_step": jnp.inf if max_step is None else max_step,
         }
         return cls(
-            **{k: _checks.as_scalar(k, v, precision.dtype) for k, v in numbers.items()},
-            max_trials=_checks.as_count("max_trials", given.max_trials),
+            **{k: checks.as_scalar(k, v, precision.dtype) for k, v in numbers.items()},
+            max_trials=checks.as_count("max_trials", given.max_trials),
             approximate=given.approximate,
             tuned=tuned,
             precision=precision,

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
+from jaxcgd._base.precision import eps
+from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._linesearch.bracket import Bracket, is_finite
 from jaxcgd._linesearch.conditions import Trial, approximate_wolfe, wolfe
 from jaxcgd._linesearch.records import Line, Rules, Search
-from jaxcgd._precision import eps
-from jaxcgd._status import Status, first_that_holds
 
 
 def accepts(

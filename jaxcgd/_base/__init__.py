@@ -1,0 +1,1 @@
+"""Pytree algebra, dtypes, statuses and checks on input."""

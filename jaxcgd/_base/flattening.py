@@ -1,0 +1,54 @@
+"""Small problems as one flat vector, where the number of kernels sets the cost."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
+
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Tree
+
+# Up to this many unknowns, flattening costs less than it saves, whatever the method.
+TINY = 12
+
+
+def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """The sums of several arrays over their first axis, in one pass."""
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    totals = lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,))
+    return tuple(totals)
+
+
+def _is_sharded(leaf: jax.Array) -> bool:
+    return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+
+
+def flatten(tree: Tree, dtype: DTypeLike) -> jax.Array:
+    """All real unknowns in one replicated vector."""
+    parts = [jnp.zeros(0, dtype)]
+    for leaf in jax.tree.leaves(tree):
+        if _is_sharded(leaf):
+            leaf = jax.sharding.reshard(
+                leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec())
+            )
+        flat = trees.cast(leaf, dtype).ravel()
+        parts += [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
+    return jnp.concatenate(parts)
+
+
+def unflatten(vector: jax.Array, like: Tree) -> Tree:
+    """The inverse of ``flatten``."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([trees.size(leaf) for leaf in leaves], dtype=int)
+
+    def rebuild(part: jax.Array, leaf: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(leaf):
+            part = lax.complex(part[: leaf.size], part[leaf.size :])
+        part = part.reshape(leaf.shape).astype(leaf.dtype)
+        return jax.sharding.reshard(part, jax.typeof(leaf).sharding) if _is_sharded(leaf) else part
+
+    return jax.tree.unflatten(structure, map(rebuild, jnp.split(vector, ends[:-1]), leaves))

@@ -1,0 +1,44 @@
+"""The dtype that scalars are worked in, and the tolerances that follow from dtypes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxcgd._base.trees import Tree
+
+
+def eps(dtype: DTypeLike) -> float:
+    """The machine epsilon of a real or complex dtype."""
+    return float(jnp.finfo(dtype).eps)
+
+
+class Precision(NamedTuple):
+    """What the dtypes of one problem can resolve."""
+
+    dtype: np.dtype[Any]  # of all scalars: float32 or better
+    value_eps: float  # relative rounding of the objective's value
+    point_eps: float  # relative rounding of the coarsest parameter
+
+    @classmethod
+    def of(cls, x: Tree, value_dtype: DTypeLike) -> "Precision":
+        """From the parameters and the dtype of the objective's value."""
+        of_value = eps(value_dtype)
+        of_leaves = [eps(a.dtype) for a in jax.tree.leaves(x) if a.size] or [of_value]
+        double = min(of_value, *of_leaves) < eps(np.float32)
+        dtype = np.dtype(np.float64 if double else np.float32)
+        return cls(dtype, max(of_value, min(of_leaves)), max(of_leaves))
+
+    @property
+    def default_gtol(self) -> float:
+        """1e-6 in float64, 1e-4 in float32 and 1e-2 in half precision."""
+        if self.point_eps < eps(np.float32):
+            return 1e-6
+        return 1e-4 if self.point_eps == eps(np.float32) else 1e-2
+
+    @property
+    def value_noise(self) -> float:
+        """The relative change in f below which a difference has too few digits to use."""
+        return float(self.value_eps**0.75)

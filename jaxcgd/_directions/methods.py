@@ -1,0 +1,160 @@
+"""The ``method`` option: names, configuration objects and the choice of ``auto``."""
+
+import dataclasses
+import difflib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+
+from jaxcgd._base import checks
+from jaxcgd._base.checks import Number
+from jaxcgd._base.trees import Preconditioner
+from jaxcgd._directions import beta
+from jaxcgd._directions.base import Method
+from jaxcgd._directions.bfgs import DenseBFGS
+from jaxcgd._directions.conjugate import ConjugateGradient
+from jaxcgd._directions.lbfgs import LimitedMemoryBFGS
+
+# Both in real unknowns. docs/methods.md has the measurements behind the first.
+_AUTO_QUASI_NEWTON_LIMIT = 20
+_DENSE_LIMIT = 5000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CG:
+    """The method ``"cg"``, with its constants, which may be traced.
+
+    Attributes:
+        theta: The weight of the correction to the Hestenes-Stiefel beta, above 1/4.
+            Every direction has ``g.d <= -(1 - 1/(4 theta)) g.g``.
+        eta: beta is at least ``eta * d.g / d.d``, taken at the old point.
+    """
+
+    theta: Number = 1.0
+    eta: Number = 0.4
+
+    def __post_init__(self) -> None:
+        checks.require("theta", self.theta, "above 0.25", lambda v: v > 0.25)
+        checks.require("eta", self.eta, "at least 0", lambda v: v >= 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CG2005:
+    """The method ``"cg2005"``, with its constant, which may be traced.
+
+    Attributes:
+        eta: The constant in the bound (1.6). Zero gives the untruncated (1.2)-(1.3).
+    """
+
+    eta: Number = 0.01
+
+    def __post_init__(self) -> None:
+        checks.require("eta", self.eta, "at least 0", lambda v: v >= 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DaiLiao:
+    """The method ``"dl"``, with its constant, which may be traced.
+
+    Attributes:
+        t: The constant in (1.7).
+    """
+
+    t: Number = 0.1
+
+    def __post_init__(self) -> None:
+        checks.require("t", self.t, "at least 0", lambda v: v >= 0)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LBFGS:
+    """The method ``"lbfgs"``, with its constant.
+
+    Attributes:
+        memory_size: How many pairs of vectors are kept.
+    """
+
+    memory_size: int = 10
+
+    def __post_init__(self) -> None:
+        checks.require_size("memory_size", self.memory_size, 1)
+
+
+MethodOption: TypeAlias = str | CG | CG2005 | DaiLiao | LBFGS | Callable[[Any, Any, Any], Any]
+
+_CONFIGURED = {"cg": CG(), "cg2005": CG2005(), "dl": DaiLiao(), "lbfgs": LBFGS()}
+_FORMULAS = {
+    "dy": beta.dai_yuan,
+    "dyhs": beta.dai_yuan_hybrid,
+    "prp+": beta.polak_ribiere_plus,
+    "hs": beta.hestenes_stiefel,
+    "fr": beta.fletcher_reeves,
+    "perry-shanno": beta.perry_shanno,
+}
+_NAMES = {name.replace("-", ""): name for name in ("auto", "bfgs", *_CONFIGURED, *_FORMULAS)}
+
+
+def canonical(method: Any) -> MethodOption:
+    """Check the option, and give a name its one spelling."""
+    if isinstance(method, str):
+        key = method.lower().replace("-", "").replace("_", "")
+        if key in _NAMES:
+            return _NAMES[key]
+        close = difflib.get_close_matches(key, _NAMES, n=1)
+        hint = f" Did you mean {_NAMES[close[0]]!r}?" if close else ""
+        raise ValueError(
+            f"Unknown method {method!r}.{hint} Choose from {', '.join(_NAMES.values())}."
+        )
+    if isinstance(method, type) or not (
+        isinstance(method, CG | CG2005 | DaiLiao | LBFGS) or callable(method)
+    ):
+        raise TypeError(
+            "method must be a name, an object such as jaxcgd.CG(), or a function "
+            f"beta(grad, old_grad, old_direction), but it is {method!r}."
+        )
+    return method
+
+
+def build(method: MethodOption, size: int, precondition: Preconditioner | None) -> Method:
+    """The direction rule for a canonical option and a problem of ``size`` unknowns."""
+    if method == "auto":
+        small = size <= _AUTO_QUASI_NEWTON_LIMIT
+        method = ("lbfgs" if precondition else "bfgs") if small else "cg"
+    if method == "bfgs":
+        return _dense(size, precondition)
+    conjugate = functools.partial(ConjugateGradient, precondition=precondition)
+    match _CONFIGURED.get(method, method) if isinstance(method, str) else method:
+        case str(name):
+            return conjugate(_FORMULAS[name], three_term=name == "perry-shanno")
+        case CG(theta=theta, eta=eta):
+            return conjugate(
+                functools.partial(beta.hager_zhang, theta=theta, eta=eta), adaptive_restarts=True
+            )
+        case CG2005(eta=eta):
+            return conjugate(functools.partial(beta.hager_zhang_2005, eta=eta), tuned=False)
+        case DaiLiao(t=t):
+            return conjugate(functools.partial(beta.dai_liao, t=t))
+        case LBFGS(memory_size=memory_size):
+            return LimitedMemoryBFGS(memory_size, precondition)
+        case rule:
+            assert callable(rule)
+            return conjugate(own_beta=rule)
+
+
+def _dense(size: int, precondition: Preconditioner | None) -> Method:
+    if size > _DENSE_LIMIT:
+        raise ValueError(
+            f"method='bfgs' takes at most {_DENSE_LIMIT} unknowns, and this problem would "
+            f"need a {size} x {size} matrix. Use method='lbfgs' or method='cg'."
+        )
+    if precondition is not None:
+        raise ValueError(
+            "method='bfgs' takes no preconditioner. Use method='lbfgs' or method='cg'."
+        )
+    return DenseBFGS()

@@ -1,0 +1,135 @@
+"""``minimize``: a whole solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import lax
+
+from jaxcgd._base import checks
+from jaxcgd._base.checks import Number
+from jaxcgd._directions.methods import MethodOption
+from jaxcgd._front import implicit, watching
+from jaxcgd._front.result import Result
+from jaxcgd._front.setup import Setup, checked_start
+from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._solve import loops
+from jaxcgd._solve.options import Options
+from jaxcgd._solve.state import without_stray_nan
+from jaxcgd._tracing import cache
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: MethodOption = "auto",
+    gtol: Number | None = None,
+    maxiter: Number | None = None,
+    has_aux: bool = False,
+    grtol: Number | None = None,
+    maxfev: Number | None = None,
+    first_step: Number | None = None,
+    max_step: Number | None = None,
+    linesearch: LineSearch | None = None,
+    preconditioner: Callable[[Any], Any] | None = None,
+    value_and_grad: Callable[..., Any] | None = None,
+    history: int = 0,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimiser of a smooth function.
+
+    It works under ``jit``, ``vmap``, ``scan`` and ``shard_map``, and ``result.x``,
+    ``result.fun`` and ``result.aux`` can be differentiated. Numeric options may be
+    traced, except ``history``. A solve that fails does not raise: it returns its best
+    point, and ``result.status`` says what happened.
+
+    Args:
+        fun: The objective ``fun(x, *args)``: a JAX function that returns a real scalar.
+        x0: The start: any pytree of real or complex arrays or Python numbers. Or a
+            :class:`State`, to go on from it with new budgets.
+        args: Further arguments of ``fun``. Anything but a tuple is one argument.
+        method: ``"auto"``, ``"cg"``, ``"cg2005"``, ``"lbfgs"``, ``"bfgs"``, ``"dy"``,
+            ``"dyhs"``, ``"prp+"``, ``"hs"``, ``"fr"``, ``"dl"`` or ``"perry-shanno"``, in
+            any letter case; a :class:`CG`, :class:`CG2005`, :class:`DaiLiao` or
+            :class:`LBFGS`; or a function ``beta(grad, old_grad, old_direction)``.
+        gtol: Stop when ``max|g| <= gtol``. The default is 1e-6 in float64, 1e-4 in
+            float32 and 1e-2 in half precision, by the coarsest leaf of ``x0``. Only under
+            the default is a point that is stationary to working precision a success too.
+        maxiter: The most iterations; by default 5000 plus 200 for each unknown.
+        has_aux: Whether ``fun`` returns ``(value, aux)``.
+        grtol: Stop when ``max|g|`` is at most ``grtol`` times its first value. It
+            replaces the default ``gtol``; if both are given, either test ends the solve.
+        maxfev: The most evaluations of ``fun``, with or without the gradient.
+        first_step: The Euclidean length of the very first trial step. By default that
+            step changes ``x0`` by 1% to 50%, depending on the method.
+        max_step: The greatest Euclidean length of any step.
+        linesearch: The constants of the line search.
+        preconditioner: A linear, symmetric, positive definite function from pytree to
+            pytree that approximates the inverse Hessian. Not for ``"bfgs"``.
+        value_and_grad: A function to use in place of
+            ``jax.value_and_grad(fun, has_aux=has_aux)``. ``fun`` still gives values alone.
+        history: The number of rows to record in ``result.history``.
+        callback: Called in Python after each iteration, with a :class:`Result` of NumPy
+            arrays. It stops the solve by returning True or raising ``StopIteration``.
+        progress: Whether to show a tqdm bar.
+
+    Returns:
+        The point reached, with its value, its gradient and the reason for stopping.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxcgd
+        >>> result = jaxcgd.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), jnp.zeros(2), 3.0)
+        >>> print(result.success, result.x.round(2))
+        True [3. 3.]
+    """
+    checks.require_callable("fun", fun)
+    checks.require_size("history", history, 0)
+    if callback is not None:
+        checks.require_callable("callback", callback)
+    if progress:
+        watching.require_tqdm()
+    options = Options(
+        method,
+        gtol,
+        grtol,
+        maxiter,
+        maxfev,
+        first_step,
+        max_step,
+        linesearch,
+        preconditioner,
+        value_and_grad,
+    ).checked()
+    static = bool(has_aux), int(history), bool(progress)
+    return cache.call(
+        _solve, static, fun, checked_start(x0), checks.as_args(args), options, callback
+    )
+
+
+def _solve(
+    has_aux: bool,
+    history_rows: int,
+    progress: bool,
+    fun: Callable[..., Any],
+    start: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    callback: Callable[[Result], Any] | None,
+) -> Result:
+    setup = Setup.of(fun, start, args, has_aux, options)
+    watch = watching.Watcher(callback, progress) if progress or callback is not None else None
+    state = loops.solve(
+        setup.iteration, setup.objective, setup.first_state(start, history_rows), watch
+    )
+    return Result(
+        implicit.with_derivatives(
+            setup.staged,
+            setup.data,
+            setup.x0,
+            without_stray_nan(lax.stop_gradient(state)),
+            setup.iteration.precision,
+        )
+    )

@@ -1,0 +1,220 @@
+"""The line search as an optax transformation, and what ``cg_descent`` shares with it."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxcgd._base import checks, trees
+from jaxcgd._base.checks import Number
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.status import Status
+from jaxcgd._base.trees import Tree
+from jaxcgd._linesearch import machine
+from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._linesearch.records import Line, Rules, Search
+from jaxcgd._solve import search_loop
+from jaxcgd._tracing.objective import Evaluation, Objective, as_value
+
+_RIGHT_CALL = """\
+    value, grad = jax.value_and_grad(loss)(params)
+    updates, state = optimiser.update(
+        grad, state, params, value=value, grad=grad, value_fn=loss
+    )"""
+
+
+class SearchState(NamedTuple):
+    """The outcome of the last search. Users store it, so its layout is a format."""
+
+    value: jax.Array  # at the new parameters; infinite before the first update
+    grad: Tree
+    learning_rate: jax.Array
+    status: jax.Array
+    num_linesearch_steps: jax.Array
+    noise: jax.Array
+
+
+def scale_by_hager_zhang_linesearch(
+    max_linesearch_steps: Number = 30,
+    *,
+    max_learning_rate: Number | None = None,
+    delta: Number = 0.1,
+    sigma: Number = 0.9,
+    epsilon: Number | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Scale a downhill direction by a step that meets T1 or T2.
+
+    It fits ``optax.lbfgs(linesearch=...)``. While steps stay near 1 it takes the unit
+    step when that passes, as quasi-Newton directions want. Otherwise it starts from the
+    last step and looks for the minimiser along the line, as conjugate gradients want.
+
+    ``update`` needs ``params``, ``value``, ``grad`` and ``value_fn``. Other keywords go to
+    ``value_fn`` if it takes them. ``grad`` is what ``jax.grad`` gives, not conjugated.
+    With ``optax.tree.get`` the state yields ``value`` and ``grad`` at the new point,
+    ``learning_rate``, ``num_linesearch_steps`` and ``status`` (see :class:`Status`).
+
+    Args:
+        max_linesearch_steps: The most trial steps in one search. A search that fails may
+            take one more evaluation, at its best step.
+        max_learning_rate: The greatest multiple of the direction.
+        delta: See :class:`LineSearch`.
+        sigma: See :class:`LineSearch`.
+        epsilon: See :class:`LineSearch`.
+
+    Returns:
+        The transformation.
+    """
+    checks.require("max_learning_rate", max_learning_rate, "positive", lambda v: v > 0)
+    constants = checked_constants(max_linesearch_steps, delta, sigma, epsilon)
+
+    def update(
+        updates: Tree, state: SearchState, params: Tree = None, **keywords: Any
+    ) -> tuple[Tree, SearchState]:
+        call = Call.of(params, keywords, constants, max_learning_rate)
+        direction = checks.conform("updates", updates, call.params)
+        last = state.learning_rate.astype(call.rules.precision.dtype)
+        natural = (last == 0) | ((last > 0.05) & (last < 20))
+        line = call.line(direction)._replace(exact=~natural)
+        search, at, _ = call.search(line, direction, jnp.where(natural, 1, last), state)
+        return call.outcome(search, at, direction, state)
+
+    return optax.GradientTransformationExtraArgs(init_search, update)
+
+
+def real_option(value: Any) -> Any:
+    """inject_hyperparams casts options to the parameters' dtype, which may be complex."""
+    return value.real if isinstance(value, jax.Array) else value
+
+
+def checked_constants(
+    max_linesearch_steps: Number, delta: Number, sigma: Number, epsilon: Number | None
+) -> dict[str, Any]:
+    """The fields of a ``LineSearch``. optimistix can walk a closure over a plain dict."""
+    checks.require("max_linesearch_steps", max_linesearch_steps, "at least 1", lambda v: v >= 1)
+    constants: dict[str, Any] = {
+        "max_trials": max_linesearch_steps,
+        "delta": delta,
+        "sigma": sigma,
+        "epsilon": epsilon,
+    }
+    constants = {name: real_option(value) for name, value in constants.items()}
+    LineSearch(**constants)
+    return constants
+
+
+def scalar_dtype(params: Tree) -> Any:
+    """The dtype of stored scalars. ``init`` does not see the objective, only this."""
+    return Precision.of(params, jnp.float16).dtype
+
+
+def init_search(params: Tree) -> SearchState:
+    """The state before any search."""
+    params = checks.as_parameters("params", params)
+    dtype = scalar_dtype(params)
+    # value_and_grad_from_state needs the objective's own dtype: most likely the finest.
+    reals = [jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params)]
+    value_dtype = reals[0] if len(set(reals)) == 1 else dtype
+    return SearchState(
+        value=jnp.full((), jnp.inf, value_dtype),
+        grad=trees.zeros_like(params),
+        learning_rate=jnp.zeros((), dtype),
+        status=jnp.int32(Status.RUNNING),
+        num_linesearch_steps=jnp.int32(0),
+        noise=jnp.zeros((), dtype),
+    )
+
+
+def stored_like(new: Any, old: Any) -> Any:
+    """``new`` in the dtypes of ``old``, so that the state can be a loop's carry."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
+
+
+class Call(NamedTuple):
+    """The arguments of one ``update``."""
+
+    params: Tree
+    here: Evaluation
+    objective: Objective
+    rules: Rules
+
+    @classmethod
+    def of(
+        cls,
+        params: Tree,
+        keywords: dict[str, Any],
+        constants: dict[str, Any],
+        max_step: Number | None,
+    ) -> "Call":
+        """Check the call, and bind the data keywords that ``value_fn`` takes."""
+        data = dict(keywords)
+        given = {name: data.pop(name, None) for name in ("value", "grad", "value_fn")}
+        missing = [name for name, item in {"params": params, **given}.items() if item is None]
+        if missing:
+            raise TypeError(
+                f"A line search needs {' and '.join(missing)} in update. Call it as\n{_RIGHT_CALL}"
+            )
+        value_fn = given["value_fn"]
+        checks.require_callable("value_fn", value_fn)
+        data = _accepted_by(value_fn, data)
+        params = checks.as_parameters("params", params)
+        here = Evaluation(as_value(given["value"]), checks.conform("grad", given["grad"], params))
+        rules = Rules.of(
+            LineSearch(**constants),
+            real_option(max_step),
+            Precision.of(params, here.fun.dtype),
+            tuned=True,
+        )
+        return cls(params, here, Objective.of(lambda p: value_fn(p, **data)), rules)
+
+    def line(self, direction: Tree) -> Line:
+        """The line along ``direction``."""
+        return search_loop.line_from(self.params, self.here, direction, self.rules)
+
+    def search(
+        self,
+        line: Line,
+        direction: Tree,
+        step: jax.Array,
+        state: SearchState,
+        may_probe: bool = False,
+    ) -> tuple[Search, Evaluation, jax.Array]:
+        """Search from ``step``. Returns what ``search_loop.run`` does."""
+        noise = state.noise.astype(step.dtype)
+        search = machine.refuse_unless_downhill(line, machine.start(self.rules, line, step, noise))
+        probe = machine.worth_probing(self.rules, line, search) if may_probe else None
+        return search_loop.run(
+            self.objective, self.rules, line, search, self.params, direction, self.here, probe
+        )
+
+    def outcome(
+        self, search: Search, at: Evaluation, direction: Tree, state: SearchState
+    ) -> tuple[Tree, SearchState]:
+        """The update to add to the parameters, and the new state."""
+        # A difference, so that adding it gives the very point that was evaluated.
+        moved = jax.tree.map(
+            jnp.subtract, search_loop.point(self.params, search, direction), self.params
+        )
+        updates = trees.where(search.step > 0, moved, trees.zeros_like(moved))
+        usable = search.status != Status.NONFINITE_START
+        new = SearchState(
+            value=jnp.where(usable, at.fun, jnp.inf),
+            grad=trees.where(usable, at.jac, trees.zeros_like(at.jac)),
+            learning_rate=search.step,
+            status=search.status,
+            num_linesearch_steps=search.trials,
+            noise=machine.remembered_noise(search),
+        )
+        return updates, stored_like(new, state)
+
+
+def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """A chain sends every keyword to every member, so the others are ignored."""
+    if not keywords:
+        return keywords
+    parameters = list(inspect.signature(function).parameters.values())
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return keywords
+    return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}

@@ -1,0 +1,121 @@
+"""What a solve returns."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcgd._base.status import Status, describe
+from jaxcgd._solve.history import History
+from jaxcgd._solve.state import State
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve: a pytree of arrays, which passes through ``jit`` and ``vmap``.
+
+    Attributes:
+        state: Where the solve stands. Pass it to :func:`minimize` as ``x0`` to go on.
+    """
+
+    state: State
+
+    @property
+    def x(self) -> Any:
+        """The point reached, with the structure and dtypes of ``x0``."""
+        return self.state.x
+
+    @property
+    def fun(self) -> jax.Array:
+        """The value at ``x``, in float32 or better."""
+        return self.state.fun
+
+    @property
+    def jac(self) -> Any:
+        """The gradient at ``x``, as ``jax.grad`` gives it (not conjugated)."""
+        return self.state.jac
+
+    @property
+    def aux(self) -> Any:
+        """The auxiliary output at ``x``; None without ``has_aux``."""
+        return self.state.aux
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the gradient test holds.
+
+        Under the default tolerance only, a point that is stationary to working precision
+        counts too.
+        """
+        return self.state.success
+
+    @property
+    def status(self) -> jax.Array:
+        """Why the solve ended, as an integer that :class:`Status` names."""
+        return self.state.status
+
+    @property
+    def nit(self) -> jax.Array:
+        """Iterations."""
+        return self.state.nit
+
+    @property
+    def nfev(self) -> jax.Array:
+        """All evaluations of the objective."""
+        return self.state.nfev
+
+    @property
+    def njev(self) -> jax.Array:
+        """The evaluations that included the gradient."""
+        return self.state.njev
+
+    @property
+    def history(self) -> History | None:
+        """The record that the ``history`` option asked for, or None."""
+        return self.state.history
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next; a tally for a batch. Not for use in ``jit``."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "result.message needs a concrete status. Read it outside jit and vmap; "
+                "inside them, compare result.status with jaxcgd.Status."
+            )
+        outcomes = zip(np.ravel(self.status).tolist(), np.ravel(self.success).tolist(), strict=True)
+        tally = collections.Counter(describe(Status(code), ok) for code, ok in outcomes)
+        if np.ndim(self.status) == 0:
+            return next(iter(tally))
+        return "\n".join(
+            f"{count} of {self.status.size}: {text}" for text, count in tally.most_common()
+        )
+
+    def __repr__(self) -> str:
+        fields = {
+            name: _brief(getattr(self, name))
+            for name in ("success", "status", "fun", "x", "nit", "nfev", "njev")
+        }
+        if _is_concrete(self.status) and self.status.dtype == np.int32:
+            tally = collections.Counter(np.ravel(self.status).tolist())
+            names = {int(status): status.name for status in Status}
+            counted = [f"{count} {names.get(code, code)}" for code, count in tally.most_common()]
+            fields["status"] = f"[{', '.join(counted)}]" if self.status.ndim else counted[0][2:]
+        return f"Result({', '.join(f'{name}={text}' for name, text in fields.items())})"
+
+
+def _is_concrete(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(
+        value, jax.core.Tracer
+    )
+
+
+def _brief(value: Any) -> str:
+    """A few numbers in full, and anything larger by its shape."""
+    if not hasattr(value, "shape"):
+        return f"<{type(value).__name__} of {len(jax.tree.leaves(value))} leaves>"
+    if _is_concrete(value) and value.ndim <= 1 and value.size <= 4:
+        return np.array2string(np.asarray(value), precision=6, separator=", ")
+    return f"{value.dtype}{list(value.shape)}"

@@ -1,0 +1,1 @@
+"""The one iteration, its state, and the loops that feed it."""

@@ -1,0 +1,72 @@
+"""A fixed-size record of a solve."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class History(NamedTuple):
+    """One row for each iteration, from ``minimize(..., history=rows)``.
+
+    Row 0 is the start. Unused rows hold NaN, or -1 in the counts. If the solve outlasts
+    the rows, the last one holds the latest iteration.
+
+    Attributes:
+        nit: The iteration.
+        fun: The value.
+        grad_norm: ``max|g|``.
+        step: The Euclidean length of the step that led here.
+        nfev: Evaluations so far.
+    """
+
+    nit: jax.Array
+    fun: jax.Array
+    grad_norm: jax.Array
+    step: jax.Array
+    nfev: jax.Array
+
+    def plot(self, ax: Any = None, **line_options: Any) -> Any:
+        """Plot ``grad_norm`` against evaluations, a line for each member of a batch.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default the current ones.
+            **line_options: Passed to ``ax.semilogy``.
+
+        Returns:
+            The axes.
+        """
+        if ax is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise ImportError(
+                    "History.plot needs matplotlib: pip install matplotlib"
+                ) from error
+            ax = pyplot.gca()
+        rows = self.nfev.shape[-1]
+        for nfev, norm in zip(
+            *(np.reshape(a, (-1, rows)) for a in (self.nfev, self.grad_norm)), strict=True
+        ):
+            ax.semilogy(nfev[nfev >= 0], norm[nfev >= 0], **line_options)
+        ax.set(xlabel="evaluations", ylabel="max |gradient|")
+        return ax
+
+
+def resized(history: History | None, rows: int, like: History) -> History:
+    """A history of ``rows`` rows that begins as ``history`` does. ``like`` is one row."""
+
+    def column(sample: jax.Array, old: jax.Array | None = None) -> jax.Array:
+        blank = jnp.full(rows, -1 if sample.dtype == jnp.int32 else jnp.nan, sample.dtype)
+        return blank if old is None else blank.at[: old.size].set(old[:rows])
+
+    return History(*(map(column, like) if history is None else map(column, like, history)))
+
+
+def recorded(history: History, row: History) -> History:
+    """Write the row of one iteration."""
+    index = jnp.minimum(row.nit, history.nit.size - 1)
+    return jax.tree.map(
+        lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), history, row
+    )

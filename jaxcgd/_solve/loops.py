@@ -1,0 +1,59 @@
+"""Two ways to run the one iteration to its end."""
+
+from collections.abc import Callable
+
+from jaxcgd._base import trees
+from jaxcgd._linesearch.records import Search
+from jaxcgd._solve import search_loop
+from jaxcgd._solve.iteration import SMALL, Iteration
+from jaxcgd._solve.state import State
+from jaxcgd._tracing.objective import Evaluation, Objective
+from jaxcgd._xla.packed_loop import while_loop
+
+
+def step(iteration: Iteration, objective: Objective, state: State) -> State:
+    """One iteration, with a loop of its own for the search."""
+    search, probe = iteration.begin(state)
+    here = Evaluation(state.fun, state.jac, state.aux)
+    direction = state.internal.course.direction
+    outcome = search_loop.run(
+        objective, iteration.rules, iteration.line(state), search, state.x, direction, here, probe
+    )
+    return iteration.finish(state, *outcome)
+
+
+def solve(
+    iteration: Iteration,
+    objective: Objective,
+    state: State,
+    watch: Callable[[State, State], State] | None = None,
+) -> State:
+    """Iterate until done. ``watch`` sees the old and the new state of each iteration."""
+    if watch is None and iteration.size <= SMALL and not iteration.probes:
+        return _solve_flat(iteration, objective, state)
+
+    def body(old: State) -> State:
+        new = step(iteration, objective, old)
+        return new if watch is None else watch(old, new)
+
+    return while_loop(lambda s: ~s.done, body, state, state.fun)
+
+
+def _solve_flat(iteration: Iteration, objective: Objective, state: State) -> State:
+    """One loop of evaluations: under ``vmap`` no member waits for another's search.
+
+    It prepares a new iteration after every trial, which is cheap only on small problems.
+    """
+
+    def body(carry: tuple[State, Search]) -> tuple[State, Search]:
+        state, search = carry
+        at = objective.evaluate(iteration.point(state, search))
+        direction = state.internal.course.direction
+        search, slope = search_loop.observe(
+            iteration.rules, iteration.line(state), search, direction, at
+        )
+        finished = iteration.finish(state, search, at, slope)
+        return trees.where(search.done, (finished, iteration.begin(finished)[0]), (state, search))
+
+    start = state, iteration.begin(state)[0]
+    return while_loop(lambda carry: ~carry[0].done, body, start, state.fun)[0]

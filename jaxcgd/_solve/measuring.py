@@ -1,0 +1,87 @@
+"""The reductions that an iteration takes of its new gradient."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+
+from jaxcgd._base import flattening, trees
+from jaxcgd._base.precision import Precision, eps
+from jaxcgd._base.trees import Tree
+
+
+class Gauge(NamedTuple):
+    """Sizes of a gradient g at a point x."""
+
+    norm: jax.Array  # Euclidean
+    overlap: jax.Array  # g . g_old / |g|^2
+    max_abs: jax.Array  # an upper bound, unless it was measured in full
+    resolution: jax.Array  # rounding x changes f by about resolution * norm
+    lopsided: jax.Array  # large g_i of small variables drown out those of large ones
+
+
+def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
+    """``factor`` times the change in f from moving every element of x by about an ulp."""
+    dtype = factor.dtype
+    return trees.total(
+        lambda g, u: jnp.abs(trees.times(factor, g) * u), dtype, jac, _ulps(x, dtype)
+    )
+
+
+def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> Gauge:
+    """Measure everything, scaled so that no square overflows."""
+    dtype, size = precision.dtype, trees.size(x)
+    max_abs = trees.max_abs(jac, dtype)
+    shrink = trees.reciprocal(max_abs)
+
+    def terms(g: jax.Array, h: jax.Array, ulp: jax.Array) -> tuple[jax.Array, ...]:
+        g, h = trees.times(shrink, g), trees.times(shrink, h)
+        change = jnp.abs(g * ulp)
+        return trees.real_product(g, g), trees.real_product(g, h), change, change * jnp.abs(g)
+
+    operands = jac, old_jac, _ulps(x, dtype)
+    if size <= flattening.TINY:
+        sums = flattening.sums(*terms(*(flattening.flatten(tree, dtype) for tree in operands)))
+    else:
+        sums = trees.totals(terms, dtype, *operands)
+    square, overlap, change, weighted = sums
+    root = jnp.sqrt(square)
+    return Gauge(
+        norm=root * max_abs,
+        overlap=overlap / square,
+        max_abs=max_abs,
+        resolution=jnp.where(root > 0, change / root, 0),
+        # Rounding error alone makes all |g_i x_i| alike, which keeps this ratio below n.
+        lopsided=change * root > (size + 10 * size**0.5) * weighted,
+    )
+
+
+def _ulps(x: Tree, dtype: DTypeLike) -> Tree:
+    return jax.tree.map(lambda a: trees.cast(a, dtype) * eps(a.dtype), x)
+
+
+def as_needed(
+    x: Tree,
+    jac: Tree,
+    old_jac: Tree,
+    precision: Precision,
+    gtol: jax.Array,
+    old_resolution: jax.Array,
+    wanted_in_full: jax.Array,
+) -> Gauge:
+    """Measure with two plain inner products where they are enough, as they mostly are."""
+    limits = jnp.finfo(precision.dtype)
+    square = trees.dot(jac, jac, precision.dtype)
+    overlap = trees.dot(jac, old_jac, precision.dtype) / square
+    norm = jnp.sqrt(square)
+    in_range = (square > float(limits.tiny) ** 0.5) & jnp.isfinite(square + overlap)
+    # max|g| >= |g| / sqrt(n); the margin covers rounding in the sum.
+    unconverged = norm > 1.1 * math.sqrt(trees.size(x)) * gtol
+    return lax.cond(
+        in_range & unconverged & ~wanted_in_full,
+        lambda: Gauge(norm, overlap, norm, old_resolution, wanted_in_full),
+        lambda: in_full(x, jac, old_jac, precision),
+    )

@@ -1,0 +1,91 @@
+"""The loop that feeds a line search from an objective."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Tree
+from jaxcgd._linesearch import first_step, machine
+from jaxcgd._linesearch.records import NOISE_SHARE, Line, Rules, Search
+from jaxcgd._solve import measuring
+from jaxcgd._tracing.objective import Evaluation, Objective
+from jaxcgd._xla.packed_loop import while_loop
+
+
+def slope_along(direction: Tree, at: Evaluation, rules: Rules) -> jax.Array:
+    """The derivative of the objective along ``direction``."""
+    return trees.dot(trees.conj(at.jac), direction, rules.precision.dtype)
+
+
+def observe(
+    rules: Rules, line: Line, search: Search, direction: Tree, at: Evaluation
+) -> tuple[Search, jax.Array]:
+    """Tell the search about one evaluation. Returns the slope there, too."""
+    slope = slope_along(direction, at, rules)
+    value = at.fun.astype(rules.precision.dtype)
+    return machine.observe(rules, line, search, value, slope), slope
+
+
+def run(
+    objective: Objective,
+    rules: Rules,
+    line: Line,
+    search: Search,
+    x: Tree,
+    direction: Tree,
+    here: Evaluation,
+    probe: jax.Array | None = None,
+) -> tuple[Search, Evaluation, jax.Array]:
+    """Finish ``search``. Returns it with the evaluation and the slope at its step.
+
+    Where ``probe`` is true, the first step is evaluated for its value alone.
+    """
+
+    def take_probe(search: Search) -> Search:
+        value = objective.value(point(x, search, direction))
+        return machine.observe_probe(rules, line, search, value.astype(line.value.dtype))
+
+    if probe is not None:
+        # A loop of at most one pass: unlike cond, vmap skips it when no member wants it.
+        search = while_loop(
+            lambda s: jnp.logical_and(probe, s.probes == 0) & ~s.done,
+            take_probe,
+            search,
+            line.value,
+        )
+
+    def take_trial(
+        carry: tuple[Search, Evaluation, jax.Array],
+    ) -> tuple[Search, Evaluation, jax.Array]:
+        search = carry[0]
+        at = objective.evaluate(point(x, search, direction))
+        search, slope = observe(rules, line, search, direction, at)
+        return search, at._replace(fun=at.fun.astype(here.fun.dtype)), slope
+
+    return while_loop(
+        lambda carry: ~carry[0].done, take_trial, (search, here, line.slope), line.value
+    )
+
+
+def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
+    """The line for a search that has no iteration around it."""
+    value = here.fun.astype(rules.precision.dtype)
+    return Line(
+        value=value,
+        slope=slope_along(direction, here, rules),
+        rounding=measuring.rounding(x, here.jac, jnp.ones_like(value)),
+        noise_limit=NOISE_SHARE * jnp.abs(value),
+    )
+
+
+def step_without_history(x: Tree, direction: Tree, line: Line, rules: Rules) -> jax.Array:
+    """A first step along the caller's direction, where no earlier step says anything."""
+    max_x, max_direction = (trees.max_abs(v, line.value.dtype) for v in (x, direction))
+    return first_step.without_history(
+        max_x, max_direction, line.origin, rules.tuned, conjugate=True
+    )
+
+
+def point(x: Tree, search: Search, direction: Tree) -> Tree:
+    """The point at the search's step. At step 0 that is ``x``, even if ``direction`` has NaN."""
+    return trees.where(search.step > 0, trees.add_scaled(x, search.step, direction), x)

@@ -1,0 +1,62 @@
+"""The state between iterations. Users store it, so its layout is a format."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base.status import Status
+from jaxcgd._base.trees import Tree
+from jaxcgd._directions.base import Course
+from jaxcgd._solve.history import History
+from jaxcgd._solve.recovery import Origin, Progress
+
+# Raise this, and migrate older states, whenever a leaf of State changes.
+FORMAT = 1
+
+
+class Internal(NamedTuple):
+    """The part of the state that only the solver reads."""
+
+    format: jax.Array
+    course: Course
+    norm: jax.Array  # of the gradient
+    resolution: jax.Array  # see Gauge
+    noise: jax.Array  # see Search
+    origin: Origin
+    progress: Progress
+    first_nit: jax.Array  # budgets count from here
+    first_nfev: jax.Array
+
+
+class State(NamedTuple):
+    """A solve between two iterations: a pytree of arrays that can be saved.
+
+    Pass it to :func:`minimize` as ``x0`` to go on. Its fields are those of
+    :class:`Result`, and ``internal``, which is there only to be stored.
+    """
+
+    x: Tree
+    fun: jax.Array
+    jac: Tree
+    aux: Any
+    success: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    history: History | None
+    internal: Internal
+
+    @property
+    def done(self) -> jax.Array:
+        """Whether the solve has ended, for whatever reason."""
+        return self.status != Status.RUNNING
+
+
+def without_stray_nan(state: State) -> State:
+    """A zero gradient leaves 0/0 in the next course, which would trip ``jax_debug_nans``."""
+    course = jax.tree.map(
+        lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), state.internal.course
+    )
+    return state._replace(internal=state.internal._replace(course=course))

@@ -1,0 +1,1 @@
+"""The caller's functions, made into programs that can be cached."""

@@ -1,0 +1,1 @@
+"""Ways around the compiler, each with its reason."""
