@@ -127,12 +127,13 @@ def single(run: Run) -> str:
 
 
 def _time_call() -> list[Row]:
-    x0 = jnp.array([-1.2, 1.0])
-    jitted, bare = jax.jit(lambda x: jaxcgd.minimize(rosenbrock, x).x), jax.jit(rosenbrock)
+    x0, jitted_objective = jnp.array([-1.2, 1.0]), jax.jit(rosenbrock)
+    jitted_solve = jax.jit(lambda x: jaxcgd.minimize(rosenbrock, x).x)
     runs = {
         "minimize": lambda: jaxcgd.minimize(rosenbrock, x0).x,
-        "the same solve under jit": lambda: jitted(x0),
-        "a bare jitted call": lambda: bare(x0),
+        "minimize, on a jitted objective": lambda: jaxcgd.minimize(jitted_objective, x0).x,
+        "the same solve under jit": lambda: jitted_solve(x0),
+        "one trace of the objective": lambda: jax.make_jaxpr(lambda x: rosenbrock(x))(x0),
     }
     jax.block_until_ready([call() for call in runs.values()])
     return [{"call": name, "seconds": seconds} for name, (seconds, _) in side_by_side(runs).items()]

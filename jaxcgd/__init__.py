@@ -2,6 +2,7 @@
 
 from jaxcgd._base.status import Status
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._front import stored as _stored
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
 from jaxcgd._front.optax_cg import cg_descent, scale_by_conjugate_gradient
@@ -12,6 +13,8 @@ from jaxcgd._front.solver import Solver
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._solve.history import History
 from jaxcgd._solve.state import State
+
+_stored.register()
 
 __version__ = "0.1.0"
 

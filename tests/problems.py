@@ -1,5 +1,7 @@
 """Objectives and helpers that several test files share."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,11 +30,28 @@ def recorded(fun):
     """`fun`, and a list that receives each point at which it is evaluated."""
     points = []
 
+    @jax.jit  # so that every call has the same host callback, and compiles once
     def spy(x, *args):
         jax.debug.callback(lambda x: points.append(np.array(x)), x, ordered=True)
         return fun(x, *args)
 
     return spy, points
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that receives an entry for each program that XLA compiles."""
+    compiled = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def iterates(solver, x0, count, args=()):

@@ -1,5 +1,6 @@
 """Checks on what the caller passes. Traced values cannot be checked, and pass."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -21,6 +22,11 @@ def known(value: Any) -> Any:
     return None
 
 
+def is_traced(tree: Tree) -> bool:
+    """Whether ``jit``, ``vmap`` or a derivative is tracing any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def require(name: str, value: Any, wanted: str, test: Callable[[Any], Any]) -> None:
     """Raise unless a numeric option passes ``test``. None stands for its default."""
     if isinstance(value, str | list | tuple | dict | complex):
@@ -30,7 +36,7 @@ def require(name: str, value: Any, wanted: str, test: Callable[[Any], Any]) -> N
         raise ValueError(f"{name} must be {wanted}, but it is {value}.")
 
 
-def require_size(name: str, value: Any, least: int) -> None:
+def require_size(name: str, value: Any, least: int, most: float = math.inf) -> None:
     """Raise unless an option that sets an array's shape is a fit Python integer."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(
@@ -38,6 +44,7 @@ def require_size(name: str, value: Any, least: int) -> None:
             f"is {value!r}."
         )
     require(name, value, f"at least {least}", lambda v: v >= least)
+    require(name, value, f"at most {most:,}", lambda v: v <= most)
 
 
 def require_callable(name: str, value: Any) -> None:
@@ -70,7 +77,10 @@ def as_count(name: str, value: Any) -> jax.Array:
 
 
 def as_parameters(name: str, tree: Tree) -> Tree:
-    """Every leaf as a floating-point or complex array that is not weakly typed."""
+    """Every leaf as a floating-point or complex array that is not weakly typed.
+
+    Leaves that are on the host stay there, which saves a call its transfers.
+    """
 
     def convert(path: Any, leaf: Any) -> jax.Array:
         dtype = np.dtype(type(leaf)) if isinstance(leaf, int | float | complex) else None
@@ -85,7 +95,10 @@ def as_parameters(name: str, tree: Tree) -> Tree:
             )
         if not jnp.issubdtype(dtype, jnp.inexact):
             dtype = np.dtype(float)
-        return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+        if not isinstance(leaf, jax.Array):
+            return np.asarray(leaf, dtype)  # type: ignore[return-value]
+        return jnp.asarray(leaf, dtype) if leaf.weak_type or leaf.dtype != dtype else leaf
 
     return jax.tree_util.tree_map_with_path(convert, tree)
 

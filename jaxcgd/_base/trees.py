@@ -126,6 +126,6 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def where(condition: jax.Array, a: T, b: T) -> T:
+def where(condition: jax.Array | bool, a: T, b: T) -> T:
     """One tree or the other."""
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)

@@ -20,6 +20,8 @@ from jaxcgd._directions.lbfgs import LimitedMemoryBFGS
 # Both in real unknowns. docs/methods.md has the measurements behind the first.
 _AUTO_QUASI_NEWTON_LIMIT = 20
 _DENSE_LIMIT = 5000
+_PAIRS_AT_ANY_SIZE = 1000
+_MOST_STORED_NUMBERS = 2**30
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +79,8 @@ class LBFGS:
     """The method ``"lbfgs"``, with its constant.
 
     Attributes:
-        memory_size: How many pairs of vectors are kept.
+        memory_size: How many pairs of vectors are kept. More than 1,000 are refused if
+            they would hold over 2^30 numbers.
     """
 
     memory_size: int = 10
@@ -141,10 +144,20 @@ def build(method: MethodOption, size: int, precondition: Preconditioner | None) 
         case DaiLiao(t=t):
             return conjugate(functools.partial(beta.dai_liao, t=t))
         case LBFGS(memory_size=memory_size):
-            return LimitedMemoryBFGS(memory_size, precondition)
+            return _limited_memory(memory_size, size, precondition)
         case rule:
             assert callable(rule)
             return conjugate(own_beta=rule)
+
+
+def _limited_memory(pairs: int, size: int, precondition: Preconditioner | None) -> Method:
+    if pairs > _PAIRS_AT_ANY_SIZE and 2 * pairs * size > _MOST_STORED_NUMBERS:
+        raise ValueError(
+            f"A memory_size above {_PAIRS_AT_ANY_SIZE} may store at most "
+            f"{_MOST_STORED_NUMBERS:,} numbers, and {pairs} pairs of {size} unknowns are "
+            f"{2 * pairs * size:,}. More than 100 pairs seldom help."
+        )
+    return LimitedMemoryBFGS(pairs, precondition)
 
 
 def _dense(size: int, precondition: Preconditioner | None) -> Method:

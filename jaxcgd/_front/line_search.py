@@ -15,8 +15,9 @@ from jaxcgd._linesearch import machine
 from jaxcgd._linesearch.constants import LineSearch, require_constants
 from jaxcgd._linesearch.records import Rules
 from jaxcgd._solve import search_loop
-from jaxcgd._tracing import cache
-from jaxcgd._tracing.objective import Evaluation, Objective, as_value
+from jaxcgd._tracing import cache, staging
+from jaxcgd._tracing.objective import Evaluation, as_value
+from jaxcgd._tracing.staging import Problem
 
 
 @jax.tree_util.register_dataclass
@@ -87,33 +88,24 @@ def line_search(
     checks.require("max_step", max_step, "positive", lambda v: v > 0)
     require_constants(linesearch)
     known = None if value is None or grad is None else (value, grad)
-    return cache.call(
-        _search,
-        (),
-        fun,
-        x,
-        direction,
-        checks.as_args(args),
-        known,
-        first_step,
-        max_step,
-        linesearch,
-    )
+    staged = staging.stage(fun, checks.as_parameters("x", x), checks.as_args(args))
+    inputs = staged.x, direction, known, first_step, max_step, linesearch
+    # Forward mode passes through the search itself, and then needs any custom rules.
+    traced = checks.is_traced((staged.to_differentiate, inputs))
+    return cache.call(_search, (), staged.to_differentiate if traced else staged.to_solve, *inputs)
 
 
 def _search(
-    fun: Callable[..., Any],
+    problem: Problem,
     x: Any,
     direction: Any,
-    args: tuple[Any, ...],
     known: tuple[Any, Any] | None,
     first_step: Number | None,
     max_step: Number | None,
     constants: LineSearch | None,
 ) -> LineSearchResult:
-    x = checks.as_parameters("x", x)
     direction = checks.conform("direction", direction, x)
-    objective = Objective.of(fun, args)
+    objective = problem.objective
     if known is None:
         here = objective.evaluate(x)
     else:

@@ -1,21 +1,17 @@
 """``minimize``: a whole solve."""
 
 from collections.abc import Callable
-from typing import Any
-
-from jax import lax
+from typing import Any, Never
 
 from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
 from jaxcgd._directions.methods import MethodOption
-from jaxcgd._front import implicit, watching
+from jaxcgd._front import watching
 from jaxcgd._front.result import Result
-from jaxcgd._front.setup import Setup, checked_start
+from jaxcgd._front.setup import Call
 from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._solve import loops
-from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import without_stray_nan
-from jaxcgd._tracing import cache
+from jaxcgd._solve.history import require_rows
+from jaxcgd._solve.options import Options, refuse_unknown
 
 
 def minimize(
@@ -37,6 +33,7 @@ def minimize(
     history: int = 0,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    **unknown: Never,
 ) -> Result:
     """Find a local minimiser of a smooth function.
 
@@ -70,10 +67,11 @@ def minimize(
             pytree that approximates the inverse Hessian. Not for ``"bfgs"``.
         value_and_grad: A function to use in place of
             ``jax.value_and_grad(fun, has_aux=has_aux)``. ``fun`` still gives values alone.
-        history: The number of rows to record in ``result.history``.
+        history: The number of rows to record in ``result.history``: at most 10^8.
         callback: Called in Python after each iteration, with a :class:`Result` of NumPy
             arrays. It stops the solve by returning True or raising ``StopIteration``.
         progress: Whether to show a tqdm bar.
+        **unknown: Refused, with the name that jaxcgd has for a SciPy option.
 
     Returns:
         The point reached, with its value, its gradient and the reason for stopping.
@@ -85,8 +83,9 @@ def minimize(
         >>> print(result.success, result.x.round(2))
         True [3. 3.]
     """
+    refuse_unknown("minimize", unknown, ["has_aux", "history", "callback", "progress"])
     checks.require_callable("fun", fun)
-    checks.require_size("history", history, 0)
+    require_rows(history)
     if callback is not None:
         checks.require_callable("callback", callback)
     if progress:
@@ -103,33 +102,9 @@ def minimize(
         preconditioner,
         value_and_grad,
     ).checked()
-    static = bool(has_aux), int(history), bool(progress)
-    return cache.call(
-        _solve, static, fun, checked_start(x0), checks.as_args(args), options, callback
-    )
-
-
-def _solve(
-    has_aux: bool,
-    history_rows: int,
-    progress: bool,
-    fun: Callable[..., Any],
-    start: Any,
-    args: tuple[Any, ...],
-    options: Options,
-    callback: Callable[[Result], Any] | None,
-) -> Result:
-    setup = Setup.of(fun, start, args, has_aux, options)
-    watch = watching.Watcher(callback, progress) if progress or callback is not None else None
-    state = loops.solve(
-        setup.iteration, setup.objective, setup.first_state(start, history_rows), watch
-    )
-    return Result(
-        implicit.with_derivatives(
-            setup.staged,
-            setup.data,
-            setup.x0,
-            without_stray_nan(lax.stop_gradient(state)),
-            setup.iteration.precision,
-        )
-    )
+    call = Call.of(fun, x0, args, bool(has_aux), options)
+    if callback is None and not progress:
+        state = call.solution(int(history))
+    else:
+        state = watching.solve(call.advance, call.first_state(int(history)), callback, progress)
+    return Result(call.differentiable(state))

@@ -15,6 +15,7 @@ from jaxcgd._directions.methods import CG
 from jaxcgd._front.optax_search import (
     Call,
     SearchState,
+    as_params,
     checked_constants,
     init_search,
     real_option,
@@ -59,7 +60,7 @@ def cg_descent(
     gradients of the batch that was searched, and the direction is made downhill for the
     new one. The state holds two copies of the parameters, and yields ``count`` and all
     that :func:`scale_by_hager_zhang_linesearch` lists. Its ``learning_rate`` is the
-    Euclidean length of the step. Pass gradients as ``jax.grad`` gives them.
+    Euclidean length of the step. Complex gradients may be conjugated or not.
 
     Args:
         max_linesearch_steps: The most trial steps in one search.
@@ -99,11 +100,11 @@ def cg_descent(
     def update(
         updates: Tree, state: DescentState, params: Tree = None, **keywords: Any
     ) -> tuple[Tree, DescentState]:
-        call = Call.of(params, keywords, constants, max_step)
+        call = Call.of(params, state.search, keywords, constants, max_step)
         method, dtype = _hager_zhang(theta, eta), call.rules.precision.dtype
         grad = trees.conj(call.here.jac)
         norm = trees.norm(grad, dtype)
-        ascent = trees.conj(checks.conform("updates", updates, grad))
+        ascent = call.ascent(updates)
         course = _redirected(method, state, ascent, grad, norm)
         line = call.line(course.direction)._replace(exact=True)
         course = course._replace(slope=line.slope)
@@ -169,7 +170,7 @@ def _hager_zhang(theta: Number, eta: Number) -> Method:
 
 def _no_course(params: Tree) -> Course:
     """All zeros. A step of 0 means that the next direction is steepest descent."""
-    params = checks.as_parameters("params", params)
+    params = as_params(params)
     return trees.zeros_like(_hager_zhang(1, 0).start(params, jnp.ones((), scalar_dtype(params))))
 
 

@@ -1,6 +1,7 @@
 """The line search as an optax transformation, and what ``cg_descent`` shares with it."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._linesearch.records import Line, Rules, Search
 from jaxcgd._solve import search_loop
 from jaxcgd._tracing.objective import Evaluation, Objective, as_value
+from jaxcgd._xla.packed_loop import while_loop
 
 _RIGHT_CALL = """\
     value, grad = jax.value_and_grad(loss)(params)
@@ -52,7 +54,7 @@ def scale_by_hager_zhang_linesearch(
     last step and looks for the minimiser along the line, as conjugate gradients want.
 
     ``update`` needs ``params``, ``value``, ``grad`` and ``value_fn``. Other keywords go to
-    ``value_fn`` if it takes them. ``grad`` is what ``jax.grad`` gives, not conjugated.
+    ``value_fn`` if it takes them. A complex ``grad`` may be conjugated or not.
     With ``optax.tree.get`` the state yields ``value`` and ``grad`` at the new point,
     ``learning_rate``, ``num_linesearch_steps`` and ``status`` (see :class:`Status`).
 
@@ -73,9 +75,9 @@ def scale_by_hager_zhang_linesearch(
     def update(
         updates: Tree, state: SearchState, params: Tree = None, **keywords: Any
     ) -> tuple[Tree, SearchState]:
-        call = Call.of(params, keywords, constants, max_learning_rate)
+        call = Call.of(params, state, keywords, constants, max_learning_rate)
         direction = checks.conform("updates", updates, call.params)
-        last = state.learning_rate.astype(call.rules.precision.dtype)
+        last = jnp.asarray(state.learning_rate, call.rules.precision.dtype)
         natural = (last == 0) | ((last > 0.05) & (last < 20))
         line = call.line(direction)._replace(exact=~natural)
         search, at, _ = call.search(line, direction, jnp.where(natural, 1, last), state)
@@ -105,6 +107,11 @@ def checked_constants(
     return constants
 
 
+def as_params(params: Tree) -> Tree:
+    """The parameters as JAX arrays."""
+    return jax.tree.map(jnp.asarray, checks.as_parameters("params", params))
+
+
 def scalar_dtype(params: Tree) -> Any:
     """The dtype of stored scalars. ``init`` does not see the objective, only this."""
     return Precision.of(params, jnp.float16).dtype
@@ -112,7 +119,7 @@ def scalar_dtype(params: Tree) -> Any:
 
 def init_search(params: Tree) -> SearchState:
     """The state before any search."""
-    params = checks.as_parameters("params", params)
+    params = as_params(params)
     dtype = scalar_dtype(params)
     # value_and_grad_from_state needs the objective's own dtype: most likely the finest.
     reals = [jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params)]
@@ -139,11 +146,14 @@ class Call(NamedTuple):
     here: Evaluation
     objective: Objective
     rules: Rules
+    conjugated: jax.Array | bool = False  # whether the caller conjugated ``grad``
+    evaluations: jax.Array | int = 0  # spent on finding that out
 
     @classmethod
     def of(
         cls,
         params: Tree,
+        state: SearchState,
         keywords: dict[str, Any],
         constants: dict[str, Any],
         max_step: Number | None,
@@ -159,7 +169,7 @@ class Call(NamedTuple):
         value_fn = given["value_fn"]
         checks.require_callable("value_fn", value_fn)
         data = _accepted_by(value_fn, data)
-        params = checks.as_parameters("params", params)
+        params = as_params(params)
         here = Evaluation(as_value(given["value"]), checks.conform("grad", given["grad"], params))
         rules = Rules.of(
             LineSearch(**constants),
@@ -167,7 +177,38 @@ class Call(NamedTuple):
             Precision.of(params, here.fun.dtype),
             tuned=True,
         )
-        return cls(params, here, Objective.of(lambda p: value_fn(p, **data)), rules)
+        call = cls(params, here, Objective.of(lambda p: value_fn(p, **data)), rules)
+        is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
+        return call._with_convention(state.grad) if is_complex else call
+
+    def _with_convention(self, stored: Tree) -> "Call":
+        """Find out whether ``grad`` is JAX's gradient or its conjugate: optax uses both.
+
+        The gradient stored by the last search tells, unless it is stale. Then one more
+        evaluation does.
+        """
+        given, precision = self.here.jac, self.rules.precision
+        stored = checks.conform("The state's grad", stored, given)
+
+        def distance(a: Tree, b: Tree) -> jax.Array:
+            return trees.max_abs(jax.tree.map(jnp.subtract, a, b), precision.dtype)
+
+        gap = jnp.minimum(distance(given, stored), distance(trees.conj(given), stored))
+        stale = gap > precision.point_eps**0.5 * trees.max_abs(given, precision.dtype)
+        true, _ = while_loop(
+            lambda carry: carry[1],
+            lambda carry: (self.objective.evaluate(self.params).jac, jnp.bool_(False)),
+            (stored, stale),
+            gap,
+        )
+        conjugated = distance(trees.conj(given), true) < distance(given, true)
+        here = self.here._replace(jac=trees.where(conjugated, trees.conj(given), given))
+        return self._replace(here=here, conjugated=conjugated, evaluations=stale.astype(jnp.int32))
+
+    def ascent(self, updates: Tree) -> Tree:
+        """A gradient that follows the convention of ``grad``, as a direction uphill."""
+        updates = checks.conform("updates", updates, self.params)
+        return trees.where(self.conjugated, updates, trees.conj(updates))
 
     def line(self, direction: Tree) -> Line:
         """The line along ``direction``."""
@@ -182,7 +223,7 @@ class Call(NamedTuple):
         may_probe: bool = False,
     ) -> tuple[Search, Evaluation, jax.Array]:
         """Search from ``step``. Returns what ``search_loop.run`` does."""
-        noise = state.noise.astype(step.dtype)
+        noise = jnp.asarray(state.noise, step.dtype)
         search = machine.refuse_unless_downhill(line, machine.start(self.rules, line, step, noise))
         probe = machine.worth_probing(self.rules, line, search) if may_probe else None
         return search_loop.run(
@@ -204,7 +245,7 @@ class Call(NamedTuple):
             grad=trees.where(usable, at.jac, trees.zeros_like(at.jac)),
             learning_rate=search.step,
             status=search.status,
-            num_linesearch_steps=search.trials,
+            num_linesearch_steps=search.trials + self.evaluations,
             noise=machine.remembered_noise(search),
         )
         return updates, stored_like(new, state)
@@ -217,4 +258,15 @@ def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict
     parameters = list(inspect.signature(function).parameters.values())
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return keywords
-    return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
+    accepted = {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
+    supplied = accepted.keys() | getattr(function, "keywords", {}).keys()
+    defaulted = [p.name for p in parameters[1:] if p.default is not p.empty]
+    unset, ignored = set(defaulted) - supplied, keywords.keys() - accepted.keys()
+    if unset and ignored:
+        warnings.warn(
+            f"value_fn takes no {', '.join(sorted(ignored))}, so that is ignored, and it uses its "
+            f"default for {', '.join(sorted(unset))}. If this is no misspelling, bind the default "
+            "with functools.partial.",
+            stacklevel=4,
+        )
+    return accepted

@@ -1,79 +1,131 @@
-"""From the caller's arguments to an iteration that is ready to run."""
+"""From the caller's arguments to a state, and from one state to the next."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import checks
 from jaxcgd._base.trees import Tree
+from jaxcgd._front import implicit
 from jaxcgd._front.result import Result
-from jaxcgd._solve import resuming
+from jaxcgd._solve import loops, resuming
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import State
-from jaxcgd._tracing import staging
-from jaxcgd._tracing.objective import Objective
-from jaxcgd._tracing.staging import Data, Staged
+from jaxcgd._solve.state import State, without_stray_nan
+from jaxcgd._tracing import cache, staging
+from jaxcgd._tracing.objective import Evaluation
+from jaxcgd._tracing.staging import Problem, Staged
+from jaxcgd._xla import manual_axes
 
 
-def checked_start(x0: Any) -> Any:
-    """Checks on ``x0`` that need its values, and so come before compiling."""
-    if isinstance(x0, Result):
-        raise TypeError("x0 is a Result. Pass result.state to resume, or result.x to start afresh.")
-    if isinstance(x0, State):
-        resuming.require_known_format(x0)
-    return x0
+class Call(NamedTuple):
+    """One call of a front end, with the caller's functions traced.
 
+    Its solves run on constants; ``differentiable`` then supplies the derivatives.
+    """
 
-class Setup(NamedTuple):
-    """One problem, inside a trace. Only ``data`` and ``x0`` carry derivatives."""
-
-    iteration: Iteration
-    objective: Objective
     staged: Staged
-    data: Data
-    x0: Tree
+    problem: Problem
+    start: Tree | State
+    options: Options
 
     @classmethod
     def of(
         cls,
         fun: Callable[..., Any],
         start: Tree | State,
-        args: tuple[Any, ...],
+        args: Any,
         has_aux: bool,
         options: Options,
-    ) -> "Setup":
-        """Trace the caller's functions at a point, or at the point of a state."""
-        x0 = checks.as_parameters("x0", start.x if isinstance(start, State) else start)
-        objective = Objective.of(fun, args, has_aux, options.value_and_grad)
-
-        def preconditioner(vector: Tree) -> Tree:
-            assert options.preconditioner is not None
-            return checks.conform(
-                "The preconditioner's result", options.preconditioner(vector), vector
+    ) -> "Call":
+        """Trace at a point, or at the point of a state."""
+        if isinstance(start, Result):
+            raise TypeError(
+                "x0 is a Result. Pass result.state to resume, or result.x to start afresh."
             )
+        saved = start if isinstance(start, State) else None
+        if saved is not None:
+            resuming.require_known_format(saved)
+        x0 = checks.as_parameters("x0", start if saved is None else saved.x)
+        staged = staging.stage(
+            fun, x0, checks.as_args(args), has_aux, options.value_and_grad, options.preconditioner
+        )
+        start = staged.x if saved is None else saved._replace(x=staged.x)
+        options = options._replace(
+            method=traced_method(options.method, staged.x), value_and_grad=None, preconditioner=None
+        )
+        constants = staged.to_solve, start, options
+        if checks.is_traced(constants):
+            constants = jax.tree.map(_constant, constants)
+        return cls(staged, *constants)
 
-        staged, data, x0 = staging.stage(
-            objective, None if options.preconditioner is None else preconditioner, x0
-        )
-        constants = lax.stop_gradient(data)
-        options = jax.tree.map(
-            lambda a: lax.stop_gradient(a) if isinstance(a, jax.Array) else a, options
-        )
-        objective = staged.objective(constants)
-        iteration = Iteration.of(
-            options._replace(preconditioner=staged.preconditioner(constants)),
-            x0,
-            staged.value_dtype,
-        )
-        return cls(iteration, objective, staged, data, x0)
-
-    def first_state(self, start: Tree | State, history_rows: int) -> State:
+    def first_state(self, history_rows: int) -> State:
         """Evaluate at the start, and begin or resume."""
-        x = lax.stop_gradient(self.x0)
-        at = self.objective.evaluate(x)
-        if isinstance(start, State):
-            return resuming.resume(self.iteration, lax.stop_gradient(start), x, at, history_rows)
-        return self.iteration.start(x, at, history_rows)
+        return self._run(_first_state, history_rows)
+
+    def solution(self, history_rows: int) -> State:
+        """The whole solve."""
+        return self._run(_solution, history_rows)
+
+    def advance(self, state: State, iterations: Any) -> State:
+        """Take up to this many iterations. A state that is done comes back unchanged."""
+        return cache.call(_advance, (), self.problem, state, self.options, iterations)
+
+    def differentiable(self, state: State) -> State:
+        """``state``, as a function of whatever the objective reads."""
+        inputs = self.staged.to_differentiate, self.staged.x
+        if not checks.is_traced(inputs):
+            return state
+        outputs = state.x, state.fun, state.aux
+        x, fun, aux = cache.call(implicit.with_derivatives, (), *inputs, *outputs, state.success)
+        return state._replace(x=x, fun=fun, aux=aux)
+
+    def _run(self, function: Callable[..., State], history_rows: int) -> State:
+        # The unused rows of a history depend on jax_debug_nans, which jit's own key leaves out.
+        static = history_rows, bool(history_rows) and jax.debug_nans.value
+        return cache.call(function, static, self.problem, self.start, self.options)
+
+
+def traced_method(method: Any, x: Tree) -> Any:
+    """The ``method`` option, with a beta rule of the caller's made into a program."""
+    return staging.program_of(method, x, x, x) if callable(method) else method
+
+
+def _constant(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def _iteration(problem: Problem, x: Tree, options: Options) -> Iteration:
+    value_dtype = jax.eval_shape(problem.objective.value, x).dtype
+    return Iteration.of(options._replace(preconditioner=problem.preconditioner), x, value_dtype)
+
+
+def _opened(
+    history_rows: int, problem: Problem, start: Tree | State, options: Options
+) -> tuple[Iteration, State]:
+    x = start.x if isinstance(start, State) else start
+    iteration, at = _iteration(problem, x, options), problem.objective.evaluate(x)
+    if isinstance(start, State):
+        return iteration, resuming.resume(iteration, start, x, at, history_rows)
+    return iteration, iteration.start(x, at, history_rows)
+
+
+def _first_state(history_rows: int, _: bool, *inputs: Any) -> State:
+    state = without_stray_nan(_opened(history_rows, *inputs)[1])
+    return manual_axes.vary(state, manual_axes.varying_axes(state.fun))
+
+
+def _solution(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> State:
+    iteration, state = _opened(history_rows, problem, *inputs)
+    return without_stray_nan(loops.solve(iteration, problem.objective, state))
+
+
+def _advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:
+    iteration = _iteration(problem, state.x, options)
+    wanted = jax.eval_shape(iteration.start, state.x, Evaluation(state.fun, state.jac))
+    resuming.require_same_layout(state.internal, wanted.internal)
+    last = state.nit + jnp.asarray(iterations, jnp.int32)
+    return without_stray_nan(loops.iterate(iteration, problem.objective, state, last))

@@ -2,16 +2,24 @@
 
 import importlib.util
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxcgd._base import checks
 from jaxcgd._base.status import Status
 from jaxcgd._front.result import Result
 from jaxcgd._solve.state import State
+from jaxcgd._xla import manual_axes
+from jaxcgd._xla.batching import any_member, ask_host
+
+# With a bar alone, this much work is done between two looks at the solve.
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
 def require_tqdm() -> None:
@@ -30,53 +38,106 @@ def asks_to_stop(callback: Callable[[Any], Any], argument: Any) -> bool:
     return is_flag and bool(answer)
 
 
-class Watcher:
-    """Shows each iteration to the host, in one call for a whole batch."""
+def solve(
+    advance: Callable[[State, Any], State],
+    state: State,
+    callback: Callable[[Result], Any] | None,
+    progress: bool,
+) -> State:
+    """Iterate until done, and show the host what happens.
 
-    def __init__(self, callback: Callable[[Result], Any] | None, progress: bool) -> None:
-        self._callback = callback
-        self._progress = progress
+    Outside ``jit`` Python runs the loop, so exceptions and Ctrl-C arrive as they are.
+    """
+    watcher = _Watcher(callback, _Bar() if progress else None)
+
+    def look(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        old, iterations = carry
+        new = advance(old, iterations)
+        summary = ~old.done, new.done, new.nit - old.nit, new.fun, new.internal.norm
+        # The answer is how many iterations to take before the next look; 0 to stop.
+        answer = ask_host(watcher.answer, iterations, summary, None if callback is None else new)
+        status = jnp.where((answer == 0) & ~new.done, jnp.int32(Status.STOPPED), new.status)
+        return manual_axes.vary((new._replace(status=status), answer), axes)
+
+    def going(carry: tuple[State, jax.Array]) -> jax.Array:
+        return any_member(~carry[0].done)
+
+    axes = manual_axes.varying_axes(state.fun)
+    carry = state, jnp.ones_like(state.nit)
+    if checks.is_traced(going(carry)):
+        return lax.while_loop(going, look, carry)[0]
+    try:
+        while going(carry):
+            carry = look(carry)
+    finally:
+        watcher.close()
+    return carry[0]
+
+
+class _Bar:
+    """A tqdm bar. A compiled solve may run many times, so it can be opened again."""
+
+    def __init__(self) -> None:
         self._bar: Any = None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        self._last_look = time.perf_counter()
 
-    def __call__(self, old: State, new: State) -> State:
-        summary = ~old.done, new.done, new.fun, new.internal.norm
-        # io_callback is refused in a vmapped loop. This call cannot be dropped or moved
-        # either, since the loop's condition reads its answer.
-        stop = jax.pure_callback(
-            self._on_host,
-            jax.ShapeDtypeStruct((), jnp.bool_),
-            summary,
-            None if self._callback is None else new,
-            vmap_method="broadcast_all",
-        )
-        return new._replace(
-            status=jnp.where(stop & ~new.done, jnp.int32(Status.STOPPED), new.status)
-        )
-
-    def _on_host(self, summary: Any, state: State | None) -> np.ndarray:
-        (active, done, fun, norm), state = jax.tree.map(np.array, (summary, state))
-        stop = np.zeros(active.shape, bool)
-        if self._callback is not None:
-            for index in np.ndindex(active.shape):
-                if active[index]:
-                    member = jax.tree.map(lambda a, index=index: a[index], state)
-                    stop[index] = asks_to_stop(self._callback, Result(member))
-        if self._progress and active.any():
-            self._show(active & ~done & ~stop, fun[active], norm[active])
-        return stop
-
-    def _show(self, running: np.ndarray, fun: np.ndarray, norm: np.ndarray) -> None:
+    def show(self, running: np.ndarray, iterations: int, fun: float, norm: float) -> float:
+        """Returns the seconds since the last call."""
         from tqdm.auto import tqdm
 
-        text = f"f={fun.max():.6g}, |g|={norm.max():.2e}"
+        text = f"f={fun:.6g}, |g|={norm:.2e}"
         if running.ndim:
             text += f", {running.sum()} of {running.size} running"
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(desc="minimize")
             self._bar.set_postfix_str(text, refresh=False)
-            self._bar.update()
+            self._bar.update(iterations)
             if not running.any():
+                self.close()
+            before, self._last_look = self._last_look, time.perf_counter()
+            return self._last_look - before
+
+    def close(self) -> None:
+        with self._lock:
+            if self._bar is not None:
                 self._bar.close()
                 self._bar = None
+
+
+class _Watcher:
+    """The host's side. Its arrays have the batch's axes first."""
+
+    def __init__(self, callback: Callable[[Result], Any] | None, bar: _Bar | None) -> None:
+        self._callback, self._bar = callback, bar
+
+    def answer(self, iterations: np.ndarray, summary: Any, state: State | None) -> np.ndarray:
+        active, done, taken, fun, norm = summary
+        try:
+            stop = self._stops(active, state)
+        except BaseException:
+            self.close()
+            raise
+        count = 1
+        if self._bar is not None:
+            running = active & ~done & ~stop
+            seconds = self._bar.show(
+                running, int(taken.max()), fun[active].max(), norm[active].max()
+            )
+            if self._callback is None:
+                growth = min(2, _SECONDS_BETWEEN_LOOKS / max(seconds, 1e-9))
+                count = max(1, int(growth * taken.max()))
+        return np.where(stop, 0, count).astype(iterations.dtype)
+
+    def _stops(self, active: np.ndarray, state: State | None) -> np.ndarray:
+        stop = np.zeros(active.shape, bool)
+        if self._callback is not None:
+            for index in map(tuple, np.argwhere(active)):
+                member = jax.tree.map(lambda a, index=index: a[index], state)
+                stop[index] = asks_to_stop(self._callback, Result(member))
+        return stop
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._base import checks
+
+_MOST_ROWS = 10**8  # 3 GB in float64
+
 
 class History(NamedTuple):
     """One row for each iteration, from ``minimize(..., history=rows)``.
 
     Row 0 is the start. Unused rows hold NaN, or -1 in the counts. If the solve outlasts
-    the rows, the last one holds the latest iteration.
+    the rows, the last one holds the latest iteration. Under ``jax_debug_nans``, 0 stands
+    for that NaN.
 
     Attributes:
         nit: The iteration.
@@ -54,11 +59,17 @@ class History(NamedTuple):
         return ax
 
 
+def require_rows(rows: Any) -> None:
+    """Raise unless this is a fit ``history`` option."""
+    checks.require_size("history", rows, 0, _MOST_ROWS)
+
+
 def resized(history: History | None, rows: int, like: History) -> History:
     """A history of ``rows`` rows that begins as ``history`` does. ``like`` is one row."""
 
     def column(sample: jax.Array, old: jax.Array | None = None) -> jax.Array:
-        blank = jnp.full(rows, -1 if sample.dtype == jnp.int32 else jnp.nan, sample.dtype)
+        missing = 0 if jax.debug_nans.value else jnp.nan
+        blank = jnp.full(rows, -1 if sample.dtype == jnp.int32 else missing, sample.dtype)
         return blank if old is None else blank.at[: old.size].set(old[:rows])
 
     return History(*(map(column, like) if history is None else map(column, like, history)))

@@ -1,6 +1,6 @@
 """Two ways to run the one iteration to its end."""
 
-from collections.abc import Callable
+import jax
 
 from jaxcgd._base import trees
 from jaxcgd._linesearch.records import Search
@@ -22,21 +22,23 @@ def step(iteration: Iteration, objective: Objective, state: State) -> State:
     return iteration.finish(state, *outcome)
 
 
-def solve(
-    iteration: Iteration,
-    objective: Objective,
-    state: State,
-    watch: Callable[[State, State], State] | None = None,
-) -> State:
-    """Iterate until done. ``watch`` sees the old and the new state of each iteration."""
-    if watch is None and iteration.size <= SMALL and not iteration.probes:
+def solve(iteration: Iteration, objective: Objective, state: State) -> State:
+    """Iterate until done."""
+    if iteration.size <= SMALL and not iteration.probes:
         return _solve_flat(iteration, objective, state)
+    return iterate(iteration, objective, state)
 
-    def body(old: State) -> State:
-        new = step(iteration, objective, old)
-        return new if watch is None else watch(old, new)
 
-    return while_loop(lambda s: ~s.done, body, state, state.fun)
+def iterate(
+    iteration: Iteration, objective: Objective, state: State, last: jax.Array | None = None
+) -> State:
+    """Iterate until done, or until iteration ``last``."""
+    return while_loop(
+        lambda s: ~s.done if last is None else ~s.done & (s.nit < last),
+        lambda s: step(iteration, objective, s),
+        state,
+        state.fun,
+    )
 
 
 def _solve_flat(iteration: Iteration, objective: Objective, state: State) -> State:

@@ -1,6 +1,7 @@
 """The options that every front end to the iteration shares."""
 
-from collections.abc import Callable
+import difflib
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from jaxcgd._base import checks
@@ -36,4 +37,33 @@ class Options(NamedTuple):
         for name in ("preconditioner", "value_and_grad"):
             if getattr(self, name) is not None:
                 checks.require_callable(name, getattr(self, name))
-        return self._replace(method=methods.canonical(self.method))
+        # jit takes no Python integer beyond 32 bits.
+        fitting = Options._make(float(v) if type(v) is int and v >= 2**31 else v for v in self)
+        return fitting._replace(method=methods.canonical(self.method))
+
+
+# What users of SciPy, jaxopt and optimistix type.
+_ADVICE = {
+    "tol": "Use gtol, the tolerance on max|g|.",
+    "atol": "Use gtol, the tolerance on max|g|.",
+    "rtol": "Use grtol, the tolerance relative to the first gradient.",
+    "jac": "JAX supplies the gradient; to give your own, pass value_and_grad.",
+    "options": "Pass each option as a keyword, such as gtol=1e-8 or maxiter=500.",
+    "hess": "No Hessian is needed; pass an approximate inverse as preconditioner.",
+    "hessp": "No Hessian is needed; pass an approximate inverse as preconditioner.",
+    "maxfun": "Use maxfev.",
+    "max_steps": "Use maxiter.",
+    "disp": "Use progress=True, or print result.message.",
+}
+
+
+def refuse_unknown(caller: str, unknown: Collection[str], further: list[str]) -> None:
+    """Raise if there are ``unknown`` options. ``further`` are the caller's own."""
+    if not unknown:
+        return
+    name, known = min(unknown), [*Options._fields, *further]
+    close = difflib.get_close_matches(name, known, n=1)
+    advice = _ADVICE.get(name) or (
+        f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
+    )
+    raise TypeError(f"{caller} has no option {name!r}. {advice}")

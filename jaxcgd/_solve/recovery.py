@@ -71,8 +71,10 @@ def update(
     likely to meet it, so for a while a failed search is followed by a shake instead.
     """
     lower = fun < progress.best_fun
-    record = lower | (norm < progress.best_norm)
     negligible = -line.slope * search.step <= 4 * line.rounding
+    # Rounding error sets small records without end, so there only a clear one counts.
+    flatter = norm < progress.best_norm * jnp.where(negligible, 0.8, 1)
+    record = lower | flatter
     lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
     idle = jnp.where(record, 0, progress.idle + lost)
     # A stride through half the digits of x is no rounding error, even if f is too flat to
@@ -91,7 +93,10 @@ def update(
         ],
         0,
     )
-    best_fun, best_norm = jnp.minimum(fun, progress.best_fun), jnp.minimum(norm, progress.best_norm)
+    best_fun, best_norm = (
+        jnp.minimum(fun, progress.best_fun),
+        jnp.where(flatter, norm, progress.best_norm),
+    )
     progress = Progress(best_fun, best_norm, record_nit, idle, once(setbacks))
     return progress, progress.setbacks >= jnp.where(lower, 5, 2)
 

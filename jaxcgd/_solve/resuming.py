@@ -84,4 +84,6 @@ def resume(
         history=history,
         internal=trees.where(same, internal, restarted)._replace(first_nit=nit, first_nfev=nfev),
     )
-    return trees.where(finite, iteration.judge(state, trees.max_abs(jac, fun.dtype)), state)
+    # Both gradients must pass the test.
+    max_grad = jnp.maximum(max_grad, trees.max_abs(jac, fun.dtype))
+    return trees.where(finite, iteration.judge(state, max_grad), state)

@@ -1,120 +1,90 @@
-"""``jax.jit`` for calls that mix arrays with functions, strings and flags."""
+"""``jax.jit`` for calls that mix arrays, programs and names.
 
-import functools
+The key is made of values alone, and holds none of the caller's data.
+"""
+
 import threading
-import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jaxcgd._tracing.program import Program
 
 T = TypeVar("T")
 
 _CAPACITY = 256
-_NUMBERS = (float, int, complex)
+# A function that makes a new host callback in each trace leaves a new program each time,
+# and each holds what its callback closes over.
+_CAPACITY_FOR_ONE_OWNER = 4
 
-# Stands for the program of a call that does not trace with its Python numbers as arrays.
-_NEEDS_VALUES = object()
-
-Key = tuple[Callable[..., Any], tuple[Hashable, ...], Any, tuple[Any, ...]]
-_programs: dict[Key, Any] = {}
-_eviction = threading.Lock()
+Key = tuple[Callable[..., Any], tuple[Hashable, ...], Any, tuple[str | None, ...]]
 
 
-class _Weak(weakref.ref[Any]):
-    """A function. Its program, and whatever it closes over, go when it does."""
+class _Entry(NamedTuple):
+    program: Any
+    owners: list[weakref.ref[Any]]  # see Code
 
 
-class _ByIdentity:
-    """An unhashable object."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+_entries: dict[Key, _Entry] = {}
+_lock = threading.RLock()
 
 
 def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: Any) -> T:
-    """``function(*static, *arguments)``, compiled once for each kind of call.
-
-    Arrays and Python numbers are traced, and all other leaves are fixed. If the function
-    needs the values of its numbers (for a shape, say), they are fixed too.
-    """
+    """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
     leaves, structure = jax.tree.flatten(arguments)
-
-    def signature(trace_numbers: bool) -> tuple[Key, list[Any]]:
-        tokens = tuple(_token(leaf, trace_numbers) for leaf in leaves)
-        traced = [leaf for leaf, token in zip(leaves, tokens, strict=True) if token is None]
-        return (function, static, structure, tokens), traced
-
-    key, traced = signature(trace_numbers=True)
-    program = _programs.get(key)
-    if program is not _NEEDS_VALUES:
-        try:
-            program = program or _trace(key, traced)
-        except Exception:
-            if not any(type(leaf) in _NUMBERS for leaf in leaves):
-                raise
-        else:
-            return program(*traced)
-    fixed_key, traced = signature(trace_numbers=False)
-    program = _programs.get(fixed_key) or _trace(fixed_key, traced)
-    _remember(key, _NEEDS_VALUES)
-    return program(*traced)
+    names = tuple([leaf if type(leaf) is str else None for leaf in leaves])
+    traced = [leaf for leaf in leaves if type(leaf) is not str]
+    result = _program((function, static, structure, names), arguments)(*traced)
+    if any(isinstance(leaf, np.ndarray) for leaf in traced):
+        # JAX may read a NumPy array in place, and the caller is free to refill it next.
+        jax.block_until_ready(jax.tree.leaves(result)[:1])
+    return result
 
 
-def _token(leaf: Any, trace_numbers: bool) -> Any:
-    """What stands for a fixed leaf in the cache's key; None for a traced one."""
-    kind = type(leaf)
-    if kind in _NUMBERS and trace_numbers:
-        return None
-    if kind is types.FunctionType or kind is functools.partial:
-        return _Weak(leaf, _forget)
-    if isinstance(leaf, jax.Array) or (
-        isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSU"
-    ):
-        return None
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return kind, leaf  # 1, 1.0 and True are equal, but need programs of their own
-
-
-def _trace(key: Key, traced: list[Any]) -> Any:
-    """A new jitted program, which is kept if it traces."""
-    function, static, structure, tokens = key
-
-    def fixed(token: Any) -> Any:
-        if isinstance(token, _Weak):
-            return token()
-        return token.value if isinstance(token, _ByIdentity) else token[1]
-
-    def jaxcgd(*traced: Any) -> Any:
-        remaining = iter(traced)
-        leaves = [next(remaining) if token is None else fixed(token) for token in tokens]
-        return function(*static, *jax.tree.unflatten(structure, leaves))
-
-    program = jax.jit(jaxcgd)
-    program.trace(*traced)
-    _remember(key, program)
+def _program(key: Key, arguments: Any) -> Any:
+    entry = _entries.get(key)
+    if entry is not None:
+        return entry.program
+    program = _jitted(key)
+    parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Program))
+    owners = [ref() for part in parts if isinstance(part, Program) for ref in part.code.owners]
+    if all(owner is not None for owner in owners):
+        _keep(key, _Entry(program, [weakref.ref(owner, _forget) for owner in owners]))
     return program
 
 
-def _remember(key: Key, program: Any) -> None:
-    with _eviction:
-        _programs[key] = program
-        for oldest in list(_programs)[:-_CAPACITY]:
-            _programs.pop(oldest, None)
+def _keep(key: Key, entry: _Entry) -> None:
+    def functions(entry: _Entry) -> list[int]:
+        return [id(ref()) for ref in entry.owners if not isinstance(ref(), ClosedJaxpr)]
+
+    with _lock:
+        _entries[key] = entry
+        if owners := functions(entry):
+            siblings = [k for k, other in list(_entries.items()) if functions(other) == owners]
+            _drop(siblings[:-_CAPACITY_FOR_ONE_OWNER])
+        _drop(list(_entries)[:-_CAPACITY])
 
 
-def _forget(dead: _Weak) -> None:
-    for key in list(_programs):
-        if any(token is dead for token in key[-1]):
-            _programs.pop(key, None)
+def _forget(dead: weakref.ref[Any]) -> None:
+    with _lock:
+        _drop([k for k, entry in list(_entries.items()) if any(r is dead for r in entry.owners)])
+
+
+def _drop(keys: list[Key]) -> None:
+    for key in keys:
+        _entries.pop(key, None)
+
+
+def _jitted(key: Key) -> Any:
+    function, static, structure, names = key
+
+    def jaxcgd(*traced: Any) -> Any:
+        remaining = iter(traced)
+        leaves = [next(remaining) if name is None else name for name in names]
+        return function(*static, *jax.tree.unflatten(structure, leaves))
+
+    return jax.jit(jaxcgd)

@@ -1,79 +1,96 @@
-"""The caller's functions, traced once, with what they close over made explicit.
+"""The caller's functions, traced as they compute now.
 
-Derivatives of a solution are taken with respect to those values, and the solve itself
-must not see their tangents. ``jax.closure_convert`` would leave traced integers behind,
-which then escape from a custom rule that runs later.
+Each call traces them again, and the compiled solve is keyed on the traces. So whatever
+they read (attributes, globals, closures) is current, and is an argument of the solve.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxcgd._base import checks
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._tracing.objective import Evaluation, Objective
+from jaxcgd._tracing.arguments import trace_with
+from jaxcgd._tracing.objective import Objective, checked_output
+from jaxcgd._tracing.program import Program, Trace
 from jaxcgd._xla import manual_axes
 
-Data = dict[str, list[Any]]
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """The caller's functions of x. The leaves of this pytree are all that they read."""
+
+    fun: Program
+    value_and_grad: Program | None
+    precondition: Program | None
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def objective(self) -> Objective:
+        """The value and the gradient."""
+        return Objective.of(self.fun, (), self.has_aux, self.value_and_grad)
+
+    @property
+    def preconditioner(self) -> Preconditioner | None:
+        """The preconditioner, if there is one."""
+        return as_preconditioner(self.precondition)
+
+
+def as_preconditioner(function: Preconditioner | None) -> Preconditioner | None:
+    """``function``, with its result checked and in the dtypes of its argument."""
+    if function is None:
+        return None
+    return lambda v: checks.conform("The preconditioner's result", function(v), v)
 
 
 class Staged(NamedTuple):
-    """Functions of ``(data, x)`` that hold no tracer."""
+    """One call's traces. The two problems differ only if there are custom derivative rules."""
 
-    functions: dict[str, Callable[[list[Any], Tree], Any]]
-    value_dtype: Any
-
-    def objective(self, data: Data) -> Objective:
-        """The objective with these values."""
-        value_and_aux = self._bound("value_and_aux", data)
-        assert value_and_aux is not None
-        own_gradient: Callable[[Tree], Evaluation] | None = self._bound("own_gradient", data)
-        return Objective(value_and_aux, own_gradient)
-
-    def preconditioner(self, data: Data) -> Preconditioner | None:
-        """The preconditioner with these values, if there is one."""
-        return self._bound("preconditioner", data)
-
-    def _bound(self, name: str, data: Data) -> Callable[[Tree], Any] | None:
-        function = self.functions.get(name)
-        return None if function is None else lambda x: function(data[name], x)
+    x: Tree  # typed as the solve will have it
+    to_solve: Problem
+    to_differentiate: Problem
 
 
 def stage(
-    objective: Objective, preconditioner: Preconditioner | None, x: Tree
-) -> tuple[Staged, Data, Tree]:
-    """Trace at ``x``. Returns ``x`` too, typed as the solve will have it."""
-    traces = {"value_and_aux": _trace(objective.value_and_aux, x)}
-    value_type = traces["value_and_aux"][2][0]
+    fun: Callable[..., Any],
+    x: Tree,
+    args: tuple[Any, ...],
+    has_aux: bool = False,
+    value_and_grad: Callable[..., Any] | None = None,
+    preconditioner: Preconditioner | None = None,
+) -> Staged:
+    """Trace at ``x``."""
+    value = trace_with(fun, x, args, lambda output: checked_output(output, has_aux))
     # In shard_map a start that all devices share must still become a point for each, or
     # their gradients would be summed.
-    axes = frozenset(value_type.manual_axis_type.varying)
-    if any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
-        return stage(objective, preconditioner, manual_axes.vary(x, axes))
-    for name, function in (
-        ("own_gradient", objective.own_gradient),
-        ("preconditioner", preconditioner),
-    ):
-        if function is not None:
-            traces[name] = _trace(function, x)
-    staged = Staged({name: trace[0] for name, trace in traces.items()}, value_type.dtype)
-    return staged, {name: trace[1] for name, trace in traces.items()}, x
+    types = value.jaxpr.out_avals
+    axes = frozenset(types[0].manual_axis_type.varying) if types else frozenset()
+    if axes and any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
+        x = manual_axes.vary(x, axes)
+        return stage(fun, x, args, has_aux, value_and_grad, preconditioner)
+
+    gradient = None if value_and_grad is None else trace_with(value_and_grad, x, args)
+    precondition = None if preconditioner is None else program_of(preconditioner, x)
+    whole = Problem(value.program(), gradient and gradient.program(), precondition, has_aux)
+    if not (value.has_rules or (gradient and gradient.has_rules)):
+        return Staged(x, whole, whole)
+    # The rules show only in the gradient's trace, so the solve is keyed on that as well.
+    gradient = gradient or Trace.of(_value_and_grad(whole), fun, x)
+    resolved = value.program_for_values(), gradient.program_for_values()
+    return Staged(x, Problem(*resolved, precondition, has_aux), whole)
 
 
-def _trace(
-    function: Callable[[Tree], Any], x: Tree
-) -> tuple[Callable[[list[Any], Tree], Any], list[Any], list[Any]]:
-    """The function made pure, the values that it closed over, and its output types."""
-    closed, shape = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    # Traced again with those values as arguments, since a jaxpr may hold on to its constants.
-    jaxpr = jax.make_jaxpr(lambda values, x: jax.core.eval_jaxpr(closed.jaxpr, values, *x))(
-        list(closed.consts), jax.tree.leaves(x)
-    )
-    structure = jax.tree.structure(shape)
+def program_of(function: Callable[..., Any], *inputs: Tree) -> Program:
+    """A function that is never differentiated, such as a preconditioner."""
+    return Trace.of(function, function, *inputs).program_for_values()
 
-    def pure(values: list[Any], x: Tree) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *values, *jax.tree.leaves(x))
-        )
 
-    return pure, list(closed.consts), closed.out_avals
+def _value_and_grad(problem: Problem) -> Callable[[Tree], Any]:
+    def both(x: Tree) -> Any:
+        at = problem.objective.evaluate(x)
+        return ((at.fun, at.aux) if problem.has_aux else at.fun), at.jac
+
+    return both

@@ -196,3 +196,17 @@ def test_logistic_regression_matches_scikit_learn():
     model = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, labels)
     np.testing.assert_allclose(path["w"][-1], model.coef_[0], atol=1e-6)
     np.testing.assert_allclose(path["b"][-1], model.intercept_[0], atol=1e-6)
+
+
+def test_a_misspelt_data_keyword_draws_a_warning():
+    optimiser, x = jaxcgd.cg_descent(), jnp.zeros(())
+    call = {"value": 0.0, "grad": x, "value_fn": lambda p, centre=0.0: (p - centre) ** 2}
+    with pytest.warns(UserWarning, match="takes no center.*default for centre"):
+        jax.eval_shape(lambda: optimiser.update(x, optimiser.init(x), x, center=3.0, **call))
+
+
+@pytest.mark.parametrize("name", ["whole", "lbfgs"])
+def test_the_state_may_be_set_to_python_numbers(name):
+    optimiser, x = OPTIMISERS[name](), rosenbrock_start()
+    state = optax.tree.set(optimiser.init(x), learning_rate=1.0, noise=0.0)
+    assert rosenbrock(step(optimiser, rosenbrock, x, state, cached=False)[0]) < rosenbrock(x)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import METHODS, recorded, rosenbrock, rosenbrock_start
+from problems import METHODS, TABLE_5_1, recorded, rosenbrock, rosenbrock_start
 
 import jaxcgd
 from jaxcgd import Status
@@ -321,3 +321,11 @@ def test_a_tolerance_at_the_noise_floor_is_met_by_shaking():
 
     starts = np.random.default_rng(0).uniform(0.5, 1.5, (20, 200))
     assert jax.lax.map(solve, starts).success.sum() >= 16
+
+
+def test_gtol_0_stops_soon_after_the_gradient_reaches_its_floor():
+    fun, x0 = TABLE_5_1["FLETCBV2"]
+    result = jaxcgd.minimize(fun, x0, method="cg", gtol=0, history=20_000)
+    norms = np.asarray(result.history.grad_norm[: result.nit + 1])
+    assert result.status == Status.PRECISION_LIMIT and norms.min() < 1e-15
+    assert result.nit <= 1.6 * np.argmax(norms <= 3 * norms.min())

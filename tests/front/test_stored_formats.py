@@ -16,7 +16,7 @@ from problems import rosenbrock, rosenbrock_start
 import jaxcgd
 from jaxcgd._solve.state import FORMAT
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 OPTIMISERS = {
     "cg_descent": jaxcgd.cg_descent(),
     "halves": optax.chain(

@@ -12,7 +12,7 @@ import pytest
 
 import jaxcgd
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 # What each example must achieve, given its global variables.
 CLAIMS = {

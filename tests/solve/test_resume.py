@@ -77,3 +77,10 @@ def test_states_that_do_not_fit_are_refused():
         jaxcgd.minimize(rosenbrock, future)
     with pytest.raises(TypeError, match="no option 'callback'"):
         jaxcgd.Solver(rosenbrock, callback=print)
+
+
+def test_success_on_resuming_holds_for_the_new_gradient(float32):
+    """The two gradients agree to four digits, and lie on either side of gtol."""
+    first = jaxcgd.minimize(lambda x, w: w * x**2, 0.5, 1.0, gtol=1.0)
+    again = jaxcgd.minimize(lambda x, w: w * x**2, first.state, 1.000002, gtol=1.0, maxiter=0)
+    assert first.success and not again.success

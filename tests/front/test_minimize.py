@@ -1,13 +1,12 @@
 """Options, pytrees, dtypes and composition with JAX."""
 
-import gc
 import itertools
-import weakref
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from problems import iterates, quadratic, recorded, rosenbrock, rosenbrock_start, spd_matrix
 
 import jaxcgd
@@ -162,36 +161,34 @@ def test_scan_with_traced_options():
     np.testing.assert_allclose(jax.lax.scan(track, jnp.zeros(2), inputs)[1], [1, 1, 3], atol=1e-5)
 
 
-def test_a_second_call_neither_traces_nor_compiles(caplog):
-    traces = []
+def test_debug_nans_lets_a_healthy_solve_pass():
+    def bowl(x):
+        return jnp.sum(x**2)
 
-    def fun(x, data, weight, count):
-        traces.append(1)
-        return weight * count * jnp.sum((x - data) ** 2)
-
-    with pytest.raises(TypeError):  # a mistake must not change how later calls are compiled
-        jaxcgd.minimize(fun, np.zeros(2), (np.ones(3), 2.0, 1), gtol=1e-6)
-    traces.clear()
-    with jax.log_compiles():
-        jaxcgd.minimize(fun, np.zeros(3), (np.ones(3), 2.0, 1), gtol=1e-6)
-        assert "Compiling" in caplog.text
-        caplog.clear()
-        result = jaxcgd.minimize(fun, np.ones(3), (np.arange(3.0), 5.0, 7), gtol=1e-8)
-    assert "Compiling" not in caplog.text and len(traces) == 1
-    np.testing.assert_allclose(result.x, np.arange(3.0), atol=1e-8)
+    with jax.debug_nans(True):
+        assert jaxcgd.minimize(bowl, jnp.ones(2), history=50).history.nit[-1] == -1
+        solver = jaxcgd.Solver(bowl, gtol=0)
+        assert iterates(solver, jnp.ones(2), 200)[-1].success
+        assert solver.step(solver.init(jnp.zeros(2))).success
+        assert scipy.optimize.minimize(bowl, np.ones(2), method=jaxcgd.scipy_method).success
+    assert np.isnan(jaxcgd.minimize(bowl, jnp.ones(2), history=50).history.fun[-1])
 
 
-def test_the_cache_lets_go_of_closures():
-    def solve():
-        data = np.ones(3)
-        jaxcgd.minimize(lambda x: jnp.sum((x - data) ** 2), np.zeros(3))
-        return weakref.ref(data)
+def test_results_and_options_pass_through_an_exported_program():
+    def everything(x, method, constants):
+        optimiser = jaxcgd.cg_descent()
+        return (
+            jaxcgd.minimize(rosenbrock, x, history=3),
+            jax.tree.map(jnp.zeros_like, jaxcgd.Solver(rosenbrock, method=method).init(x)),
+            jaxcgd.line_search(rosenbrock, x, -jax.grad(rosenbrock)(x), linesearch=constants),
+            optimiser.init(x),
+        )
 
-    data = solve()
-    gc.collect()
-    assert data() is None
-    with jax.checking_leaks():
-        jax.make_jaxpr(lambda c: jaxcgd.minimize(lambda x: (x - c) ** 2, 0.0).x)(1.0)
+    inputs = rosenbrock_start(), jaxcgd.LBFGS(memory_size=3), jaxcgd.LineSearch(approximate=False)
+    blob = jax.export.export(jax.jit(everything))(*inputs).serialize()
+    result, state, found, _ = jax.export.deserialize(blob).call(*inputs)
+    assert result.success and isinstance(state, jaxcgd.State) and found.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
 @pytest.mark.parametrize(

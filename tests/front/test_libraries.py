@@ -42,7 +42,7 @@ def test_nnx_optimizer():
             grads,
             value=value,
             grad=grads,
-            value_fn=lambda p: error(nnx.merge(graph, p, rest)),
+            value_fn=lambda p: error(nnx.merge(graph, p, rest, copy=True)),
         )
 
     for _ in range(150):
@@ -122,3 +122,13 @@ def test_solver_state_survives_orbax(tmp_path):
     halfway = solver.step(solver.step(fresh))
     restored = through_orbax(halfway, fresh, tmp_path)
     jax.tree.map(np.testing.assert_array_equal, solver.step(restored), solver.step(halfway))
+
+
+def test_a_model_with_batch_norm_goes_through_minimize(float32):
+    options = {"rngs": nnx.Rngs(0)}
+    model = nnx.Sequential(nnx.Linear(1, 1, **options), nnx.BatchNorm(1, **options))
+    graph, params, rest = nnx.split(model, nnx.Param, ...)
+    result = jaxcgd.minimize(
+        lambda p: jnp.mean((nnx.merge(graph, p, rest, copy=True)(X) - Y) ** 2), params
+    )
+    assert result.success and result.fun < np.var(Y) / 10

@@ -1,7 +1,12 @@
+import signal
+import threading
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from matplotlib.figure import Figure
 from problems import iterates, rosenbrock, rosenbrock_start
 
@@ -73,3 +78,70 @@ def test_progress_bar_and_derivatives_together(capfd):
     slope, nit = jax.block_until_ready(jax.grad(solve, has_aux=True)(0.0))
     assert slope == pytest.approx(1)
     assert f"minimize: {nit}it" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"progress": True}, {"callback": lambda result: None}])
+def test_ctrl_c_ends_a_long_solve(options):
+    """Its 10^9 iterations cannot end by themselves."""
+
+    def solve(maxiter):
+        return jaxcgd.minimize(
+            lambda x: -jnp.sum(x), np.zeros(20_000), max_step=1.0, maxiter=maxiter, **options
+        )
+
+    solve(2)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+            solve(10**9)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.vmap])
+def test_a_callback_s_own_exception_arrives_and_the_next_bar_starts_afresh(transform, capfd):
+    def solve(shift, callback):
+        def fun(x):
+            return rosenbrock(x - shift)
+
+        return jaxcgd.minimize(fun, rosenbrock_start(), callback=callback, progress=True).fun
+
+    def fail(result):
+        if result.nit == 3:
+            raise LookupError("mine")
+
+    with pytest.raises(LookupError, match="mine"):
+        transform(lambda shift: solve(shift, fail))(jnp.zeros(1))
+    capfd.readouterr()
+    solve(jnp.zeros(1), lambda result: result.nit == 2)
+    assert "minimize: 2it" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap])
+def test_a_callback_under_jit_runs_though_the_result_is_unused(transform):
+    seen = []
+
+    def callback(result):
+        time.sleep(0.01)
+        seen.append((result.fun, scipy.optimize.rosen(result.x)))
+
+    def solve(x):
+        jaxcgd.minimize(rosenbrock, x.ravel(), maxiter=4, callback=callback)
+
+    jax.jit(transform(solve))(rosenbrock_start(2000)[None])
+    jax.effects_barrier()
+    assert len(seen) == 4
+    assert all(fun == pytest.approx(value, rel=1e-12) for fun, value in seen)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_a_callback_sees_float64_inside_an_x64_block(transform, float32):
+    seen = []
+
+    def solve(x):
+        return jaxcgd.minimize(rosenbrock, x, maxiter=3, callback=lambda r: seen.append(r.x)).x
+
+    with jax.enable_x64(True):
+        x = np.asarray(transform(solve)(rosenbrock_start(2000)))
+    assert seen[-1].dtype == np.float64 and (seen[-1] == x).all()

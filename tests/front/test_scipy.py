@@ -64,7 +64,7 @@ def test_refusals_and_warnings():
         solve(bounds=[(0, 1)] * 3)
     with pytest.raises(ValueError, match="no bounds or constraints"):
         solve(constraints={"type": "eq", "fun": np.sum})
-    with pytest.raises(TypeError, match="own gradient"):
+    with pytest.raises(TypeError, match="own gradient: pass jac"):
         solve(np.linalg.norm, jac=None)
     with pytest.raises(ValueError, match="jac must return shape"):
         solve(jac=lambda x: x[:2])
@@ -76,3 +76,21 @@ def test_refusals_and_warnings():
         solve(tol=1e-11, options={"eps": 1e-8})
     with pytest.warns(RuntimeWarning, match="hess"):
         solve(tol=1e-11, hess=np.diag)
+
+
+@pytest.mark.parametrize("with_jac", [False, True])
+def test_the_objective_runs_in_the_caller_s_precision(with_jac, float32):
+    def noisy(x):
+        return jnp.sum((x - jax.random.normal(jax.random.key(0), (3,))) ** 2)
+
+    def blurred(x):
+        kernel = jnp.array([[[1, 0.5]]], jnp.float32)
+        image = jax.lax.conv(jnp.asarray(x)[None, None], kernel, (1,), "SAME")
+        return jnp.sum((image - 1) ** 2)
+
+    def callback(x):
+        assert not jax.config.jax_enable_x64 and x.dtype == np.float64
+
+    for fun in [noisy, blurred]:
+        result = solve(fun, jac=jax.grad(fun) if with_jac else None, callback=callback)
+        assert result.success and fun(result.x) < 1e-10 and result.x.dtype == np.float64

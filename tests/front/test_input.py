@@ -31,7 +31,7 @@ def test_lone_argument_loss_of_shape_1_float_budgets_and_spelling():
         np.array([3.0, 4]),
         method="L-BFGS",
         maxiter=1e4,
-        maxfev=np.inf,
+        maxfev=10**12,
     )
     assert result.fun.shape == ()
     np.testing.assert_allclose(result.x, [3, 4], atol=1e-6)
@@ -96,6 +96,16 @@ def test_a_list_is_a_pytree():
         ({"gtol": np.ones(2)}, ValueError, "gtol must be a scalar.*vmap"),
         ({"maxfev": 0}, ValueError, "maxfev must be at least 1"),
         ({"max_step": 0}, ValueError, "max_step must be positive"),
+        ({"history": 10**10}, ValueError, "history must be at most 100,000,000"),
+        (
+            {"method": jaxcgd.LBFGS(memory_size=10**6), "x0": np.zeros(10**5)},
+            ValueError,
+            "at most 1,073,741,824 numbers",
+        ),
+        ({"tol": 1e-6}, TypeError, "no option 'tol'. Use gtol"),
+        ({"jac": jax.grad(bowl)}, TypeError, "no option 'jac'.*value_and_grad"),
+        ({"options": {"maxiter": 3}}, TypeError, "no option 'options'.*maxiter="),
+        ({"max_iter": 3}, TypeError, "Did you mean maxiter"),
         ({"history": True}, TypeError, "history.*Python integer"),
         ({"linesearch": {"sigma": 0.5}}, TypeError, "jaxcgd.LineSearch"),
     ],

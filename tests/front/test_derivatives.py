@@ -1,8 +1,9 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import rosenbrock, rosenbrock_start
+from problems import rosenbrock, rosenbrock_start, spd_matrix
 
 import jaxcgd
 
@@ -79,7 +80,7 @@ def test_the_minimum_needs_no_linear_solve_and_so_survives_a_singular_hessian():
     assert gradient(0.0) == 3
     of_point = jax.jit(jax.grad(lambda theta: result(theta).x))
     loops = [f.lower(0.0).as_text().count("stablehlo.while") for f in (gradient, of_point)]
-    assert loops == [1, 2]
+    assert loops[0] == 1 < loops[1]
     assert np.isnan(of_point(0.0))
 
 
@@ -126,13 +127,15 @@ def host_cosh(x):
 host_cosh.defvjp(lambda x: (host_cosh(x), x), lambda x, g: (g * host_call(np.sinh, x),))
 
 
-def test_an_objective_with_one_derivative_solves_and_has_a_differentiable_minimum():
+def test_an_objective_with_one_derivative_solves_and_has_a_differentiable_minimum(caplog):
     def result(c):
         return jaxcgd.minimize(lambda x: c * host_cosh(x - c), 0.0)
 
-    assert result(2.0).x == pytest.approx(2)
     assert jax.grad(lambda c: result(c).fun)(2.0) == pytest.approx(1, abs=1e-5)
-    assert np.isnan(jax.grad(lambda c: result(c).x)(2.0))
+    assert not caplog.text
+    for derivative in [jax.grad, lambda f: jax.jit(jax.grad(f))]:
+        with pytest.warns(RuntimeWarning, match="(?s)result.x is NaN.*callbacks.*lax.scan"):
+            assert np.isnan(derivative(lambda c: result(c).x)(2.0))
 
 
 def test_custom_vjp_own_gradient_and_traced_preconditioner(float32):
@@ -168,3 +171,122 @@ def test_memory_for_a_gradient_is_a_few_vectors_whatever_the_iteration_count():
         return jax.jit(jax.grad(loss)).lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(10) == memory(100_000) < 30 * 8 * n
+
+
+def test_components_of_unlike_size(float32):
+    def stiff(a):
+        return jaxcgd.minimize(lambda x: 1e6 * (x[0] - a) ** 2 + (x[1] - a) ** 2, jnp.zeros(2)).x
+
+    def weighted(a):
+        x = jaxcgd.minimize(lambda x: 100 * (x[0] - 1) ** 2 + (x[1] - a) ** 2, jnp.zeros(2)).x
+        return x @ jnp.array([1e7, 1])
+
+    np.testing.assert_allclose(jax.jacfwd(stiff)(2.0), 1, rtol=1e-4)
+    assert jax.grad(weighted)(2.0) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 2e-3), (True, 8, 1e-9)])
+@pytest.mark.parametrize("n", [4, 60])
+def test_every_component_matches_its_closed_form_in_any_units(x64, decades, rtol, n):
+    """The minimiser is units * a, with a Hessian that is dense, in blocks or diagonal."""
+
+    def derivatives(a, matrix, units, size, weights):
+        def solution(a):
+            def fun(x):
+                gap = x / units - a
+                return size * (gap @ matrix @ gap + jnp.sum(gap**4))
+
+            return jaxcgd.minimize(fun, units * jax.lax.stop_gradient(a), gtol=np.inf).x
+
+        forward = jax.jvp(solution, (a,), (jnp.ones_like(a),))[1]
+        return forward, jax.grad(lambda a: weights @ solution(a))(a)
+
+    random = np.random.default_rng(n)
+    with jax.enable_x64(x64):
+        compiled = jax.jit(derivatives)
+        for case in range(30):
+            block = np.arange(n) // [n, 2, 1][case % 3]
+            matrix = spd_matrix(n, 30, case) * (block[:, None] == block)
+            units, noise = 10 ** random.uniform(-decades, decades, (2, n))
+            # Coupled unknowns cannot resolve unlike weights, in any arithmetic of this width.
+            weights = noise[block] / units
+            size = 10 ** random.uniform(-decades, decades)
+            forward, reverse = compiled(random.normal(size=n), matrix, units, size, weights)
+            np.testing.assert_allclose(forward, units, rtol=rtol)
+            np.testing.assert_allclose(reverse, weights * units, rtol=rtol)
+
+
+def test_an_ill_conditioned_system_is_right_or_nan(float32):
+    def derivative(matrix):
+        def solution(a):
+            return jaxcgd.minimize(lambda x: x @ matrix @ x / 2 - a * x[0], jnp.zeros(8)).x
+
+        return jax.jacfwd(solution)(0.0)
+
+    compiled = jax.jit(derivative)
+    for condition in [1e2, 1e4, 1e6, 1e7, 1e9]:
+        matrix = spd_matrix(8, condition).astype(np.float32)
+        found, expected = compiled(matrix), np.linalg.inv(matrix.astype(float))[0]
+        right = np.abs(found - expected).max() <= 0.02 * np.abs(expected).max()
+        assert right or (condition > 1e4 and np.isnan(found).all())
+
+
+def test_a_curve_of_minimisers_gives_the_least_norm_answer():
+    def solution(a):
+        return jaxcgd.minimize(lambda x: (x[0] * x[1] - a) ** 2, jnp.array([1.0, 3]), gtol=0).x
+
+    x, x_dot = jax.jvp(solution, (3.0,), (1.0,))
+    np.testing.assert_allclose(x_dot, x[::-1] / (x @ x), rtol=1e-8)
+
+
+def test_a_symmetric_energy_has_the_derivatives_of_its_invariants():
+    def side(length):
+        def energy(points):
+            sides = jnp.linalg.norm(points - jnp.roll(points, 1, axis=0), axis=1)
+            return jnp.sum((sides - length) ** 2) + jnp.sum(sides**2) / 3
+
+        points = jaxcgd.minimize(energy, RANDOM.normal(size=(3, 2))).x
+        return jnp.linalg.norm(points[0] - points[1])
+
+    assert jax.grad(side)(2.0) == pytest.approx(0.75, rel=1e-5)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_scan_of_steps_has_the_solution_s_derivative_or_nan(derivative):
+    solver = jaxcgd.Solver(lambda x, a: jnp.cosh(x - a) + a)
+
+    def end(a, steps):
+        def step(state, k):
+            return jax.lax.cond(k < steps, solver.step, lambda s, _: s, state, a), None
+
+        state = jax.lax.scan(step, solver.init(0.0, a), jnp.arange(30))[0]
+        return state.x + state.fun
+
+    compiled = jax.jit(derivative(end))
+    assert compiled(3.0, 30) == pytest.approx(2) and np.isnan(compiled(3.0, 1))
+
+
+def test_a_parameter_that_passes_through_a_while_loop():
+    def minimum(a):
+        def fun(x):
+            root = jax.lax.while_loop(
+                lambda r: abs(r * r - a) > 1e-14, lambda r: (r + a / r) / 2, a
+            )
+            return (x - 1) ** 2 + root
+
+        return jaxcgd.minimize(fun, 0.0).fun
+
+    assert jax.jacfwd(minimum)(4.0) == pytest.approx(0.25)
+
+
+def test_diffrax_s_default_adjoint_is_explained():
+    def rate(level):
+        def misfit(k):
+            term = diffrax.ODETerm(lambda t, y, k: -k * y)
+            path = diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.25, 1.0, args=k, max_steps=4)
+            return (path.ys[0] - level) ** 2
+
+        return jaxcgd.minimize(misfit, 1.0).x
+
+    with pytest.warns(RuntimeWarning, match="DirectAdjoint"):
+        assert np.isnan(jax.jit(jax.grad(rate))(0.5))

@@ -1,0 +1,103 @@
+"""The iteration with Python in place of its loops, so that any code can be the objective."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.status import Status
+from jaxcgd._front.host_objective import HostObjective
+from jaxcgd._front.setup import traced_method
+from jaxcgd._linesearch import machine
+from jaxcgd._linesearch.records import Search
+from jaxcgd._solve import search_loop
+from jaxcgd._solve.iteration import Iteration
+from jaxcgd._solve.options import Options
+from jaxcgd._solve.state import State
+from jaxcgd._tracing import cache, staging
+from jaxcgd._tracing.objective import Evaluation
+
+
+def solve(
+    objective: HostObjective, x0: np.ndarray, options: Options, watch: Callable[[State], bool]
+) -> State:
+    """Iterate until done, or until ``watch`` returns True."""
+    first = objective.value_and_grad(x0)
+    dtype = np.float32 if all(a.dtype == np.float32 for a in first) else np.float64
+    x0 = x0.astype(dtype)
+    with jax.enable_x64(True):
+        given = options.preconditioner
+        options = options._replace(
+            method=traced_method(options.method, x0),
+            preconditioner=given and staging.program_of(given, x0),
+        )
+
+    def run(step: Callable[..., Any], *inputs: Any) -> Any:
+        # These settings end before the caller's code runs. A search holds NaN by design.
+        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+            return cache.call(step, (), options, *inputs)
+
+    def evaluation(value: np.ndarray, grad: np.ndarray) -> Evaluation:
+        return Evaluation(value.astype(dtype), grad.astype(dtype))  # type: ignore[arg-type]
+
+    state = run(_start, x0, evaluation(*first))
+    while int(state.status) == Status.RUNNING:
+        search, x, probe = run(_begin, state)
+        if probe:
+            value = objective.value(np.asarray(x, np.float64)).astype(dtype)
+            search, x = run(_observe_probe, state, search, value)
+        while not search.done:
+            at = evaluation(*objective.value_and_grad(np.asarray(x, np.float64)))
+            search, x, slope = run(_observe, state, search, at)
+        state = run(_finish, state, search, at, slope)
+        if watch(state) and int(state.status) == Status.RUNNING:
+            state = state._replace(status=jnp.int32(Status.STOPPED))
+    return state
+
+
+def _iteration(options: Options, x: jax.Array) -> Iteration:
+    options = options._replace(preconditioner=staging.as_preconditioner(options.preconditioner))
+    iteration = Iteration.of(options, x, x.dtype)
+    if not iteration.default_tolerance:
+        return iteration
+    # The caller's x is float64, and so is the default, whatever the objective works in.
+    gtol = Precision.of((), np.float64).default_gtol
+    return dataclasses.replace(iteration, gtol=jnp.full_like(iteration.gtol, gtol))
+
+
+def _start(options: Options, x: jax.Array, at: Evaluation) -> State:
+    return _iteration(options, x).start(x, at)
+
+
+def _begin(options: Options, state: State) -> tuple[Search, jax.Array, jax.Array | None]:
+    iteration = _iteration(options, state.x)
+    search, probe = iteration.begin(state)
+    return search, iteration.point(state, search), probe
+
+
+def _observe_probe(
+    options: Options, state: State, search: Search, value: Any
+) -> tuple[Search, jax.Array]:
+    iteration = _iteration(options, state.x)
+    search = machine.observe_probe(iteration.rules, iteration.line(state), search, value)
+    return search, iteration.point(state, search)
+
+
+def _observe(
+    options: Options, state: State, search: Search, at: Evaluation
+) -> tuple[Search, jax.Array, jax.Array]:
+    iteration = _iteration(options, state.x)
+    direction = state.internal.course.direction
+    line = iteration.line(state)
+    search, slope = search_loop.observe(iteration.rules, line, search, direction, at)
+    return search, iteration.point(state, search), slope
+
+
+def _finish(
+    options: Options, state: State, search: Search, at: Evaluation, slope: jax.Array
+) -> State:
+    return _iteration(options, state.x).finish(state, search, at, slope)

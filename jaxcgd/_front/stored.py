@@ -1,0 +1,83 @@
+"""What users store: the names that pickles and exported programs know our types by."""
+
+import sys
+import types
+from typing import Any
+
+import jax
+
+from jaxcgd._base.status import Status
+from jaxcgd._directions.base import Course
+from jaxcgd._directions.bfgs import DenseMemory
+from jaxcgd._directions.conjugate import ConjugateMemory
+from jaxcgd._directions.lbfgs import LimitedMemory
+from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._front.line_search import LineSearchResult, line_search
+from jaxcgd._front.minimize import minimize
+from jaxcgd._front.optax_cg import (
+    DescentState,
+    DirectionState,
+    cg_descent,
+    scale_by_conjugate_gradient,
+)
+from jaxcgd._front.optax_search import SearchState, scale_by_hager_zhang_linesearch
+from jaxcgd._front.result import Result
+from jaxcgd._front.scipy_method import scipy_method
+from jaxcgd._front.solver import Solver
+from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._solve.history import History
+from jaxcgd._solve.options import Options
+from jaxcgd._solve.recovery import Origin, Progress
+from jaxcgd._solve.state import Internal, State
+
+# A pickle names each class by its module. These are the modules of 0.1.0 that have gone.
+_MODULES_OF_0_1: dict[str, list[Any]] = {
+    "_history": [History],
+    "_interop": [],
+    "_interop.optax_cg": [DescentState, DirectionState, cg_descent, scale_by_conjugate_gradient],
+    "_interop.optax_search": [SearchState, scale_by_hager_zhang_linesearch],
+    "_interop.scipy_method": [scipy_method],
+    "_linesearch.standalone": [LineSearchResult, line_search],
+    "_methods": [CG, CG2005, DaiLiao, LBFGS],
+    "_minimize": [minimize],
+    "_options": [Options],
+    "_progress": [Origin, Progress],
+    "_result": [Result],
+    "_solver": [Solver],
+    "_state": [Internal, State],
+    "_status": [Status],
+}
+
+# An exported program names them "jaxcgd.<class>". Neither kind of name may ever change.
+_TUPLES = (
+    *(State, Internal, History, Origin, Progress, Course),
+    *(ConjugateMemory, DenseMemory, LimitedMemory),
+    *(DescentState, DirectionState, SearchState),
+)
+_WITHOUT_STATIC_FIELDS = Result, LineSearchResult, CG, CG2005, DaiLiao
+
+
+def register() -> None:
+    """Make old pickles load, and our pytrees pass through ``jax.export``."""
+    for name, members in _MODULES_OF_0_1.items():
+        module = sys.modules[f"jaxcgd.{name}"] = types.ModuleType(f"jaxcgd.{name}")
+        vars(module).update({member.__name__: member for member in members})
+    for kind in _TUPLES:
+        jax.export.register_namedtuple_serialization(kind, serialized_name=_exported_name(kind))
+    for record in _WITHOUT_STATIC_FIELDS:
+        _register_node(record, lambda _: b"", lambda _: ())
+    _register_node(LineSearch, lambda static: bytes(map(bool, static)), lambda b: (bool(b[0]),))
+    _register_node(LBFGS, lambda m: b"%d" % m.memory_size, lambda b: LBFGS(memory_size=int(b)))
+
+
+def _register_node(kind: type, write: Any, read: Any) -> None:
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=_exported_name(kind),
+        serialize_auxdata=write,
+        deserialize_auxdata=read,
+    )
+
+
+def _exported_name(kind: type) -> str:
+    return f"jaxcgd.{kind.__name__}"

@@ -1,0 +1,324 @@
+"""A call solves the objective as it computes now, and compiles only for a new program."""
+
+import dataclasses
+import functools
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import scipy.sparse
+from jax import lax
+from problems import compilations
+
+import jaxcgd
+
+CENTRE = 1.0
+
+
+@dataclasses.dataclass
+class Model:
+    a: object
+
+    def loss(self, x):
+        return (x - self.a) ** 2
+
+
+def by_steps(fun, x0, args=()):
+    solver = jaxcgd.Solver(fun)
+    state = solver.init(x0, args)
+    while not state.done:
+        state = solver.step(state, args)
+    return state.x
+
+
+FRONT_ENDS = {
+    "minimize": lambda fun, x0, args=(): jaxcgd.minimize(fun, x0, args).x,
+    "Solver": by_steps,
+    "line_search": lambda fun, x0, args=(): jaxcgd.line_search(fun, x0, 1.0, args).x,
+    "scipy": lambda fun, x0, args=(): scipy.optimize.minimize(
+        fun, x0, args, method=jaxcgd.scipy_method
+    ).x[0],
+}
+
+
+@pytest.mark.parametrize("front_end", FRONT_ENDS)
+def test_attributes_globals_and_objects_are_read_afresh(front_end, monkeypatch):
+    solve, model = FRONT_ENDS[front_end], Model(1.0)
+
+    def from_global(x):
+        return (x - CENTRE) ** 2
+
+    def from_object(x, model):
+        return model.loss(x)
+
+    for a in [1.0, 5.0]:
+        model.a = a
+        monkeypatch.setitem(globals(), "CENTRE", a)
+        found = solve(model.loss, 0.0), solve(from_global, 0.0), solve(from_object, 0.0, (model,))
+        assert found == pytest.approx([a] * 3)
+
+
+def test_an_attribute_may_be_traced_before_or_after_a_plain_call():
+    model = Model(1.0)
+
+    def solve(a):
+        model.a = a
+        return jaxcgd.minimize(model.loss, 0.0).x
+
+    for _ in range(2):
+        assert jax.grad(solve)(2.0) == pytest.approx(1)
+        np.testing.assert_allclose(jax.vmap(solve)(jnp.arange(3.0)), [0, 1, 2], atol=1e-6)
+        assert solve(7.0) == pytest.approx(7)
+
+
+@pytest.mark.parametrize("passed", [False, True])
+def test_an_array_that_is_refilled_in_place(passed, float32):
+    data = np.zeros(3)
+
+    def fun(x, given=data):
+        return jnp.sum((x - given) ** 2)
+
+    gc.disable()  # JAX reuses its float32 copy for as long as anything holds it
+    try:
+        results = []
+        for k in range(3):
+            data[:] = k
+            results.append(jaxcgd.minimize(fun, np.full(3, 9.0), (data,) if passed else ()))
+    finally:
+        gc.enable()
+    np.testing.assert_allclose([r.x[0] for r in results], [0, 1, 2], atol=1e-4)
+
+
+def test_every_function_of_the_caller_is_read_afresh():
+    settings = {"centre": 1.0, "sign": 1.0, "beta": 0.0}
+
+    def both(x):
+        gap = x - settings["centre"]
+        return jnp.sum(np.array([1, 9]) * gap**2), np.array([2, 18]) * gap
+
+    def solve():
+        return jaxcgd.minimize(
+            lambda x: both(x)[0],
+            np.zeros(2),
+            value_and_grad=both,
+            preconditioner=lambda v: settings["sign"] * v,
+            method=lambda g, h, d: settings["beta"] * (g @ g) / (h @ h),
+        )
+
+    steepest = solve()
+    settings.update(centre=3.0, beta=1.0)
+    conjugate = solve()
+    assert conjugate.x == pytest.approx(3) and conjugate.nit < steepest.nit / 4
+    settings["sign"] = -1.0
+    assert not solve().success
+
+
+def test_a_custom_rule_is_read_afresh_and_compiles_once():
+    """Only the gradient tells these objectives apart."""
+    centre = [1.0]
+
+    @jax.custom_vjp
+    def flat(x):
+        return jnp.ones_like(x)
+
+    flat.defvjp(lambda x: (flat(x), x), lambda x, g: (1e-20 * g * (x - centre[0]),))
+
+    def solve():
+        return jaxcgd.minimize(lambda x: flat(x) + 0 * jax.nn.relu(x), 0.0, gtol=1e-28).x
+
+    assert solve() == pytest.approx(1)
+    centre[0] = 4.0
+    with compilations() as compiled:
+        found = solve()
+    assert not compiled and found == pytest.approx(4)
+
+
+def test_a_new_rule_around_one_of_jax_s_own_functions_is_honoured():
+    surrogate = jax.custom_jvp(jax.nn.relu)
+    surrogate.defjvps(lambda t, out, x: 7 * t)
+    assert jaxcgd.minimize(surrogate, 1.0, maxiter=0).jac == 7
+    assert jaxcgd.minimize(jax.nn.relu, 1.0, maxiter=0).jac == 1
+
+
+def test_python_numbers_keep_python_s_arithmetic(float32):
+    assert jaxcgd.minimize(lambda w, k: (w - 10**k) ** 2, 0.0, -2).x == pytest.approx(0.01)
+    assert jaxcgd.minimize(lambda x, n: (x - 1e10 / (n * n)) ** 2, 0.0, 100_000).x == 1
+    assert jaxcgd.minimize(lambda x, t: (x - ((t + 1) - t)) ** 2, 0.0, 1e10).x == 1
+    stamps = np.array([0, 3]) + 1_700_000_000_000
+    assert jaxcgd.minimize(lambda x, t: (x - (t[1] / 1.0 - t[0])) ** 2, 0.0, stamps).x == 3
+
+
+def test_numbers_whose_values_are_needed():
+    def branching(x, weight):
+        return (x - (weight if isinstance(weight, jax.Array) or weight > 0 else 0)) ** 2
+
+    assert jaxcgd.minimize(branching, 0.0, 2.0).x == pytest.approx(2)
+    assert jaxcgd.minimize(branching, 0.0, jnp.float64(3)).x == pytest.approx(3)
+
+    def later(x, count):
+        return jnp.sum((x - (count if x.size == 1 else jnp.arange(9.0)[:count].sum())) ** 2)
+
+    assert jaxcgd.minimize(later, np.zeros(1), 4).x == pytest.approx(4)
+    for count in [4, np.int64(4)]:
+        assert jaxcgd.minimize(later, np.zeros(2), count).x == pytest.approx(6)
+
+
+def test_arguments_become_jax_arrays_where_the_objective_needs_that():
+    data = np.array([1.0, 2, 6])
+
+    def indexed(x, data, k):
+        return lax.fori_loop(0, 3, lambda i, total: total + (x - data[i] * 10**k) ** 2, 0.0)
+
+    def in_place(x, data):
+        data *= 2
+        return jnp.sum((x - data) ** 2)
+
+    assert jaxcgd.minimize(indexed, 0.0, (data, -1)).x == pytest.approx(0.3)
+    assert jaxcgd.minimize(in_place, 0.0, data).x == pytest.approx(6) and data[0] == 1
+    assert jaxcgd.minimize(lambda x, c: (x - c.astype(float)) ** 2, 0.0, 2).x == pytest.approx(2)
+    found = jaxcgd.minimize(lambda x, y: jnp.sum((y - x) ** 2), 0.0, pd.Series(data))
+    assert found.x == pytest.approx(3)
+
+
+def test_a_foreign_array_is_named():
+    with pytest.raises(TypeError, match=r"args\[1\] is a scipy csr_array.*BCOO"):
+        jaxcgd.minimize(
+            lambda x, b, a: jnp.sum((a @ x - b) ** 2),
+            np.ones(2),
+            (1.0, scipy.sparse.csr_array(np.eye(2))),
+        )
+
+
+def test_python_numbers_in_aux():
+    result = jaxcgd.minimize(lambda x: (x**2, {"penalty": 0.0, "n": 3}), 1.0, has_aux=True)
+    assert result.success and result.aux == {"penalty": 0, "n": 3}
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_ref_is_read_afresh(wrap):
+    ref = jax.new_ref(jnp.ones(()))
+    fun = wrap(lambda x: (x - ref[...]) ** 2)
+    assert jaxcgd.minimize(fun, 0.0).x == pytest.approx(1)
+    ref[...] = 5.0
+    assert jaxcgd.minimize(fun, 0.0).x == pytest.approx(5)
+
+
+def test_writing_to_a_ref_is_refused():
+    count = jax.new_ref(jnp.zeros(()))
+
+    def fun(x):
+        count[...] += 1
+        return x**2
+
+    with pytest.raises(TypeError, match=r"writes to a jax\.Ref"):
+        jaxcgd.minimize(fun, 1.0)
+
+
+def busy(x, data, rate, count):
+    """Numbers and data inside every kind of control flow."""
+    decayed = lax.scan(lambda c, row: (rate * c + row, c), 0.0, data, reverse=True)[1].sum()
+    halved = lax.while_loop(lambda v: v > rate, lambda v: v / count, 100.0)
+    chosen = lax.cond(data[0] > rate, lambda: data[1] * count, lambda: rate)
+    gap = x - decayed - halved - chosen
+    return jax.nn.softplus(gap) + jax.nn.softplus(-gap) + jax.nn.relu(gap) ** 2.0 + 0.5**rate
+
+
+def test_new_data_numbers_and_lambdas_do_not_compile_again():
+    def solve(*args):
+        return jaxcgd.minimize(lambda x: busy(x, *args), 0.0, gtol=1e-9)
+
+    with compilations() as compiled:
+        solve(np.arange(3.0), 0.5, 2)
+    assert compiled
+    args = np.array([4.0, 1, 2]), 0.25, 7
+    with compilations() as compiled:
+        result = solve(*args)
+    assert not compiled and result.success
+    assert abs(jax.grad(busy)(result.x, *args)) <= 1e-9
+    assert result.fun == pytest.approx(busy(result.x, *args))
+
+
+def test_a_call_traces_once_and_a_jitted_objective_not_at_all():
+    traces = []
+
+    def fun(x, data, weight):
+        traces.append(1)
+        return weight * jnp.sum((x - data) ** 2)
+
+    for objective, expected in [(fun, 3), (jax.jit(fun), 1)]:
+        traces.clear()
+        for k in range(3):
+            found = jaxcgd.minimize(objective, np.zeros(3), (np.full(3, k + 1.0), k + 2.0))
+            np.testing.assert_allclose(found.x, k + 1)
+        assert len(traces) == expected
+
+
+def test_a_static_argument_of_a_jitted_objective():
+    fun = jax.jit(lambda x, n: (x - jnp.arange(n).sum()) ** 2, static_argnums=1)
+    assert [jaxcgd.minimize(fun, 0.0, n).x for n in (3, 4)] == pytest.approx([3, 6])
+
+
+class Holder:
+    def __init__(self):
+        self.data = np.ones(3)
+
+    def loss(self, x):
+        return jnp.sum(jax.nn.softplus(x - self.data) + jax.nn.relu(self.data - x) ** 2)
+
+
+def with_rule(holder):
+    @jax.custom_jvp
+    def loss(x):
+        return holder.loss(x)
+
+    loss.defjvp(lambda x, t: jax.jvp(holder.loss, x, t))
+    return loss
+
+
+def with_host_call(holder):
+    def loss(x):
+        shape = jax.ShapeDtypeStruct((3,), x.dtype)
+        return jnp.sum((x - jax.pure_callback(lambda: holder.data, shape)) ** 2)
+
+    return loss
+
+
+HOLDINGS = {
+    "method": lambda h: {"fun": h.loss},
+    "jitted": lambda h: {"fun": jax.jit(h.loss)},
+    "around jitted": lambda h: {"fun": functools.partial(lambda f, x: f(x), jax.jit(h.loss))},
+    "Partial": lambda h: {"fun": jax.tree_util.Partial(Holder.loss, h)},
+    "args": lambda h: {"fun": lambda x, h: h.loss(x), "args": (h,)},
+    "callback": lambda h: {"fun": Holder().loss, "callback": lambda r: h.data[0] > 5},
+    "custom rule": lambda h: {"fun": with_rule(h)},
+    "host call": lambda h: {"fun": with_host_call(h)},
+}
+
+
+@pytest.mark.parametrize("kind", HOLDINGS)
+def test_the_cache_keeps_no_data_alive(kind):
+    def solve():
+        holder = Holder()
+        assert jaxcgd.minimize(x0=np.zeros(3), **HOLDINGS[kind](holder)).success
+        return weakref.ref(holder.data)
+
+    data = solve()
+    for _ in range(3):
+        gc.collect()
+    assert data() is None
+
+
+@pytest.mark.parametrize("kind", ["method", "Partial", "args"])
+def test_no_tracer_leaks(kind):
+    def solve(data):
+        holder = Holder()
+        holder.data = data
+        return jaxcgd.minimize(x0=np.zeros(3), **HOLDINGS[kind](holder)).x
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(solve, jnp.ones(3)).shape == (3,)
