@@ -12,9 +12,6 @@ from jax.typing import DTypeLike
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
 
-# Up to this many unknowns, flattening costs less than it saves, whatever the method.
-TINY = 12
-
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sums of several arrays over their first axis, in one pass."""

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._linesearch.strategy import Strategy
 
 
-class Course(NamedTuple):
+class SearchDirection(NamedTuple):
     """The line to search next."""
 
     direction: Tree
@@ -23,7 +24,7 @@ class Course(NamedTuple):
     memory: Any  # the method's own
 
 
-class Move(NamedTuple):
+class LastStep(NamedTuple):
     """The step just taken. Gradients point uphill, for complex parameters too."""
 
     grad: Tree
@@ -35,7 +36,7 @@ class Move(NamedTuple):
     slope: jax.Array  # at the new point, along the old direction
     excess: jax.Array  # see the function of that name
     x: Tree = None  # the new point
-    lopsided: jax.Array | bool = False  # see Gauge
+    badly_scaled: jax.Array | bool = False  # see GradientSizes
     informative: jax.Array | bool = True  # False if the change in gradient is only noise
 
 
@@ -53,18 +54,20 @@ class Method(Protocol):
         """Whether the rule needs steps near the minimiser along each line."""
 
     @property
-    def tuned(self) -> bool:
-        """False if the search must keep to the paper."""
+    def strategy(self) -> Strategy:
+        """The kind of line search that it takes."""
 
     @property
     def rescales(self) -> bool:
-        """Whether a restart at a lopsided gradient measures each variable by its size."""
+        """Whether a restart at a badly scaled point measures each variable by its size."""
 
-    def start(self, grad: Tree, norm: jax.Array) -> Course:
+    def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Steepest descent, with an empty memory."""
 
-    def advance(self, course: Course, move: Move, restart: jax.Array) -> Course:
-        """The next course: steepest descent if ``restart``, and downhill in any case."""
+    def advance(
+        self, current: SearchDirection, last: LastStep, restart: jax.Array
+    ) -> SearchDirection:
+        """The next direction: steepest descent if ``restart``, and downhill in any case."""
 
 
 def unit(grad: Tree, norm: jax.Array) -> Tree:
@@ -73,15 +76,17 @@ def unit(grad: Tree, norm: jax.Array) -> Tree:
 
 
 def steepest(
-    grad: Tree, norm: jax.Array, precondition: Preconditioner | None, memory: Any
-) -> Course:
-    """The course along -P grad. The iteration chooses its step."""
+    grad: Tree, norm: jax.Array, precondition: Preconditioner | None
+) -> tuple[SearchDirection, jax.Array]:
+    """The direction of -P grad, with no memory yet, and |P grad| / |grad|."""
     direction, slope = trees.scale(-trees.reciprocal(norm), grad), -norm
+    stretch = jnp.ones_like(norm)
     if precondition is not None:
         direction = precondition(direction)
-        direction = unit(direction, trees.norm(direction, norm.dtype))
+        stretch = trees.norm(direction, norm.dtype)
+        direction = unit(direction, stretch)
         slope = trees.dot(grad, direction, norm.dtype)
-    return Course(direction, slope, jnp.ones_like(norm), memory)
+    return SearchDirection(direction, slope, jnp.ones_like(norm), None), stretch
 
 
 class Pair(NamedTuple):
@@ -93,11 +98,11 @@ class Pair(NamedTuple):
     usable: jax.Array
 
 
-def secant_pair(course: Course, move: Move) -> Pair:
+def secant_pair(current: SearchDirection, last: LastStep) -> Pair:
     """The pair (s, y) of the last step, scaled clear of overflow."""
-    shrink = trees.reciprocal(jnp.maximum(move.norm, move.old_norm))
-    change = trees.scale(shrink, jax.tree.map(jnp.subtract, move.grad, move.old_grad))
-    curvature = (move.slope - course.slope) * shrink
+    shrink = trees.reciprocal(jnp.maximum(last.norm, last.old_norm))
+    change = trees.scale(shrink, jax.tree.map(jnp.subtract, last.grad, last.old_grad))
+    curvature = (last.slope - current.slope) * shrink
     return Pair(
-        change, curvature, move.step * shrink, (curvature > 0) & (move.step > 0) & move.informative
+        change, curvature, last.step * shrink, (curvature > 0) & (last.step > 0) & last.informative
     )

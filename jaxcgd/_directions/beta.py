@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from jaxcgd._base.checks import Number
 
+MOST_DAI_LIAO_T = 100  # as a multiple of the curvature along the last step
+
 
 class Products(NamedTuple):
     """Inner products of g = g+, the old gradient h, y = g - h and the old direction d.
@@ -77,5 +79,5 @@ def dai_yuan_hybrid(p: Products) -> jax.Array:
 
 def dai_liao(p: Products, t: Number) -> jax.Array:
     """(1.7). t has the units of curvature, so it is capped where f is far flatter than t."""
-    weight = jnp.minimum(jnp.asarray(t, p.dg.dtype) * p.alpha, 100 * p.yy / p.dy)
+    weight = jnp.minimum(jnp.asarray(t, p.dg.dtype) * p.alpha, MOST_DAI_LIAO_T * p.yy / p.dy)
     return (p.yg - weight * p.dg) / p.dy

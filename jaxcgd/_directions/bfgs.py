@@ -9,8 +9,12 @@ import jax.numpy as jnp
 
 from jaxcgd._base import flattening, trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import Course, Move, secant_pair, steepest
+from jaxcgd._directions.base import LastStep, SearchDirection, secant_pair, steepest
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
+
+MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvature by more
 
 
 class DenseMemory(NamedTuple):
@@ -29,43 +33,45 @@ class DenseBFGS:
     under rounding. Badly scaled fits and float32 need both.
     """
 
-    tuned: bool = True
+    strategy: Strategy = DEFAULT
     conjugate: bool = False
     rescales: bool = True
 
-    def start(self, grad: Tree, norm: jax.Array) -> Course:
+    def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Steepest descent."""
-        course = steepest(grad, norm, None, None)
-        direction = flattening.flatten(course.direction, norm.dtype)
+        current, _ = steepest(grad, norm, None)
+        direction = flattening.flatten(current.direction, norm.dtype)
         identity = jnp.eye(direction.size, dtype=norm.dtype)
-        return course._replace(memory=DenseMemory(identity, direction, jnp.int32(0)))
+        return current._replace(memory=DenseMemory(identity, direction, jnp.int32(0)))
 
-    def advance(self, course: Course, move: Move, restart: jax.Array) -> Course:
+    def advance(
+        self, current: SearchDirection, last: LastStep, restart: jax.Array
+    ) -> SearchDirection:
         """Update the factor and apply it."""
-        dtype = move.norm.dtype
-        factor, preimage, age = course.memory
-        pair = secant_pair(course, move)
-        s, y = flattening.flatten(course.direction, dtype), flattening.flatten(pair.change, dtype)
-        g = flattening.flatten(move.grad, dtype) * trees.reciprocal(move.norm)
+        dtype = last.norm.dtype
+        factor, preimage, age = current.memory
+        pair = secant_pair(current, last)
+        s, y = flattening.flatten(current.direction, dtype), flattening.flatten(pair.change, dtype)
+        g = flattening.flatten(last.grad, dtype) * trees.reciprocal(last.norm)
         jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
         yhy, sg = flattening.sums(jy * jy, s * g)
         usable = pair.usable & (yhy > 0)
 
         # The values tell the curvature at the end of the step, not only its mean along it
         # (the modified secant condition of Zhang, Deng and Chen).
-        bend = 1 - 6 * move.excess / (move.step * (move.slope - course.slope))
-        ratio = pair.ratio * move.norm / jnp.clip(bend, 1 / 3, 3)
+        bend = 1 - 6 * last.excess / (last.step * (last.slope - current.slope))
+        ratio = pair.ratio * last.norm / jnp.clip(bend, 1 / MOST_BEND, MOST_BEND)
         # `fit` would match the old H to that curvature. BFGS soon corrects an H that is too
         # large but not one that is too small, so after the first update only growth is taken.
         fit = ratio * pair.curvature / yhy
-        unchanged = move.norm / move.old_norm
+        unchanged = last.norm / last.old_norm
         grown = jnp.where(age == 0, fit, jnp.maximum(fit, unchanged))
         scale = jnp.sqrt(jnp.where(usable, grown, unchanged))
 
         weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
         usable, scale, weights = once((usable, scale, weights))
         row = jnp.where(usable, weights[0] * preimage - weights[1] * jy, 0)
-        units = _units(move)
+        units = _units(last)
         preimage = -jnp.where(restart, units * g, scale * jg + sg * row)
         # Applying the old factor and the update apart lets XLA update in place.
         dot = functools.partial(jnp.dot, precision="highest")
@@ -81,15 +87,15 @@ class DenseBFGS:
         )
         length = jnp.sqrt(square)
         age = jnp.where(restart, 0, age + usable.astype(jnp.int32))
-        return Course(
-            direction=flattening.unflatten(descent / length, move.grad),
-            slope=slope / length * move.norm,
-            step=jnp.where(age == 0, move.step, length),
+        return SearchDirection(
+            direction=flattening.unflatten(descent / length, last.grad),
+            slope=slope / length * last.norm,
+            step=jnp.where(age == 0, last.step, length),
             memory=DenseMemory(factor, preimage / jnp.sqrt(preimage_square), age),
         )
 
 
-def _units(move: Move) -> jax.Array:
+def _units(last: LastStep) -> jax.Array:
     """The diagonal of a fresh factor: 1, or the sizes of x where 1 would leave some stuck."""
-    sizes = jnp.abs(flattening.flatten(move.x, move.norm.dtype))
-    return jnp.where(move.lopsided, jnp.maximum(sizes / jnp.max(sizes, initial=0), 1e-9), 1)
+    sizes = jnp.abs(flattening.flatten(last.x, last.norm.dtype))
+    return jnp.where(last.badly_scaled, jnp.maximum(sizes / jnp.max(sizes, initial=0), 1e-9), 1)

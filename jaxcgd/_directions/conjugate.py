@@ -9,12 +9,38 @@ import jax.numpy as jnp
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._directions.base import Course, Move, steepest, unit
+from jaxcgd._directions.base import LastStep, SearchDirection, steepest, unit
 from jaxcgd._directions.beta import Products
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
 
-# A direction counts as downhill if g.d <= -_DESCENT g.g.
-_DESCENT = 1e-3
+DESCENT = 1e-3  # a direction counts as downhill if g.d <= -DESCENT g.g
+RESTART_PERIOD = 6  # times n, as in the authors' later code
+QUADRATIC_EXCESS = 5e-4  # a step looks quadratic if f departs from that by under this share
+QUADRATIC_RUN = 4  # so many such steps in a row show that f has turned quadratic
+POWELL_OVERLAP = 0.5  # successive gradients that overlap by more have lost conjugacy
+POWELL_AGE = 20  # a longer run has too much to lose to that test
+
+# (n, age, quadratic run, g.P g_old / g.P g) -> whether to restart
+Restarts = Callable[[int, jax.Array, jax.Array, jax.Array], jax.Array | bool]
+
+
+def never(size: int, age: jax.Array, quadratic_run: jax.Array, overlap: jax.Array) -> bool:
+    """As in the paper."""
+    return False
+
+
+def periodic(size: int, age: jax.Array, quadratic_run: jax.Array, overlap: jax.Array) -> jax.Array:
+    """Every 6n iterations."""
+    return age >= min(RESTART_PERIOD * size, 2**30)
+
+
+def adaptive(size: int, age: jax.Array, quadratic_run: jax.Array, overlap: jax.Array) -> jax.Array:
+    """Also when f turns quadratic, where conjugacy needs a fresh start, and by Powell's test."""
+    turned = (quadratic_run == jnp.minimum(size, QUADRATIC_RUN)) & (quadratic_run != age)
+    lost = (jnp.abs(overlap) > POWELL_OVERLAP) & (age <= POWELL_AGE)
+    return periodic(size, age, quadratic_run, overlap) | turned | lost
 
 
 class ConjugateMemory(NamedTuple):
@@ -31,55 +57,44 @@ class ConjugateMemory(NamedTuple):
 class ConjugateGradient:
     """d+ = -P g+ + beta d, restarted when it does not point downhill."""
 
-    beta: Callable[[Products], jax.Array] | None = None
-    own_beta: Callable[[Tree, Tree, Tree], jax.Array] | None = None
+    beta: Callable[[Products, SearchDirection, LastStep], jax.Array]
     precondition: Preconditioner | None = None
     three_term: bool = False  # add the term along y of (1.4)
-    adaptive_restarts: bool = False
-    tuned: bool = True
+    restarts: Restarts = periodic
+    strategy: Strategy = DEFAULT
     conjugate: bool = True
     rescales: bool = False
 
-    def start(self, grad: Tree, norm: jax.Array) -> Course:
+    def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Steepest descent."""
-        one, zero = jnp.ones_like(norm), jnp.int32(0)
-        if self.precondition is None:
-            return steepest(grad, norm, None, ConjugateMemory(norm, one, one, zero, zero))
-        ascent = self.precondition(unit(grad, norm))
-        stretch = trees.norm(ascent, norm.dtype)
-        slope = -trees.dot(grad, ascent, norm.dtype)
-        gg = -slope / norm
-        memory = ConjugateMemory(stretch * norm, gg, gg, zero, zero)
-        return Course(trees.scale(-1 / stretch, ascent), slope / stretch, one, memory)
+        current, stretch = steepest(grad, norm, self.precondition)
+        gg = jnp.ones_like(norm) if self.precondition is None else -current.slope * stretch / norm
+        zero = jnp.int32(0)
+        return current._replace(memory=ConjugateMemory(stretch * norm, gg, gg, zero, zero))
 
-    def advance(self, course: Course, move: Move, restart: jax.Array) -> Course:
+    def advance(
+        self, current: SearchDirection, last: LastStep, restart: jax.Array
+    ) -> SearchDirection:
         """The next conjugate direction."""
-        memory: ConjugateMemory = course.memory
-        dtype = move.norm.dtype
-        shrink = trees.reciprocal(move.norm)
+        memory: ConjugateMemory = current.memory
+        dtype = last.norm.dtype
+        shrink = trees.reciprocal(last.norm)
         if self.precondition is None:
-            ascent, weight = move.grad, shrink
-            gg, gh = jnp.ones_like(shrink), move.overlap
+            ascent, weight = last.grad, shrink
+            gg, gh = jnp.ones_like(shrink), last.overlap
         else:
-            ascent, weight = self.precondition(unit(move.grad, move.norm)), jnp.ones_like(shrink)
-            gg = trees.dot(move.grad, ascent, dtype) * shrink
-            gh = trees.dot(move.old_grad, ascent, dtype) * shrink
-        p = _products(course, move, gg, gh)
-        beta = self._beta(p, course, move)
+            ascent, weight = self.precondition(unit(last.grad, last.norm)), jnp.ones_like(shrink)
+            gg = trees.dot(last.grad, ascent, dtype) * shrink
+            gh = trees.dot(last.old_grad, ascent, dtype) * shrink
+        p = _products(current, last, gg, gh)
+        beta = self.beta(p, current, last)
 
-        age, run = memory.age + 1, _quadratic_run(course, move)
-        size = trees.size(move.grad)
-        if self.tuned:
-            restart |= age >= min(6 * size, 2**30)
-        if self.adaptive_restarts:
-            # Conjugacy needs a fresh start when f turns quadratic, and is lost when successive
-            # gradients overlap (Powell). A long run has too much to lose to the latter test.
-            restart |= (run == jnp.minimum(size, 4)) & (run != age)
-            restart |= (jnp.abs(gh) > 0.5 * gg) & (age <= 20)
+        age, run = memory.age + 1, _quadratic_run(current, last)
+        restart |= self.restarts(trees.size(last.grad), age, run, gh / gg)
         along_y = p.dg / p.dy if self.three_term else jnp.zeros_like(beta)
         descent = beta * p.dg - p.gg + along_y * p.yg
         dd = p.gg + beta * (beta * p.dd - 2 * p.dg)
-        downhill = (descent <= -_DESCENT * p.gg) & (p.dy > 0) & (dd > 0) & jnp.isfinite(dd)
+        downhill = (descent <= -DESCENT * p.gg) & (p.dy > 0) & (dd > 0) & jnp.isfinite(dd)
         restart, beta, descent, dd = once((restart | ~downhill, beta, descent, dd))
 
         def unless_restart(value: jax.Array, fresh: jax.Array | float = 0) -> jax.Array:
@@ -91,40 +106,46 @@ class ConjugateGradient:
         if self.precondition is None and not self.three_term:
             stretch = jnp.sqrt(dd)
             direction = trees.combine(
-                -weight / stretch, ascent, along_d / stretch, course.direction
+                -weight / stretch, ascent, along_d / stretch, current.direction
             )
         else:
-            direction = trees.combine(-weight, ascent, along_d, course.direction)
+            direction = trees.combine(-weight, ascent, along_d, current.direction)
             if self.three_term:
-                y = trees.combine(shrink, move.grad, -shrink, move.old_grad)
+                y = trees.combine(shrink, last.grad, -shrink, last.old_grad)
                 y = self.precondition(y) if self.precondition else y
                 direction = trees.where(restart, direction, trees.add_scaled(direction, along_y, y))
             stretch = jnp.sqrt(trees.dot(direction, direction, dtype))
             direction = unit(direction, stretch)
 
-        length, slope = stretch * move.norm, descent / stretch * move.norm
-        step = p.alpha * length
-        if self.tuned:
-            step *= jnp.clip(p.dh / descent, 0.2, 20)  # aim to repeat the last decrease
+        length, slope = stretch * last.norm, descent / stretch * last.norm
+        step = self.strategy.predict(p.alpha * length, p.dh / descent)
         memory = ConjugateMemory(length, dd, gg, unless_restart(age), unless_restart(run))
-        return Course(direction, slope, step, memory)
-
-    def _beta(self, p: Products, course: Course, move: Move) -> jax.Array:
-        if self.beta is not None:
-            return self.beta(p)
-        assert self.own_beta is not None
-        old_direction = trees.scale(course.memory.length, course.direction)
-        beta = self.own_beta(move.grad, move.old_grad, old_direction)
-        return jax.lax.stop_gradient(checks.as_scalar("The beta rule's result", beta, p.gg.dtype))
+        return SearchDirection(direction, slope, step, memory)
 
 
-def _products(course: Course, move: Move, gg: jax.Array, gh: jax.Array) -> Products:
+def from_products(formula: Callable[[Products], jax.Array]) -> Callable[..., jax.Array]:
+    """One of our formulas, as a rule for beta."""
+    return lambda p, current, last: formula(p)
+
+
+def from_vectors(rule: Callable[[Tree, Tree, Tree], jax.Array]) -> Callable[..., jax.Array]:
+    """The caller's ``rule(grad, old_grad, old_direction)``, as a rule for beta."""
+
+    def beta(p: Products, current: SearchDirection, last: LastStep) -> jax.Array:
+        old_direction = trees.scale(current.memory.length, current.direction)
+        value = rule(last.grad, last.old_grad, old_direction)
+        return checks.as_scalar("The beta rule's result", value, p.gg.dtype)
+
+    return beta
+
+
+def _products(current: SearchDirection, last: LastStep, gg: jax.Array, gh: jax.Array) -> Products:
     """All products from two new ones. The curvature condition keeps y from cancelling."""
-    memory: ConjugateMemory = course.memory
-    shrink = trees.reciprocal(move.norm)
-    old_square = jnp.square(move.old_norm * shrink)
+    memory: ConjugateMemory = current.memory
+    shrink = trees.reciprocal(last.norm)
+    old_square = jnp.square(last.old_norm * shrink)
     hh, length = memory.gg * old_square, memory.length * shrink
-    dg, dh = length * (move.slope * shrink), length * (course.slope * shrink)
+    dg, dh = length * (last.slope * shrink), length * (current.slope * shrink)
     return Products(
         gg=gg,
         hh=hh,
@@ -134,12 +155,14 @@ def _products(course: Course, move: Move, gg: jax.Array, gh: jax.Array) -> Produ
         dh=dh,
         dy=dg - dh,
         dd=memory.dd * old_square,
-        alpha=move.step / memory.length,
-        scale=move.norm,
+        alpha=last.step / memory.length,
+        scale=last.norm,
     )
 
 
-def _quadratic_run(course: Course, move: Move) -> jax.Array:
+def _quadratic_run(current: SearchDirection, last: LastStep) -> jax.Array:
     """How many steps in a row have changed f as a quadratic would."""
-    quadratic = jnp.abs(move.excess) <= 5e-4 * move.step * jnp.abs(course.slope + move.slope)
-    return jnp.where(quadratic, course.memory.quadratic_run + 1, 0)
+    quadratic = jnp.abs(last.excess) <= QUADRATIC_EXCESS * last.step * jnp.abs(
+        current.slope + last.slope
+    )
+    return jnp.where(quadratic, current.memory.quadratic_run + 1, 0)

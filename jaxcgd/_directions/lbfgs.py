@@ -9,7 +9,9 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._directions.base import Course, Move, secant_pair, steepest, unit
+from jaxcgd._directions.base import LastStep, SearchDirection, secant_pair, steepest, unit
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
 
 
@@ -29,25 +31,27 @@ class LimitedMemoryBFGS:
 
     memory_size: int
     precondition: Preconditioner | None = None
-    tuned: bool = True
+    strategy: Strategy = DEFAULT
     conjugate: bool = False
     rescales: bool = False
 
-    def start(self, grad: Tree, norm: jax.Array) -> Course:
+    def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Steepest descent."""
         size = self.memory_size
         ring = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (size,)), grad)
         scalars = jnp.zeros(size, norm.dtype)
         memory = LimitedMemory(ring, ring, scalars, scalars, jnp.int32(0))
-        return steepest(grad, norm, self.precondition, memory)
+        return steepest(grad, norm, self.precondition)[0]._replace(memory=memory)
 
-    def advance(self, course: Course, move: Move, restart: jax.Array) -> Course:
+    def advance(
+        self, current: SearchDirection, last: LastStep, restart: jax.Array
+    ) -> SearchDirection:
         """Store the new pair and apply the inverse Hessian."""
-        dtype = move.norm.dtype
+        dtype = last.norm.dtype
         precondition = self.precondition or (lambda v: v)
-        pair = secant_pair(course, move)
+        pair = secant_pair(current, last)
         restart = once(restart | ~pair.usable)
-        old: LimitedMemory = course.memory
+        old: LimitedMemory = current.memory
         slot = (old.newest + 1) % self.memory_size
 
         def stored(ring: Tree, item: Tree) -> Tree:
@@ -58,22 +62,22 @@ class LimitedMemoryBFGS:
             )
 
         memory = LimitedMemory(
-            stored(old.directions, course.direction),
+            stored(old.directions, current.direction),
             stored(old.changes, pair.change),
             jnp.where(restart, 0, stored(old.weights, 1 / pair.curvature)),
             stored(old.ratios, pair.ratio),
             slot,
         )
         square = trees.dot(pair.change, precondition(pair.change), dtype)
-        initial = jnp.where(restart, 1, pair.ratio * move.norm * pair.curvature / square)
-        descent = trees.scale(-trees.reciprocal(move.norm), move.grad)
-        descent = self._two_loops(memory, descent, initial, move.norm, precondition)
+        initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
+        descent = trees.scale(-trees.reciprocal(last.norm), last.grad)
+        descent = self._two_loops(memory, descent, initial, last.norm, precondition)
 
         length = jnp.sqrt(trees.dot(descent, descent, dtype))
         direction = unit(descent, length)
-        slope = trees.dot(move.grad, direction, dtype)
-        step = jnp.where(restart, move.step, length)
-        return Course(direction, slope, step, memory)
+        slope = trees.dot(last.grad, direction, dtype)
+        step = jnp.where(restart, last.step, length)
+        return SearchDirection(direction, slope, step, memory)
 
     def _two_loops(
         self,

@@ -8,18 +8,17 @@ from typing import Any, TypeAlias
 
 import jax
 
-from jaxcgd._base import checks
+from jaxcgd._base import checks, sizes
 from jaxcgd._base.checks import Number
 from jaxcgd._base.trees import Preconditioner
-from jaxcgd._directions import beta
+from jaxcgd._directions import beta, conjugate
 from jaxcgd._directions.base import Method
 from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._directions.conjugate import ConjugateGradient
 from jaxcgd._directions.lbfgs import LimitedMemoryBFGS
+from jaxcgd._linesearch.paper import PAPER
 
-# Both in real unknowns. docs/methods.md has the measurements behind the first.
-_AUTO_QUASI_NEWTON_LIMIT = 20
-_DENSE_LIMIT = 5000
+# A memory that is both this long and this large is a mistake, and would only exhaust the machine.
 _PAIRS_AT_ANY_SIZE = 1000
 _MOST_STORED_NUMBERS = 2**30
 
@@ -127,27 +126,30 @@ def canonical(method: Any) -> MethodOption:
 def build(method: MethodOption, size: int, precondition: Preconditioner | None) -> Method:
     """The direction rule for a canonical option and a problem of ``size`` unknowns."""
     if method == "auto":
-        small = size <= _AUTO_QUASI_NEWTON_LIMIT
+        small = size <= sizes.AUTO_QUASI_NEWTON
         method = ("lbfgs" if precondition else "bfgs") if small else "cg"
     if method == "bfgs":
         return _dense(size, precondition)
-    conjugate = functools.partial(ConjugateGradient, precondition=precondition)
+
+    def with_formula(formula: Callable[..., jax.Array], **choices: Any) -> Method:
+        return ConjugateGradient(conjugate.from_products(formula), precondition, **choices)
+
     match _CONFIGURED.get(method, method) if isinstance(method, str) else method:
         case str(name):
-            return conjugate(_FORMULAS[name], three_term=name == "perry-shanno")
+            return with_formula(_FORMULAS[name], three_term=name == "perry-shanno")
         case CG(theta=theta, eta=eta):
-            return conjugate(
-                functools.partial(beta.hager_zhang, theta=theta, eta=eta), adaptive_restarts=True
-            )
+            formula = functools.partial(beta.hager_zhang, theta=theta, eta=eta)
+            return with_formula(formula, restarts=conjugate.adaptive)
         case CG2005(eta=eta):
-            return conjugate(functools.partial(beta.hager_zhang_2005, eta=eta), tuned=False)
+            formula = functools.partial(beta.hager_zhang_2005, eta=eta)
+            return with_formula(formula, restarts=conjugate.never, strategy=PAPER)
         case DaiLiao(t=t):
-            return conjugate(functools.partial(beta.dai_liao, t=t))
+            return with_formula(functools.partial(beta.dai_liao, t=t))
         case LBFGS(memory_size=memory_size):
             return _limited_memory(memory_size, size, precondition)
         case rule:
             assert callable(rule)
-            return conjugate(own_beta=rule)
+            return ConjugateGradient(conjugate.from_vectors(rule), precondition)
 
 
 def _limited_memory(pairs: int, size: int, precondition: Preconditioner | None) -> Method:
@@ -161,9 +163,9 @@ def _limited_memory(pairs: int, size: int, precondition: Preconditioner | None) 
 
 
 def _dense(size: int, precondition: Preconditioner | None) -> Method:
-    if size > _DENSE_LIMIT:
+    if size > sizes.DENSE:
         raise ValueError(
-            f"method='bfgs' takes at most {_DENSE_LIMIT} unknowns, and this problem would "
+            f"method='bfgs' takes at most {sizes.DENSE} unknowns, and this problem would "
             f"need a {size} x {size} matrix. Use method='lbfgs' or method='cg'."
         )
     if precondition is not None:

@@ -13,7 +13,8 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._linesearch import machine
 from jaxcgd._linesearch.constants import LineSearch, require_constants
-from jaxcgd._linesearch.records import Rules
+from jaxcgd._linesearch.paper import PAPER
+from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import search_loop
 from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.objective import Evaluation, as_value
@@ -112,7 +113,7 @@ def _search(
         value = jnp.asarray(known[0], jax.eval_shape(objective.value, x).dtype)
         here = Evaluation(as_value(value), checks.conform("grad", known[1], x))
     precision = Precision.of(x, here.fun.dtype)
-    rules = Rules.of(constants, max_step, precision, tuned=False)
+    rules = Rules.of(constants, max_step, precision, PAPER)
     line = search_loop.line_from(x, here, direction, rules)
     if first_step is None:
         step, probe = search_loop.step_without_history(x, direction, line, rules), jnp.bool_(True)
@@ -121,7 +122,9 @@ def _search(
     search = machine.refuse_unless_downhill(
         line, machine.start(rules, line, step, jnp.zeros_like(step))
     )
-    search, at, _ = search_loop.run(objective, rules, line, search, x, direction, here, probe)
+    search, at, _ = search_loop.run(
+        objective, rules, search_loop.Ray(x, here, direction), line, search, probe
+    )
     return LineSearchResult(
         step=search.step,
         x=search_loop.point(x, search, direction),

@@ -91,16 +91,16 @@ def minimize(
     if progress:
         watching.require_tqdm()
     options = Options(
-        method,
-        gtol,
-        grtol,
-        maxiter,
-        maxfev,
-        first_step,
-        max_step,
-        linesearch,
-        preconditioner,
-        value_and_grad,
+        method=method,
+        gtol=gtol,
+        grtol=grtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        first_step=first_step,
+        max_step=max_step,
+        linesearch=linesearch,
+        preconditioner=preconditioner,
+        value_and_grad=value_and_grad,
     ).checked()
     call = Call.of(fun, x0, args, bool(has_aux), options)
     if callback is None and not progress:

@@ -10,7 +10,7 @@ from jaxcgd._base import checks, trees
 from jaxcgd._base.checks import Number
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import methods
-from jaxcgd._directions.base import Course, Method, Move, excess, unit
+from jaxcgd._directions.base import LastStep, Method, SearchDirection, excess, unit
 from jaxcgd._directions.methods import CG
 from jaxcgd._front.optax_search import (
     Call,
@@ -22,17 +22,19 @@ from jaxcgd._front.optax_search import (
     scalar_dtype,
     stored_like,
 )
-from jaxcgd._linesearch import machine
+from jaxcgd._linesearch import noise
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._solve import search_loop
 from jaxcgd._xla.fusion import as_vector
+
+DESCENT_FOR_NEW_BATCH = 0.01  # a direction that keeps less of the gradient's slope is dropped
 
 
 class DescentState(NamedTuple):
     """The state of ``cg_descent``. Users store it, so its layout is a format."""
 
     count: jax.Array  # type: ignore[assignment]
-    course: Course
+    course: SearchDirection  # this name is a stored key
     search: SearchState
 
 
@@ -40,7 +42,7 @@ class DirectionState(NamedTuple):
     """The state of ``scale_by_conjugate_gradient``, which is a stored format too."""
 
     count: jax.Array  # type: ignore[assignment]
-    course: Course
+    course: SearchDirection  # this name is a stored key
     previous: Tree
 
 
@@ -95,7 +97,7 @@ def cg_descent(
     _hager_zhang(theta, eta)  # checks them
 
     def init(params: Tree) -> DescentState:
-        return DescentState(jnp.int32(0), _no_course(params), init_search(params))
+        return DescentState(jnp.int32(0), _no_direction(params), init_search(params))
 
     def update(
         updates: Tree, state: DescentState, params: Tree = None, **keywords: Any
@@ -105,19 +107,19 @@ def cg_descent(
         grad = trees.conj(call.here.jac)
         norm = trees.norm(grad, dtype)
         ascent = call.ascent(updates)
-        course = _redirected(method, state, ascent, grad, norm)
-        line = call.line(course.direction)._replace(exact=True)
-        course = course._replace(slope=line.slope)
-        guess = search_loop.step_without_history(call.params, course.direction, line, call.rules)
-        step = jnp.where(course.step > 0, course.step, guess)
+        current = _redirected(method, state, ascent, grad, norm)
+        line = call.line(current.direction)._replace(exact=True)
+        current = current._replace(slope=line.slope)
+        guess = search_loop.step_without_history(call.params, current.direction, line, call.rules)
+        step = jnp.where(current.step > 0, current.step, guess)
 
-        search, at, slope = call.search(line, course.direction, step, state.search, may_probe=True)
-        updates, search_state = call.outcome(search, at, course.direction, state.search)
+        search, at, slope = call.search(line, current.direction, step, state.search, may_probe=True)
+        updates, search_state = call.outcome(search, at, current.direction, state.search)
         end = Trial(search.step, at.fun.astype(dtype), slope)
-        beyond = excess(line.origin, end, machine.value_noise(call.rules, line, search.noise))
-        move = _move(trees.conj(at.jac), grad, norm, search.step, slope, beyond)
-        course = _finite_or_none(method.advance(course, move, search.failed))
-        new = DescentState(optax.safe_increment(state.count), course, search_state)
+        beyond = excess(line.origin, end, noise.least_difference(call.rules, line, search.noise))
+        last = _last_step(trees.conj(at.jac), grad, norm, search.step, slope, beyond)
+        current = _finite_or_none(method.advance(current, last, search.failed))
+        new = DescentState(optax.safe_increment(state.count), current, search_state)
         return updates, stored_like(new, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -142,24 +144,24 @@ def scale_by_conjugate_gradient(
     _hager_zhang(theta, eta)  # checks them
 
     def init(params: Tree) -> DirectionState:
-        course = _no_course(params)
-        return DirectionState(jnp.int32(0), course, trees.zeros_like(course.direction))
+        current = _no_direction(params)
+        return DirectionState(jnp.int32(0), current, trees.zeros_like(current.direction))
 
     def update(
         updates: Tree, state: DirectionState, params: Tree = None
     ) -> tuple[Tree, DirectionState]:
         del params
-        dtype, course = scalar_dtype(state.previous), state.course
+        dtype, current = scalar_dtype(state.previous), state.course
         grad = checks.conform("updates", updates, state.previous)
-        slope = trees.dot(grad, course.direction, dtype)
+        slope = trees.dot(grad, current.direction, dtype)
         # The step and the change in f are not known here; beta needs neither.
         unknown = jnp.ones_like(slope), slope, jnp.zeros_like(slope)
-        move = _move(grad, state.previous, trees.norm(state.previous, dtype), *unknown)
-        course = _hager_zhang(theta, eta).advance(course, move, course.step == 0)
-        course = _finite_or_none(course._replace(step=jnp.ones_like(slope)))
-        previous = trees.where(course.step > 0, grad, trees.zeros_like(grad))
-        new = DirectionState(optax.safe_increment(state.count), course, previous)
-        return trees.scale(-course.memory.length, course.direction), stored_like(new, state)
+        last = _last_step(grad, state.previous, trees.norm(state.previous, dtype), *unknown)
+        current = _hager_zhang(theta, eta).advance(current, last, current.step == 0)
+        current = _finite_or_none(current._replace(step=jnp.ones_like(slope)))
+        previous = trees.where(current.step > 0, grad, trees.zeros_like(grad))
+        new = DirectionState(optax.safe_increment(state.count), current, previous)
+        return trees.scale(-current.memory.length, current.direction), stored_like(new, state)
 
     return optax.GradientTransformation(init, update)
 
@@ -168,43 +170,45 @@ def _hager_zhang(theta: Number, eta: Number) -> Method:
     return methods.build(CG(theta=real_option(theta), eta=real_option(eta)), 0, None)
 
 
-def _no_course(params: Tree) -> Course:
+def _no_direction(params: Tree) -> SearchDirection:
     """All zeros. A step of 0 means that the next direction is steepest descent."""
     params = as_params(params)
     return trees.zeros_like(_hager_zhang(1, 0).start(params, jnp.ones((), scalar_dtype(params))))
 
 
-def _finite_or_none(course: Course) -> Course:
-    """A gradient of zero or NaN leaves no course, and must leave no NaN in the state."""
-    scalars = jax.tree.leaves(course._replace(direction=None))
-    finite = jnp.all(as_vector([jnp.isfinite(a) for a in scalars])) & (course.slope < 0)
-    return trees.where(finite, course, trees.zeros_like(course))
+def _finite_or_none(current: SearchDirection) -> SearchDirection:
+    """A gradient of zero or NaN leaves no direction, and must leave no NaN in the state."""
+    scalars = jax.tree.leaves(current._replace(direction=None))
+    finite = jnp.all(as_vector([jnp.isfinite(a) for a in scalars])) & (current.slope < 0)
+    return trees.where(finite, current, trees.zeros_like(current))
 
 
-def _move(
+def _last_step(
     grad: Tree,
     old_grad: Tree,
     old_norm: jax.Array,
     step: jax.Array,
     slope: jax.Array,
     beyond: jax.Array,
-) -> Move:
+) -> LastStep:
     norm = trees.norm(grad, slope.dtype)
     overlap = trees.scaled_dot(grad, old_grad, trees.reciprocal(norm))
-    return Move(grad, old_grad, norm, old_norm, overlap, step, slope, beyond)
+    return LastStep(grad, old_grad, norm, old_norm, overlap, step, slope, beyond)
 
 
 def _redirected(
     method: Method, state: DescentState, ascent: Tree, grad: Tree, norm: jax.Array
-) -> Course:
-    """The stored course -g + beta d, with this update's gradient in place of g.
+) -> SearchDirection:
+    """The stored direction -g + beta d, with this update's gradient in place of g.
 
     Nothing changes while the objective stays the same. ``ascent`` differs from ``grad``
     only after an earlier member of a chain.
     """
     dtype = norm.dtype
     fresh = method.start(grad, norm)
-    stored: Course = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state.course, fresh)
+    stored: SearchDirection = jax.tree.map(
+        lambda a, b: jnp.asarray(a, b.dtype), state.course, fresh
+    )
     shrink = trees.reciprocal(norm)
     swap = jax.tree.map(jnp.subtract, trees.conj(state.search.grad), ascent)
     direction = trees.combine(stored.memory.length * shrink, stored.direction, shrink, swap)
@@ -212,5 +216,7 @@ def _redirected(
     descent = trees.dot(grad, direction, dtype) * shrink
     memory = stored.memory._replace(length=stretch * norm, dd=stretch * stretch, gg=fresh.memory.gg)
     kept = stored._replace(direction=unit(direction, stretch), memory=memory)
-    downhill = (descent < -0.01 * jnp.minimum(stretch, 1)) & jnp.isfinite(stretch * stretch)
+    downhill = (descent < -DESCENT_FOR_NEW_BATCH * jnp.minimum(stretch, 1)) & jnp.isfinite(
+        stretch * stretch
+    )
     return trees.where(downhill, kept, fresh._replace(step=stored.step))

@@ -16,10 +16,15 @@ from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._linesearch import machine
 from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._linesearch.records import Line, Rules, Search
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.noise import remembered
+from jaxcgd._linesearch.records import Line, Search
+from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import search_loop
 from jaxcgd._tracing.objective import Evaluation, Objective, as_value
 from jaxcgd._xla.packed_loop import while_loop
+
+NEAR_UNIT_STEP = 20  # steps within this factor of 1 are taken for a quasi-Newton method's
 
 _RIGHT_CALL = """\
     value, grad = jax.value_and_grad(loss)(params)
@@ -78,7 +83,7 @@ def scale_by_hager_zhang_linesearch(
         call = Call.of(params, state, keywords, constants, max_learning_rate)
         direction = checks.conform("updates", updates, call.params)
         last = jnp.asarray(state.learning_rate, call.rules.precision.dtype)
-        natural = (last == 0) | ((last > 0.05) & (last < 20))
+        natural = (last == 0) | ((last > 1 / NEAR_UNIT_STEP) & (last < NEAR_UNIT_STEP))
         line = call.line(direction)._replace(exact=~natural)
         search, at, _ = call.search(line, direction, jnp.where(natural, 1, last), state)
         return call.outcome(search, at, direction, state)
@@ -175,7 +180,7 @@ class Call(NamedTuple):
             LineSearch(**constants),
             real_option(max_step),
             Precision.of(params, here.fun.dtype),
-            tuned=True,
+            DEFAULT,
         )
         call = cls(params, here, Objective.of(lambda p: value_fn(p, **data)), rules)
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
@@ -226,9 +231,8 @@ class Call(NamedTuple):
         noise = jnp.asarray(state.noise, step.dtype)
         search = machine.refuse_unless_downhill(line, machine.start(self.rules, line, step, noise))
         probe = machine.worth_probing(self.rules, line, search) if may_probe else None
-        return search_loop.run(
-            self.objective, self.rules, line, search, self.params, direction, self.here, probe
-        )
+        ray = search_loop.Ray(self.params, self.here, direction)
+        return search_loop.run(self.objective, self.rules, ray, line, search, probe)
 
     def outcome(
         self, search: Search, at: Evaluation, direction: Tree, state: SearchState
@@ -246,7 +250,7 @@ class Call(NamedTuple):
             learning_rate=search.step,
             status=search.status,
             num_linesearch_steps=search.trials + self.evaluations,
-            noise=machine.remembered_noise(search),
+            noise=remembered(search),
         )
         return updates, stored_like(new, state)
 

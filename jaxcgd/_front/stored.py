@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from jaxcgd._base.status import Status
-from jaxcgd._directions.base import Course
+from jaxcgd._directions import base
+from jaxcgd._directions.base import SearchDirection
 from jaxcgd._directions.bfgs import DenseMemory
 from jaxcgd._directions.conjugate import ConjugateMemory
 from jaxcgd._directions.lbfgs import LimitedMemory
@@ -50,7 +51,7 @@ _MODULES_OF_0_1: dict[str, list[Any]] = {
 
 # An exported program names them "jaxcgd.<class>". Neither kind of name may ever change.
 _TUPLES = (
-    *(State, Internal, History, Origin, Progress, Course),
+    *(State, Internal, History, Origin, Progress, SearchDirection),
     *(ConjugateMemory, DenseMemory, LimitedMemory),
     *(DescentState, DirectionState, SearchState),
 )
@@ -62,6 +63,7 @@ def register() -> None:
     for name, members in _MODULES_OF_0_1.items():
         module = sys.modules[f"jaxcgd.{name}"] = types.ModuleType(f"jaxcgd.{name}")
         vars(module).update({member.__name__: member for member in members})
+    vars(base)["Course"] = SearchDirection  # its name in 0.1.0
     for kind in _TUPLES:
         jax.export.register_namedtuple_serialization(kind, serialized_name=_exported_name(kind))
     for record in _WITHOUT_STATIC_FIELDS:

@@ -9,7 +9,6 @@ objective runs them all. The three kinds of interval differ in their upper end:
 """
 
 import enum
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,16 @@ import jax.numpy as jnp
 from jaxcgd._base import trees
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._linesearch.interpolation import cubic, quadratic, secant
+from jaxcgd._linesearch.interpolation import secant
+from jaxcgd._linesearch.records import Bracket
+from jaxcgd._linesearch.rules import Rules
 from jaxcgd._xla.fusion import once
+
+RHO = 5.0  # Algorithm 851's factor of expansion
+# From these trials on it is larger, so that an unbounded line is soon recognised.
+FASTER_EXPANSIONS = (10, 1e3), (16, 1e12)
+# The share of a step to keep if it left the domain. Halving would take too long to come back.
+BACK_INTO_DOMAIN = 0.1
 
 
 class Phase(enum.IntEnum):
@@ -27,15 +34,6 @@ class Phase(enum.IntEnum):
     L1 = 0  # a new double secant step
     S2 = 1  # the second secant, S2-S4
     L2 = 2  # the test that the bracket shrank enough
-
-
-class Bracket(NamedTuple):
-    """The paper's [a, b], and the place in its algorithm."""
-
-    low: Trial
-    high: Trial
-    phase: jax.Array
-    width: jax.Array  # b_k - a_k, as it was at L1
 
 
 def unbounded_from(origin: Trial) -> Bracket:
@@ -65,40 +63,29 @@ def update(bracket: Bracket, trial: Trial, ceiling: jax.Array) -> tuple[Bracket,
 
 
 def propose(
+    rules: Rules,
     bracket: Bracket,
     trial: Trial,
     replaced: Trial,
     trials: jax.Array,
-    theta: jax.Array,
-    gamma: jax.Array,
-    value_noise: jax.Array | None,
+    value_noise: jax.Array,
 ) -> tuple[jax.Array, Bracket]:
-    """The next step to try, after ``update``.
-
-    With ``value_noise`` None this is the paper's search. Otherwise values that differ by
-    more than that are used too, in a cubic.
-    """
+    """The next step to try, after ``update``."""
     low, high, phase, old_width = bracket
     width = high.step - low.step
-    first, second = secant(low, high), secant(replaced, trial)
-    if value_noise is not None:
-        reliable = -low.slope * width + jnp.abs(high.value - low.value) > value_noise
-        estimate = _from_values(low, high)
-        reliable &= _inside(estimate, bracket)
-        first = jnp.where(reliable, estimate, first)
-        second = jnp.where(reliable, estimate, second)
+    first = rules.strategy.interpolate(low, high, secant(low, high), value_noise)  # S1
+    second = rules.strategy.interpolate(low, high, secant(replaced, trial), value_noise)  # S2, S3
 
     # U0 passes over a step outside the bracket, so several phases may go by at once.
     try_second = (phase == Phase.S2) & _inside(second, bracket)
-    too_wide = (phase != Phase.L1) & (width > gamma * old_width)
+    too_wide = (phase != Phase.L1) & (width > rules.gamma * old_width)  # L2
     try_first = ~try_second & ~too_wide & _inside(first, bracket)
     bisected = low.step + 0.5 * width
     shrunk = jnp.where(try_second, second, jnp.where(try_first, first, bisected))
 
-    # Far outside the domain, halving would take too long to come back.
     outside = ~is_finite(high) & (low.step == 0)
-    divided = low.step + jnp.where(outside, 0.1, theta) * width
-    expanded = _expand(replaced, trial, trials, value_noise)
+    divided = low.step + jnp.where(outside, BACK_INTO_DOMAIN, rules.theta) * width  # U3
+    expanded = rules.strategy.expand(replaced, trial, _longer(trial.step, trials), trials)
 
     rising = is_rising(high)
     step = jnp.where(rising, shrunk, jnp.where(jnp.isinf(width), expanded, divided))
@@ -118,27 +105,8 @@ def _inside(step: jax.Array, bracket: Bracket) -> jax.Array:
     return (bracket.low.step < step) & (step < bracket.high.step)
 
 
-def _from_values(low: Trial, high: Trial) -> jax.Array:
-    """The cubic step. After a long overshoot it is too timid, and the parabola too bold."""
-    by_cubic, by_parabola = cubic(low, high), quadratic(low, high)
-    overshot = (high.value > low.value) & (by_parabola < by_cubic)
-    blend = 0.5 * (by_cubic + by_parabola)
-    # The cubic overflows after an extreme overshoot.
-    fallback = low.step + 0.01 * (high.step - low.step)
-    return jnp.where(by_cubic > low.step, jnp.where(overshot, blend, by_cubic), fallback)
-
-
-def _expand(
-    previous: Trial, trial: Trial, trials: jax.Array, value_noise: jax.Array | None
-) -> jax.Array:
-    """A longer step. Growth speeds up, so that an unbounded line is soon recognised."""
-    growth = jnp.where(trials < 10, 5.0, jnp.where(trials < 16, 1e3, 1e12))
-    grown = growth.astype(trial.step.dtype) * trial.step
-    if value_noise is None:
-        return grown
-    # The first extrapolation is exact on a quadratic; later ones must not creep.
-    least = jnp.where(trials <= 2, trial.step, 0.4 * grown)
-    extrapolated = jnp.clip(secant(previous, trial), least, 1e3 * grown)
-    return jnp.where(
-        (trial.slope > previous.slope) & (extrapolated > trial.step), extrapolated, 2 * grown
-    )
+def _longer(step: jax.Array, trials: jax.Array) -> jax.Array:
+    factor = jnp.full_like(step, RHO)
+    for first_trial, faster in FASTER_EXPANSIONS:
+        factor = jnp.where(trials >= first_trial, faster, factor)
+    return factor * step

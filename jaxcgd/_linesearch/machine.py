@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jaxcgd._base import trees
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._linesearch import bracket as brackets
-from jaxcgd._linesearch import first_step, verdicts
+from jaxcgd._linesearch import noise as noises
+from jaxcgd._linesearch import verdicts
 from jaxcgd._linesearch.bracket import is_finite
 from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._linesearch.records import Line, Rules, Search
+from jaxcgd._linesearch.records import Line, Search
+from jaxcgd._linesearch.rules import Rules
 from jaxcgd._xla.fusion import once
 
 
@@ -25,7 +27,7 @@ def start(rules: Rules, line: Line, step: jax.Array, noise: jax.Array) -> Search
         bracket=brackets.unbounded_from(line.origin),
         best=line.origin,
         noise=noise,
-        peak_slope=line.slope,
+        max_slope=line.slope,
         trials=jnp.int32(0),
         probes=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
@@ -43,25 +45,26 @@ def refuse_unless_downhill(line: Line, search: Search) -> Search:
     return search._replace(step=jnp.where(refused, 0, search.step), status=status, done=refused)
 
 
-def value_noise(rules: Rules, line: Line, noise: jax.Array) -> jax.Array:
-    """The least difference of two values that is worth interpolating."""
-    return rules.precision.value_noise * jnp.abs(line.value) + 100 * (noise + line.rounding)
+def step_without_history(
+    share: float, max_x: jax.Array, max_direction: jax.Array, origin: Trial
+) -> jax.Array:
+    """I0: a step that changes x by ``share``; at x = 0, f; if f = 0 too, the unit step."""
+    by_point = share * max_x / max_direction
+    by_value = share * jnp.abs(origin.value / origin.slope)
+    step = jnp.where(max_x > 0, by_point, by_value)
+    return jnp.where((step > 0) & jnp.isfinite(step), step, 1)
 
 
 def worth_probing(rules: Rules, line: Line, search: Search) -> jax.Array:
     """Whether a value alone at the first step would have the digits for a parabola."""
-    return -line.slope * search.step > value_noise(rules, line, search.noise)
-
-
-def remembered_noise(search: Search) -> jax.Array:
-    """The noise for the next search. It fades, since noise often shrinks with f."""
-    return 0.98 * search.noise
+    return -line.slope * search.step > noises.least_difference(rules, line, search.noise)
 
 
 def observe_probe(rules: Rules, line: Line, search: Search, value: jax.Array) -> Search:
     """Take in the value alone, and ask for the quadratic first step."""
     probe = Trial(search.step, value, jnp.full_like(value, jnp.nan))
-    step = first_step.from_probe(line.origin, probe, rules.tuned)
+    step = rules.strategy.after_probe(line.origin, probe)
+    step = jnp.where(jnp.isfinite(value) & (step > 0), step, brackets.BACK_INTO_DOMAIN * probe.step)
     return search._replace(
         step=jnp.minimum(step, rules.longest_step),
         best=trees.where(jnp.isfinite(value) & (value < line.value), probe, search.best),
@@ -79,27 +82,19 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
         trial,
         search.best,
     )
-    peak_slope = jnp.where(
-        brackets.is_rising(trial), jnp.maximum(search.peak_slope, slope), search.peak_slope
+    max_slope = jnp.where(
+        brackets.is_rising(trial), jnp.maximum(search.max_slope, slope), search.max_slope
     )
 
-    noisy = once(verdicts.shows_noise(rules, line, search, trial))
-    noise = jnp.where(noisy, 4 * (value - line.value), search.noise)
-    allowance = jnp.maximum(rules.epsilon * jnp.abs(line.value), noise)
-    if rules.tuned:
-        allowance += line.rounding
+    noisy = once(noises.shows_noise(rules, line, search, trial))
+    noise = jnp.where(noisy, noises.MARGIN * (value - line.value), search.noise)
+    epsilon_k = jnp.maximum(rules.epsilon * jnp.abs(line.value), noise)  # (4.3)
+    allowance = rules.strategy.allowance(line, epsilon_k)
     # The rise that closed the interval was noise, so it opens again.
     bracket = trees.where(noisy, brackets.unbounded_from(search.bracket.low), search.bracket)
     bracket, replaced = brackets.update(bracket, trial, line.value + allowance)
-    step, bracket = brackets.propose(
-        bracket,
-        trial,
-        replaced,
-        trials,
-        rules.theta,
-        rules.gamma,
-        value_noise(rules, line, noise) if rules.tuned else None,
-    )
+    least_difference = noises.least_difference(rules, line, noise)
+    step, bracket = brackets.propose(rules, bracket, trial, replaced, trials, least_difference)
 
     accepted = verdicts.accepts(rules, line, trial, best, trials, allowance)
     status = jnp.where(
@@ -117,7 +112,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
         bracket=bracket,
         best=best,
         noise=noise,
-        peak_slope=peak_slope,
+        max_slope=max_slope,
         trials=trials,
         probes=search.probes,
         status=status,

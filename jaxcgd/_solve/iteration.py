@@ -7,27 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxcgd._base import checks, trees
+from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import methods
-from jaxcgd._directions.base import Method, Move, excess
-from jaxcgd._linesearch import first_step, machine
+from jaxcgd._directions.base import LastStep, Method, excess
+from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._linesearch.records import NOISE_SHARE, Line, Rules, Search
+from jaxcgd._linesearch.records import Line, Search
+from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import measuring, recovery, search_loop
 from jaxcgd._solve.history import History, recorded, resized
-from jaxcgd._solve.measuring import Gauge
+from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.recovery import Origin
+from jaxcgd._solve.recovery import Origin, Outcome, Recovery
 from jaxcgd._solve.state import FORMAT, Internal, State
 from jaxcgd._tracing.objective import Evaluation
 
-# Up to this many unknowns a pass over a vector costs less than a branch around it.
-SMALL = 200
-# Up to this many, a probe takes the gradient too, so that one flat loop can run the solve.
-_PROBES_ABOVE = 20
+MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
+MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
+SEARCH_COST = 2  # evaluations: a trial, and the way back from it
+PROBING_SEARCH_COST = 4  # the way back to a probe may need a second step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,10 +57,10 @@ class Iteration:
 
         method = methods.build(options.method, size, options.preconditioner)
         default_tolerance = options.gtol is None and options.grtol is None
-        maxiter = 5000 + 200 * size if options.maxiter is None else options.maxiter
+        maxiter = MAXITER[0] + MAXITER[1] * size if options.maxiter is None else options.maxiter
         return cls(
             method=method,
-            rules=Rules.of(options.linesearch, options.max_step, precision, method.tuned),
+            rules=Rules.of(options.linesearch, options.max_step, precision, method.strategy),
             size=size,
             gtol=scalar("gtol", precision.default_gtol if default_tolerance else 0),
             grtol=scalar("grtol", 0),
@@ -77,45 +78,44 @@ class Iteration:
     @property
     def probes(self) -> bool:
         """Whether searches may open with a value-only evaluation."""
-        return self.method.conjugate and (self.size > _PROBES_ABOVE or not self.method.tuned)
+        return self.method.conjugate and self.size > self.rules.strategy.no_probes_up_to
 
     def start(self, x: Tree, at: Evaluation, history_rows: int = 0) -> State:
         """The state before the first iteration."""
         fun = at.fun.astype(self.precision.dtype)
-        gauge = measuring.in_full(x, at.jac, at.jac, self.precision)
-        origin = Origin(fun, gauge.max_abs, trees.max_abs(x, fun.dtype))
-        course = self.method.start(trees.conj(at.jac), gauge.norm)
+        measured = measuring.in_full(x, at.jac, at.jac, self.precision)
+        origin = Origin(fun, measured.max_abs, trees.max_abs(x, fun.dtype))
+        current = self.method.start(trees.conj(at.jac), measured.norm)
         step = self.first_step
         if step is None:
-            step = first_step.without_history(
+            step = machine.step_without_history(
+                self.rules.strategy.first_shares[not self.method.conjugate],
                 origin.max_x,
-                gauge.max_abs / gauge.norm,
-                Trial(jnp.zeros_like(fun), fun, course.slope),
-                self.method.tuned,
-                self.method.conjugate,
+                measured.max_abs / measured.norm,
+                Trial(jnp.zeros_like(fun), fun, current.slope),
             )
         zero, one = jnp.int32(0), jnp.int32(1)
         internal = Internal(
             format=jnp.int32(FORMAT),
-            course=course._replace(step=step),
-            norm=gauge.norm,
-            resolution=gauge.resolution,
+            course=current._replace(step=step),
+            norm=measured.norm,
+            resolution=measured.resolution,
             noise=jnp.zeros_like(fun),
             origin=origin,
-            progress=recovery.start(fun, gauge.norm, zero),
+            progress=recovery.start(fun, measured.norm, zero),
             first_nit=zero,
             first_nfev=zero,
         )
         spoiled = trees.total(lambda a: (~jnp.isfinite(a)).astype(fun.dtype), fun.dtype, x)
-        finite = jnp.isfinite(fun) & jnp.isfinite(gauge.norm) & (spoiled == 0)
+        finite = jnp.isfinite(fun) & jnp.isfinite(measured.norm) & (spoiled == 0)
         status = first_that_holds([(~finite, Status.NONFINITE_START)], Status.RUNNING)
         state = State(
             x, fun, at.jac, at.aux, jnp.bool_(False), status, zero, one, one, None, internal
         )
         if history_rows:
-            row = History(zero, fun, gauge.max_abs, jnp.zeros_like(fun), one)
+            row = History(zero, fun, measured.max_abs, jnp.zeros_like(fun), one)
             state = state._replace(history=recorded(resized(None, history_rows, row), row))
-        return trees.where(finite, self.judge(state, gauge.max_abs), state)
+        return trees.where(finite, self.judge(state, measured.max_abs), state)
 
     def line(self, state: State) -> Line:
         """The line that the next iteration searches."""
@@ -125,10 +125,10 @@ class Iteration:
             value=state.fun,
             slope=internal.course.slope,
             rounding=internal.resolution * internal.norm,
-            noise_limit=NOISE_SHARE * (jnp.abs(state.fun) + fallen),
+            noise_limit=noise.LARGEST_SHARE * (jnp.abs(state.fun) + fallen),
             budget=self._evaluations_left(state),
             exact=self.method.conjugate,
-            blind=internal.progress.shaking,
+            any_step=internal.progress.perturbing,
         )
 
     def begin(self, state: State) -> tuple[Search, jax.Array | None]:
@@ -137,17 +137,14 @@ class Iteration:
         search = machine.start(self.rules, line, internal.course.step, internal.noise)
         if not self.probes:
             return search, None
-        # Retries, shakes and the caller's or the paper's very first step are tried as they are.
-        usual = internal.progress.setbacks == 0
-        if self.first_step is not None or not self.method.tuned:
+        # Retries, perturbations and a very first step that was given are tried as they are.
+        strategy, usual = self.rules.strategy, internal.progress.setbacks == 0
+        if self.first_step is not None or not strategy.probes_at_first:
             usual &= state.nit > 0
         probe = usual & machine.worth_probing(self.rules, line, search)
         if line.budget is not None:
-            probe &= line.budget >= 4
-        if self.method.tuned:
-            return search, probe
-        # Algorithm 851: probe at a tenth of the last step, or else try twice that step.
-        factor = jnp.where(probe, 0.1, jnp.where(usual, 2.0, 1.0)).astype(line.value.dtype)
+            probe &= line.budget >= PROBING_SEARCH_COST
+        factor = jnp.where(usual, jnp.where(probe, *strategy.openings), 1).astype(line.value.dtype)
         return machine.start(self.rules, line, factor * internal.course.step, internal.noise), probe
 
     def point(self, state: State, search: Search) -> Tree:
@@ -156,64 +153,14 @@ class Iteration:
 
     def finish(self, state: State, search: Search, at: Evaluation, slope: jax.Array) -> State:
         """Take the step of a finished search, whose evaluation and slope these are."""
-        old, line = state.internal, self.line(state)
-        x, fun, nit = self.point(state, search), at.fun.astype(slope.dtype), state.nit + 1
-        gauge = self._gauge(state, search, x, at.jac)
-        tolerance = None if self.default_tolerance else self._tolerance(state)
-        extent = recovery.extent(old.origin, gauge, self.precision)
-        strode = search.step > self.precision.point_eps**0.5 * extent
-        progress, give_up = recovery.update(
-            old.progress, line, search, fun, gauge.norm, strode, nit, self.size, tolerance
-        )
-        diagnosis, stationary = recovery.diagnose(
-            old.origin, line, search, gauge, self.precision, self.method.rescales
-        )
-
-        noise = machine.value_noise(self.rules, line, search.noise)
-        move = Move(
-            grad=trees.conj(at.jac),
-            old_grad=trees.conj(state.jac),
-            norm=gauge.norm,
-            old_norm=old.norm,
-            overlap=gauge.overlap,
-            step=search.step,
-            slope=slope,
-            excess=excess(line.origin, Trial(search.step, fun, slope), noise),
-            x=x,
-            lopsided=gauge.lopsided,
-            informative=~old.progress.shaking,
-        )
-        course = self.method.advance(old.course, move, progress.retrying)
-        course = course._replace(
-            step=recovery.next_step(progress, course, gauge, extent, self.precision)
-        )
-
-        nfev = state.nfev + search.trials
-        history = state.history
-        if history is not None:
-            history = recorded(history, History(nit, fun, gauge.max_abs, search.step, nfev))
-        ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
-        status = first_that_holds([(ended, search.status), (give_up, diagnosis)], Status.RUNNING)
-        state = State(
-            x=x,
-            fun=fun,
-            jac=at.jac,
-            aux=at.aux,
-            success=(status == Status.PRECISION_LIMIT) & stationary & self.default_tolerance,
-            status=status,
-            nit=nit,
-            nfev=nfev,
-            njev=state.njev + search.trials - search.probes,
-            history=history,
-            internal=old._replace(
-                course=course,
-                norm=gauge.norm,
-                resolution=gauge.resolution,
-                noise=machine.remembered_noise(search),
-                progress=progress,
-            ),
-        )
-        return self.judge(state, gauge.max_abs)
+        x, fun = self.point(state, search), at.fun.astype(slope.dtype)
+        measured = self._measure(state, search, x, at.jac)
+        outcome = Outcome(self.line(state), search, fun, measured, state.nit + 1)
+        new = self._moved(state, x, at, outcome)
+        new = self._recover(new, outcome)
+        new = self._turn(state, new, outcome, slope)
+        new = self._record(new, outcome)
+        return self.judge(new, measured.max_abs)
 
     def judge(self, state: State, max_grad: jax.Array) -> State:
         """Apply the gradient test, which overrules any other end, and then the budgets."""
@@ -225,8 +172,7 @@ class Iteration:
         ]
         left = self._evaluations_left(state)
         if left is not None:
-            # A search needs a trial and the way back from it.
-            cases.append((left < 2, Status.MAX_EVALUATIONS))
+            cases.append((left < SEARCH_COST, Status.MAX_EVALUATIONS))
         return state._replace(
             status=first_that_holds(cases, Status.RUNNING), success=state.success | converged
         )
@@ -239,15 +185,82 @@ class Iteration:
             return None
         return self.maxfev - (state.nfev - state.internal.first_nfev)
 
-    def _gauge(self, state: State, search: Search, x: Tree, jac: Tree) -> Gauge:
-        if self.size <= SMALL:
+    def _recovery(self, state: State) -> Recovery:
+        tolerance = None if self.default_tolerance else self._tolerance(state)
+        return Recovery(state.internal.origin, self.precision, self.size, tolerance)
+
+    def _measure(self, state: State, search: Search, x: Tree, jac: Tree) -> GradientSizes:
+        if self.size <= sizes.NO_BRANCHES:
             return measuring.in_full(x, jac, state.jac, self.precision)
         internal = state.internal
-        # The resolution of x drifts slowly, except early on.
-        due = (state.nit % 16 == 1) | search.failed | internal.progress.retrying
-        gauge = measuring.as_needed(
-            x, jac, state.jac, self.precision, self._tolerance(state), internal.resolution, due
+        due = (state.nit % MEASURING_PERIOD == 1) | search.failed | internal.progress.retrying
+        measured = measuring.as_needed(
+            x,
+            jac,
+            state.jac,
+            self.precision,
+            gtol=self._tolerance(state),
+            old_resolution=internal.resolution,
+            wanted_in_full=due,
         )
         if state.history is not None:
-            gauge = gauge._replace(max_abs=trees.max_abs(jac, self.precision.dtype))
-        return gauge
+            measured = measured._replace(max_abs=trees.max_abs(jac, self.precision.dtype))
+        return measured
+
+    def _moved(self, state: State, x: Tree, at: Evaluation, outcome: Outcome) -> State:
+        """The new point and its counts. The rest of the state is still the old one's."""
+        search, measured = outcome.search, outcome.measured
+        return state._replace(
+            x=x,
+            fun=outcome.fun,
+            jac=at.jac,
+            aux=at.aux,
+            nit=outcome.nit,
+            nfev=state.nfev + search.trials,
+            njev=state.njev + search.trials - search.probes,
+            internal=state.internal._replace(
+                norm=measured.norm, resolution=measured.resolution, noise=noise.remembered(search)
+            ),
+        )
+
+    def _recover(self, state: State, outcome: Outcome) -> State:
+        """Note any setback, and end the solve if the search or its retries have."""
+        rules, search = self._recovery(state), outcome.search
+        progress, give_up = rules.update(state.internal.progress, outcome)
+        diagnosis, stationary = rules.diagnose(outcome, self.method.rescales)
+        ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
+        status = first_that_holds([(ended, search.status), (give_up, diagnosis)], Status.RUNNING)
+        return state._replace(
+            status=status,
+            success=(status == Status.PRECISION_LIMIT) & stationary & self.default_tolerance,
+            internal=state.internal._replace(progress=progress),
+        )
+
+    def _turn(self, old: State, new: State, outcome: Outcome, slope: jax.Array) -> State:
+        """Choose the next direction, and the first step along it."""
+        line, search, fun, measured, _ = outcome
+        least = noise.least_difference(self.rules, line, search.noise)
+        last = LastStep(
+            grad=trees.conj(new.jac),
+            old_grad=trees.conj(old.jac),
+            norm=measured.norm,
+            old_norm=old.internal.norm,
+            overlap=measured.overlap,
+            step=search.step,
+            slope=slope,
+            excess=excess(line.origin, Trial(search.step, fun, slope), least),
+            x=new.x,
+            badly_scaled=measured.badly_scaled,
+            informative=~old.internal.progress.perturbing,
+        )
+        progress = new.internal.progress
+        current = self.method.advance(old.internal.course, last, progress.retrying)
+        current = current._replace(step=self._recovery(new).next_step(progress, current, measured))
+        return new._replace(internal=new.internal._replace(course=current))
+
+    def _record(self, state: State, outcome: Outcome) -> State:
+        if state.history is None:
+            return state
+        max_grad, step = outcome.measured.max_abs, outcome.search.step
+        row = History(state.nit, state.fun, max_grad, step, state.nfev)
+        return state._replace(history=recorded(state.history, row))

@@ -2,10 +2,10 @@
 
 import jax
 
-from jaxcgd._base import trees
+from jaxcgd._base import sizes, trees
 from jaxcgd._linesearch.records import Search
 from jaxcgd._solve import search_loop
-from jaxcgd._solve.iteration import SMALL, Iteration
+from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.state import State
 from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._xla.packed_loop import while_loop
@@ -15,16 +15,14 @@ def step(iteration: Iteration, objective: Objective, state: State) -> State:
     """One iteration, with a loop of its own for the search."""
     search, probe = iteration.begin(state)
     here = Evaluation(state.fun, state.jac, state.aux)
-    direction = state.internal.course.direction
-    outcome = search_loop.run(
-        objective, iteration.rules, iteration.line(state), search, state.x, direction, here, probe
-    )
+    ray = search_loop.Ray(state.x, here, state.internal.course.direction)
+    outcome = search_loop.run(objective, iteration.rules, ray, iteration.line(state), search, probe)
     return iteration.finish(state, *outcome)
 
 
 def solve(iteration: Iteration, objective: Objective, state: State) -> State:
     """Iterate until done."""
-    if iteration.size <= SMALL and not iteration.probes:
+    if iteration.size <= sizes.NO_BRANCHES and not iteration.probes:
         return _solve_flat(iteration, objective, state)
     return iterate(iteration, objective, state)
 

@@ -8,19 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxcgd._base import flattening, trees
+from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.precision import Precision, eps
 from jaxcgd._base.trees import Tree
 
+SUM_MARGIN = 1.1  # covers the rounding of a long sum of squares
+RANDOM_SCATTER = 10  # standard deviations that rounding error alone stays within
 
-class Gauge(NamedTuple):
+
+class GradientSizes(NamedTuple):
     """Sizes of a gradient g at a point x."""
 
     norm: jax.Array  # Euclidean
     overlap: jax.Array  # g . g_old / |g|^2
     max_abs: jax.Array  # an upper bound, unless it was measured in full
     resolution: jax.Array  # rounding x changes f by about resolution * norm
-    lopsided: jax.Array  # large g_i of small variables drown out those of large ones
+    badly_scaled: jax.Array  # large g_i of small variables drown out those of large ones
 
 
 def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
@@ -31,7 +34,7 @@ def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
     )
 
 
-def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> Gauge:
+def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> GradientSizes:
     """Measure everything, scaled so that no square overflows."""
     dtype, size = precision.dtype, trees.size(x)
     max_abs = trees.max_abs(jac, dtype)
@@ -43,19 +46,19 @@ def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> Gauge:
         return trees.real_product(g, g), trees.real_product(g, h), change, change * jnp.abs(g)
 
     operands = jac, old_jac, _ulps(x, dtype)
-    if size <= flattening.TINY:
+    if size <= sizes.FLATTEN:
         sums = flattening.sums(*terms(*(flattening.flatten(tree, dtype) for tree in operands)))
     else:
         sums = trees.totals(terms, dtype, *operands)
     square, overlap, change, weighted = sums
     root = jnp.sqrt(square)
-    return Gauge(
+    return GradientSizes(
         norm=root * max_abs,
         overlap=overlap / square,
         max_abs=max_abs,
         resolution=jnp.where(root > 0, change / root, 0),
         # Rounding error alone makes all |g_i x_i| alike, which keeps this ratio below n.
-        lopsided=change * root > (size + 10 * size**0.5) * weighted,
+        badly_scaled=change * root > (size + RANDOM_SCATTER * size**0.5) * weighted,
     )
 
 
@@ -68,20 +71,21 @@ def as_needed(
     jac: Tree,
     old_jac: Tree,
     precision: Precision,
+    *,
     gtol: jax.Array,
     old_resolution: jax.Array,
     wanted_in_full: jax.Array,
-) -> Gauge:
+) -> GradientSizes:
     """Measure with two plain inner products where they are enough, as they mostly are."""
     limits = jnp.finfo(precision.dtype)
     square = trees.dot(jac, jac, precision.dtype)
     overlap = trees.dot(jac, old_jac, precision.dtype) / square
     norm = jnp.sqrt(square)
     in_range = (square > float(limits.tiny) ** 0.5) & jnp.isfinite(square + overlap)
-    # max|g| >= |g| / sqrt(n); the margin covers rounding in the sum.
-    unconverged = norm > 1.1 * math.sqrt(trees.size(x)) * gtol
+    # max|g| >= |g| / sqrt(n)
+    unconverged = norm > SUM_MARGIN * math.sqrt(trees.size(x)) * gtol
     return lax.cond(
         in_range & unconverged & ~wanted_in_full,
-        lambda: Gauge(norm, overlap, norm, old_resolution, wanted_in_full),
+        lambda: GradientSizes(norm, overlap, norm, old_resolution, wanted_in_full),
         lambda: in_full(x, jac, old_jac, precision),
     )

@@ -7,10 +7,33 @@ import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
-from jaxcgd._directions.base import Course
+from jaxcgd._directions.base import SearchDirection
 from jaxcgd._linesearch.records import Line, Search
-from jaxcgd._solve.measuring import Gauge
+from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._xla.fusion import once
+
+# What counts as progress.
+NEGLIGIBLE = 4  # a step that lowers f by no more than so many roundings is lost in them
+CLEAR_RECORD = 0.8  # among such steps rounding error sets small records of |g| without end
+
+# How long to wait for a record, in iterations.
+PATIENCE = 6  # of negligible steps; a failed search counts for two more
+PATIENCE_SHARE = 8  # plus 1/8 of the solve so far, since CG's gradient falls unevenly
+LONG_WAIT = 50  # of any steps, beyond the solve so far and n (at most MOST_SIZE)
+MOST_SIZE = 1000
+NEAR_TOLERANCE = 100  # within this factor of a given gtol, a neighbouring point often meets it
+NEAR_PATIENCE = 100  # so wait for up to four times this more
+RETRIES = 2  # setbacks in a row that end the solve,
+RETRIES_WHILE_FALLING = 5  # unless each still lowers f
+
+# The first step after a setback.
+RETRY_SHARE = 1e-2  # of x: far beyond rounding error, yet still nearby
+LEAST_EXTENT = 1e-2  # near x = 0, this share of the start stands for the size of x
+
+# Why the solve gave up.
+HIDDEN = 16  # a decrease within so many roundings of x and f cannot be found
+RUNAWAY = 1e3  # x and f grew by this factor,
+STILL_STEEP = 1e-2  # and the gradient kept this share of its first size
 
 
 class Origin(NamedTuple):
@@ -28,7 +51,7 @@ class Progress(NamedTuple):
     best_norm: jax.Array
     record_nit: jax.Array
     idle: jax.Array  # counts steps since the record that were lost in the rounding of x
-    setbacks: jax.Array  # iterations in a row that ended in a retry; -1 before a shake
+    setbacks: jax.Array  # iterations in a row that ended in a retry; -1 before a perturbation
 
     @property
     def retrying(self) -> jax.Array:
@@ -36,9 +59,19 @@ class Progress(NamedTuple):
         return self.setbacks > 0
 
     @property
-    def shaking(self) -> jax.Array:
+    def perturbing(self) -> jax.Array:
         """Whether the next step only moves x by a few ulps, to draw new rounding errors."""
         return self.setbacks < 0
+
+
+class Outcome(NamedTuple):
+    """One iteration, as recovery sees it."""
+
+    line: Line
+    search: Search
+    fun: jax.Array
+    measured: GradientSizes
+    nit: jax.Array
 
 
 def start(fun: jax.Array, norm: jax.Array, nit: jax.Array) -> Progress:
@@ -46,104 +79,97 @@ def start(fun: jax.Array, norm: jax.Array, nit: jax.Array) -> Progress:
     return Progress(fun, norm, nit, jnp.int32(0), jnp.int32(0))
 
 
-def extent(origin: Origin, gauge: Gauge, precision: Precision) -> jax.Array:
-    """The size of x along the gradient. Near x = 0 the start gives the scale."""
-    least = 1e-2 * jnp.where(origin.max_x > 0, origin.max_x, 1)
-    return jnp.maximum(gauge.resolution / precision.point_eps, least)
+class Recovery(NamedTuple):
+    """The rules for one solve. ``tolerance`` is None unless the caller gave one."""
 
+    origin: Origin
+    precision: Precision
+    size: int
+    tolerance: jax.Array | None
 
-def update(
-    progress: Progress,
-    line: Line,
-    search: Search,
-    fun: jax.Array,
-    norm: jax.Array,
-    strode: jax.Array,
-    nit: jax.Array,
-    size: int,
-    tolerance: jax.Array | None,
-) -> tuple[Progress, jax.Array]:
-    """Take in one iteration. Returns whether to give up, too.
+    def update(self, progress: Progress, outcome: Outcome) -> tuple[Progress, jax.Array]:
+        """Take in one iteration. Returns whether to give up, too.
 
-    A setback is a failed search or a long wait for a record. It is followed by a retry,
-    and the solve gives up when that gains nothing either. If the caller gave a
-    ``tolerance`` that is near the gradient's rounding error, some neighbouring point is
-    likely to meet it, so for a while a failed search is followed by a shake instead.
-    """
-    lower = fun < progress.best_fun
-    negligible = -line.slope * search.step <= 4 * line.rounding
-    # Rounding error sets small records without end, so there only a clear one counts.
-    flatter = norm < progress.best_norm * jnp.where(negligible, 0.8, 1)
-    record = lower | flatter
-    lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
-    idle = jnp.where(record, 0, progress.idle + lost)
-    # A stride through half the digits of x is no rounding error, even if f is too flat to
-    # show it.
-    record_nit = jnp.where(record | strode, nit, progress.record_nit)
+        A setback is a failed search or a long wait for a record. It is followed by a retry,
+        and the solve gives up when that gains nothing either. Near a tolerance that the
+        caller gave, a failed search is for a while followed by a perturbation instead.
+        """
+        line, search, fun, measured, nit = outcome
+        negligible = -line.slope * search.step <= NEGLIGIBLE * line.rounding
+        lower = fun < progress.best_fun
+        flatter = measured.norm < progress.best_norm * jnp.where(negligible, CLEAR_RECORD, 1)
+        lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
+        idle = jnp.where(lower | flatter, 0, progress.idle + lost)
+        # A step through half the digits of x is no rounding error, even if f is too flat to
+        # show it.
+        long_step = search.step > self.precision.point_eps**0.5 * self._extent(measured)
+        record_nit = jnp.where(lower | flatter | long_step, nit, progress.record_nit)
 
-    near = tolerance is not None and progress.best_norm <= 100 * size**0.5 * tolerance
-    # CG's gradient falls unevenly, so a solve that took long is given longer.
-    patience = 6 + record_nit // 8
-    patience += jnp.where(near, 3 * jnp.minimum(record_nit, 100) + min(size, 100), 0)
-    stalled = (idle >= patience) | (nit - record_nit >= record_nit + 50 + min(size, 1000))
-    setbacks = first_that_holds(
-        [
-            (near & search.failed & negligible & ~stalled, -1),
-            (search.failed | stalled, jnp.maximum(progress.setbacks, 0) + 1),
-        ],
-        0,
-    )
-    best_fun, best_norm = (
-        jnp.minimum(fun, progress.best_fun),
-        jnp.where(flatter, norm, progress.best_norm),
-    )
-    progress = Progress(best_fun, best_norm, record_nit, idle, once(setbacks))
-    return progress, progress.setbacks >= jnp.where(lower, 5, 2)
+        near = self.tolerance is not None and (
+            progress.best_norm <= NEAR_TOLERANCE * self.size**0.5 * self.tolerance
+        )
+        longer = 3 * jnp.minimum(record_nit, NEAR_PATIENCE) + min(self.size, NEAR_PATIENCE)
+        stalled = idle >= PATIENCE + record_nit // PATIENCE_SHARE + jnp.where(near, longer, 0)
+        stalled |= nit - record_nit >= record_nit + LONG_WAIT + min(self.size, MOST_SIZE)
+        setbacks = first_that_holds(
+            [
+                (near & search.failed & negligible & ~stalled, -1),
+                (search.failed | stalled, jnp.maximum(progress.setbacks, 0) + 1),
+            ],
+            0,
+        )
+        progress = Progress(
+            best_fun=jnp.minimum(fun, progress.best_fun),
+            best_norm=jnp.where(flatter, measured.norm, progress.best_norm),
+            record_nit=record_nit,
+            idle=idle,
+            setbacks=once(setbacks),
+        )
+        return progress, progress.setbacks >= jnp.where(lower, RETRIES_WHILE_FALLING, RETRIES)
 
+    def next_step(
+        self, progress: Progress, current: SearchDirection, measured: GradientSizes
+    ) -> jax.Array:
+        """The method's own first step, or that of a retry or a perturbation. No two are alike."""
+        dtype = measured.norm.dtype
+        share = max(RETRY_SHARE, 8 * self.precision.point_eps)  # half precision needs more
+        retry = share * self._extent(measured) * progress.setbacks.astype(dtype)
+        ulps = 2 + (progress.idle % 7).astype(dtype) / 2  # from 2 to 5
+        perturbation = ulps * measured.resolution * (measured.norm / -current.slope)
+        step = jnp.where(progress.perturbing, perturbation, current.step)
+        return jnp.where(progress.retrying, retry, step)
 
-def next_step(
-    progress: Progress, course: Course, gauge: Gauge, extent: jax.Array, precision: Precision
-) -> jax.Array:
-    """The method's own first step, or that of a retry or a shake. No two are the same."""
-    retry = max(1e-2, 8 * precision.point_eps) * extent * progress.setbacks.astype(extent.dtype)
-    ulps = 2 + (progress.idle % 7).astype(extent.dtype) / 2
-    shake = ulps * gauge.resolution * (gauge.norm / -course.slope)
-    return jnp.where(progress.retrying, retry, jnp.where(progress.shaking, shake, course.step))
+    def diagnose(self, outcome: Outcome, rescaled: bool) -> tuple[jax.Array, jax.Array]:
+        """Why a retry gained nothing, and whether its point is stationary to working precision.
 
+        The retry began with a step of 1% of x. At a smooth minimum the slope out there
+        dwarfs the slope here. At a kink, at the edge of the domain or with a wrong gradient
+        it does not.
+        """
+        line, search, _, measured, _ = outcome
+        origin, point_eps = self.origin, self.precision.point_eps
+        smooth = (line.slope < 0) & (search.max_slope >= -line.slope * point_eps**-0.25)
+        reach = jnp.where(search.failed, search.bracket.high.step, search.step)
+        error = line.rounding + self.precision.value_eps * jnp.abs(line.value) + search.noise
+        hidden = -line.slope * reach <= HIDDEN * error
+        # In a valley without a floor x outgrows its precision while the gradient stays large.
+        ran_away = (
+            (measured.resolution > RUNAWAY * point_eps * jnp.maximum(origin.max_x, 1))
+            & (measured.max_abs > STILL_STEEP * origin.max_grad)
+            & (line.value < origin.fun - RUNAWAY * jnp.abs(origin.fun))
+        )
+        status = first_that_holds(
+            [(ran_away, Status.UNBOUNDED), (search.failed & ~smooth, Status.LINE_SEARCH_FAILED)],
+            Status.PRECISION_LIMIT,
+        )
+        stationary = smooth & hidden & ~ran_away
+        if not rescaled:
+            # A plain retry says nothing of variables whose gradient is drowned out by others.
+            settled = line.rounding <= point_eps**1.5 * jnp.abs(line.value)
+            stationary &= settled | ~measured.badly_scaled
+        return status, stationary
 
-def diagnose(
-    origin: Origin,
-    line: Line,
-    search: Search,
-    gauge: Gauge,
-    precision: Precision,
-    rescaled: bool,
-) -> tuple[jax.Array, jax.Array]:
-    """Why a retry gained nothing, and whether its point is stationary to working precision.
-
-    The retry began with a step of 1% of x. At a smooth minimum the slope out there
-    dwarfs the slope here. At a kink, at the edge of the domain or with a wrong gradient
-    it does not.
-    """
-    failed = search.failed
-    smooth = (line.slope < 0) & (search.peak_slope >= -line.slope * precision.point_eps**-0.25)
-    reach = jnp.where(failed, search.bracket.high.step, search.step)
-    hidden = -line.slope * reach <= 16 * (
-        line.rounding + precision.value_eps * jnp.abs(line.value) + search.noise
-    )
-    # In a valley without a floor x outgrows its precision while the gradient stays large.
-    ran_away = (
-        (gauge.resolution > 1e3 * precision.point_eps * jnp.maximum(origin.max_x, 1))
-        & (gauge.max_abs > 1e-2 * origin.max_grad)
-        & (line.value < origin.fun - 1e3 * jnp.abs(origin.fun))
-    )
-    status = first_that_holds(
-        [(ran_away, Status.UNBOUNDED), (failed & ~smooth, Status.LINE_SEARCH_FAILED)],
-        Status.PRECISION_LIMIT,
-    )
-    stationary = smooth & hidden & ~ran_away
-    if not rescaled:
-        # A plain retry says nothing of variables whose gradient is drowned out by others.
-        settled = line.rounding <= precision.point_eps**1.5 * jnp.abs(line.value)
-        stationary &= settled | ~gauge.lopsided
-    return status, stationary
+    def _extent(self, measured: GradientSizes) -> jax.Array:
+        """The size of x along the gradient."""
+        least = LEAST_EXTENT * jnp.where(self.origin.max_x > 0, self.origin.max_x, 1)
+        return jnp.maximum(measured.resolution / self.precision.point_eps, least)

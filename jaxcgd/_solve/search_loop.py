@@ -1,12 +1,15 @@
 """The loop that feeds a line search from an objective."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._linesearch import first_step, machine
-from jaxcgd._linesearch.records import NOISE_SHARE, Line, Rules, Search
+from jaxcgd._linesearch import machine, noise
+from jaxcgd._linesearch.records import Line, Search
+from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import measuring
 from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._xla.packed_loop import while_loop
@@ -26,20 +29,27 @@ def observe(
     return machine.observe(rules, line, search, value, slope), slope
 
 
+class Ray(NamedTuple):
+    """The vectors behind a line: its points are ``x + step * direction``."""
+
+    x: Tree
+    here: Evaluation
+    direction: Tree
+
+
 def run(
     objective: Objective,
     rules: Rules,
+    ray: Ray,
     line: Line,
     search: Search,
-    x: Tree,
-    direction: Tree,
-    here: Evaluation,
     probe: jax.Array | None = None,
 ) -> tuple[Search, Evaluation, jax.Array]:
     """Finish ``search``. Returns it with the evaluation and the slope at its step.
 
     Where ``probe`` is true, the first step is evaluated for its value alone.
     """
+    x, here, direction = ray
 
     def take_probe(search: Search) -> Search:
         value = objective.value(point(x, search, direction))
@@ -74,16 +84,15 @@ def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
         value=value,
         slope=slope_along(direction, here, rules),
         rounding=measuring.rounding(x, here.jac, jnp.ones_like(value)),
-        noise_limit=NOISE_SHARE * jnp.abs(value),
+        noise_limit=noise.LARGEST_SHARE * jnp.abs(value),
     )
 
 
 def step_without_history(x: Tree, direction: Tree, line: Line, rules: Rules) -> jax.Array:
     """A first step along the caller's direction, where no earlier step says anything."""
     max_x, max_direction = (trees.max_abs(v, line.value.dtype) for v in (x, direction))
-    return first_step.without_history(
-        max_x, max_direction, line.origin, rules.tuned, conjugate=True
-    )
+    share = rules.strategy.first_shares[0]
+    return machine.step_without_history(share, max_x, max_direction, line.origin)
 
 
 def point(x: Tree, search: Search, direction: Tree) -> Tree:

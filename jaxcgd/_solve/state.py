@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import Course
+from jaxcgd._directions.base import SearchDirection
 from jaxcgd._solve.history import History
 from jaxcgd._solve.recovery import Origin, Progress
 
@@ -19,9 +19,9 @@ class Internal(NamedTuple):
     """The part of the state that only the solver reads."""
 
     format: jax.Array
-    course: Course
+    course: SearchDirection  # the next search direction; this name is a stored key
     norm: jax.Array  # of the gradient
-    resolution: jax.Array  # see Gauge
+    resolution: jax.Array  # see GradientSizes
     noise: jax.Array  # see Search
     origin: Origin
     progress: Progress
@@ -55,8 +55,8 @@ class State(NamedTuple):
 
 
 def without_stray_nan(state: State) -> State:
-    """A zero gradient leaves 0/0 in the next course, which would trip ``jax_debug_nans``."""
-    course = jax.tree.map(
+    """A zero gradient leaves 0/0 in the next direction, which would trip ``jax_debug_nans``."""
+    current = jax.tree.map(
         lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), state.internal.course
     )
-    return state._replace(internal=state.internal._replace(course=course))
+    return state._replace(internal=state.internal._replace(course=current))

@@ -1,20 +1,21 @@
 """States that a release wrote must open in every later one.
 
-Never rewrite a file in `stored/`. For a new format, run this module to add files beside
-them, and migrate the old ones.
+Never rewrite a file in `stored/`. For a new format, add files beside them.
 """
 
+import pickle
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from problems import rosenbrock, rosenbrock_start
+from stored import write_with_0_1 as old
 
 import jaxcgd
-from jaxcgd._solve.state import FORMAT
 
 STORED = Path(__file__).parents[1] / "stored"
 OPTIMISERS = {
@@ -68,8 +69,57 @@ def test_format_1_opens_whole_and_goes_on(kind):
     np.testing.assert_allclose(advance(kind, state, 300)[1], 1, atol=1e-5)
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    for kind in KINDS:
-        with (STORED / f"{kind}-{FORMAT}.npz").open("xb") as file:
-            np.savez(file, **by_path(advance(kind, None, 5)[0]))
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((STORED / "pickles-1.pkl").read_bytes())
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    jax.tree.map(lambda u, v: np.testing.assert_array_equal(u, v, strict=True), a, b)
+
+
+def assert_solved(params):
+    np.testing.assert_allclose(np.append(params["a"], params["b"]), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", old.SOLVES)
+def test_a_pickled_result_opens_and_goes_on(name, pickled):
+    result = pickled["results"][name]
+    assert isinstance(result, jaxcgd.Result) and isinstance(result.history, jaxcgd.History)
+    assert result.message.startswith("Out of iterations") and result.history.nit[5] == 5
+    options = {"has_aux": True, "history": 8, **old.SOLVES[name][0]}
+    resumed = jaxcgd.minimize(old.objective, result.state, **options)
+    assert resumed.success and (resumed.history.fun[:6] == result.history.fun[:6]).all()
+    assert_solved(resumed.x)
+
+
+@pytest.mark.parametrize("name", old.optimisers())
+def test_a_pickled_optax_state_opens_and_goes_on(name, pickled):
+    assert_solved(old.train(old.optimisers()[name], pickled["trees"][name], 300)["params"])
+
+
+def test_other_pickles_open(pickled):
+    assert isinstance(pickled["line_search"], jaxcgd.LineSearchResult)
+    assert pickled["values"] == [
+        jaxcgd.CG(),
+        jaxcgd.CG2005(),
+        jaxcgd.LBFGS(),
+        jaxcgd.Status.STOPPED,
+    ]
+    assert all(f is getattr(jaxcgd, f.__name__) for f in pickled["functions"])
+    assert pickled["Solver"].init(-2.0).fun == 2
+
+
+def test_orbax_and_leaves_hold_what_the_pickles_hold(pickled):
+    trees = pickled["trees"]
+    with ocp.StandardCheckpointer() as checkpointer:
+        assert_same(
+            checkpointer.restore(STORED / "orbax-1", jax.tree.map(np.zeros_like, trees)), trees
+        )
+    for name in ["cg2005", "lbfgs"]:
+        options, n = old.SOLVES[name]
+        solver = jaxcgd.Solver(old.objective, has_aux=True, history=8, **options)
+        structure = jax.tree.structure(jax.eval_shape(solver.init, old.start(n)))
+        leaves = np.load(STORED / f"{name}-leaves-1.npz").values()
+        assert_same(jax.tree.unflatten(structure, leaves), trees[name])

@@ -11,7 +11,10 @@ from jaxcgd import LineSearch, Status
 from jaxcgd._base.precision import Precision
 from jaxcgd._linesearch import bracket, interpolation, machine
 from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._linesearch.records import Line, Rules
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.paper import PAPER
+from jaxcgd._linesearch.records import Line
+from jaxcgd._linesearch.rules import Rules
 
 
 def wiggly(a):
@@ -104,10 +107,10 @@ def test_agrees_with_the_sequential_reading_in_every_branch():
     assert used == {"U0", "U3", "S2", "S3", "L2"}
 
 
-@pytest.mark.parametrize("tuned", [False, True])
-def test_every_bracket_keeps_4_4_and_nests(tuned):
+@pytest.mark.parametrize("strategy", [PAPER, DEFAULT], ids=["paper", "default"])
+def test_every_bracket_keeps_4_4_and_nests(strategy):
     precision = Precision.of(jnp.zeros(1), jnp.float64)
-    rules = Rules.of(LineSearch(delta=0.49, sigma=0.49), None, precision, tuned)
+    rules = Rules.of(LineSearch(delta=0.49, sigma=0.49), None, precision, strategy)
     line = Line(jnp.zeros(()), -jnp.ones(()))
     both = jax.jit(jax.value_and_grad(bumpy))
     observe = jax.jit(lambda s, c: machine.observe(rules, line, s, *both(s.step, c)))
@@ -137,14 +140,15 @@ def test_theorem_4_2_double_secant_has_order_1_plus_root_2():
     interval = bracket.Bracket(
         trial(-0.9), trial(1.0), jnp.int32(bracket.Phase.L1), jnp.float64(np.inf)
     )
-    constants = jnp.int32(1), jnp.float64(0.5), jnp.float64(0.66), None
-    step, interval = bracket.propose(interval, interval.high, interval.low, *constants)
+    rules = Rules.of(None, None, Precision.of((), jnp.float64), PAPER)
+    constants = jnp.int32(1), jnp.float64(0)
+    step, interval = bracket.propose(rules, interval, interval.high, interval.low, *constants)
     widths = []
     for _ in range(5):
         for _ in range(2):
             latest = trial(step)
             interval, replaced = bracket.update(interval, latest, jnp.float64(0))
-            step, interval = bracket.propose(interval, latest, replaced, *constants)
+            step, interval = bracket.propose(rules, interval, latest, replaced, *constants)
         widths.append(float(interval.high.step - interval.low.step))
     gains = np.diff(np.log(widths))
     assert widths[-1] < 1e-12

@@ -19,7 +19,7 @@ from problems import (
 
 import jaxcgd
 from jaxcgd._directions import methods
-from jaxcgd._directions.base import Move
+from jaxcgd._directions.base import LastStep
 
 
 @pytest.mark.parametrize("method", ["cg", "cg2005"])
@@ -46,15 +46,15 @@ def test_theorem_1_1_descent_for_arbitrary_steps(method, constant):
 
     def descents(grads):
         def advance(carry, grad):
-            course, old = carry
+            current, old = carry
             norm, one = jnp.linalg.norm(grad), jnp.ones(())
             overlap = grad @ old / norm**2
-            move = Move(
-                grad, old, norm, jnp.linalg.norm(old), overlap, one, grad @ course.direction, one
+            last = LastStep(
+                grad, old, norm, jnp.linalg.norm(old), overlap, one, grad @ current.direction, one
             )
-            course = rule.advance(course, move, jnp.bool_(False))
-            d = course.memory.length * course.direction
-            return (course, grad), grad @ d / norm**2
+            current = rule.advance(current, last, jnp.bool_(False))
+            d = current.memory.length * current.direction
+            return (current, grad), grad @ d / norm**2
 
         start = rule.start(grads[0], jnp.linalg.norm(grads[0]))
         return jax.lax.scan(advance, (start, grads[0]), grads[1:])[1]

@@ -1,0 +1,40 @@
+"""Error in f beyond the paper's estimate (4.3): recognising it, and allowing for it."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._linesearch.bracket import is_finite
+from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._linesearch.records import Line, Search
+from jaxcgd._linesearch.rules import Rules
+
+LARGEST_SHARE = 1e-2  # a rise of more than this share of f's size is real
+CANCELLATION = 1e5  # or of this many roundings, where large terms of f cancel
+STRAIGHT = 0.5  # a line whose slope changed by less than this share cannot have turned
+BEYOND_WRONG_SIGN = 10  # a gradient of the wrong sign gives a rise of about the predicted fall
+MARGIN = 4  # one rise is only a sample of the noise
+FADING = 0.98  # for each search, since noise often shrinks with f
+DIGITS = 100  # a difference must be this many times its error to be worth interpolating
+
+
+def shows_noise(rules: Rules, line: Line, search: Search, trial: Trial) -> jax.Array:
+    """Whether f rose where its gradient, at three steps, says that it is a falling line."""
+    high = search.bracket.high
+    rise = trial.value - line.value
+    ceiling = jnp.maximum(rules.epsilon * jnp.abs(line.value), search.noise)
+    straight = jnp.abs(trial.slope - line.slope) < -STRAIGHT * line.slope
+    straight &= (high.slope < 0) & is_finite(high)
+    unexplained = rise > jnp.maximum(ceiling, -BEYOND_WRONG_SIGN * trial.step * line.slope)
+    # Where large terms of f cancel, the curvature tells their size and f does not.
+    limit = line.noise_limit + CANCELLATION * line.rounding * (search.max_slope / -line.slope + 1)
+    return straight & unexplained & (rise <= limit) & rules.approximate
+
+
+def least_difference(rules: Rules, line: Line, noise: jax.Array) -> jax.Array:
+    """The least difference of two values that is worth interpolating."""
+    return rules.precision.value_noise * jnp.abs(line.value) + DIGITS * (noise + line.rounding)
+
+
+def remembered(search: Search) -> jax.Array:
+    """The noise for the next search."""
+    return FADING * search.noise
