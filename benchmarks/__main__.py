@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 try:
-    from benchmarks import chart, cutest, paper, scale, small, solvers, training
+    from benchmarks import chart, cutest, models, paper, scale, small, solvers, training, units
     from benchmarks.common import Run
 except ModuleNotFoundError as error:
     raise SystemExit(
@@ -15,6 +15,8 @@ except ModuleNotFoundError as error:
     ) from None
 
 EXPERIMENTS = {
+    "models": models.models,
+    "units": units.units,
     "cutest": cutest.standard,
     "perturbed": cutest.perturbed,
     "float32": cutest.float32,
@@ -58,7 +60,7 @@ def main() -> None:
         action="append",
         choices=solvers.NAMES,
         metavar="NAME",
-        help="count CUTEst for this solver only; may be repeated",
+        help="in cutest, units and models, run this solver only; may be repeated",
     )
     options = parser.parse_args()
     if unknown := set(options.experiments) - set(EXPERIMENTS):

@@ -175,6 +175,7 @@ JITTED: dict[str, Callable[..., Outcome]] = {
 _HOSTED: dict[str, Callable[..., Any]] = {
     "C default": _c_code,
     "C plain CG": functools.partial(_c_code, memory=0),
+    "SciPy BFGS": functools.partial(_scipy, "BFGS"),
     "SciPy CG": functools.partial(_scipy, "CG"),
     "SciPy L-BFGS-B": functools.partial(_scipy, "L-BFGS-B"),
 }

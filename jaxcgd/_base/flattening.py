@@ -1,5 +1,6 @@
 """Small problems as one flat vector, where the number of kernels sets the cost."""
 
+import math
 import operator
 
 import jax
@@ -20,15 +21,27 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(totals)
 
 
-def _is_sharded(leaf: jax.Array) -> bool:
+def is_sharded(leaf: jax.Array) -> bool:
+    """Whether its type says so, as it does with explicit mesh axes."""
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+
+
+def may_be_sharded(tree: Tree) -> bool:
+    """Whether any leaf lives on a mesh of several devices, outside ``shard_map``."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+
+
+def as_matrix(stack: jax.Array) -> jax.Array:
+    """A row for each array in the stack."""
+    return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
 
 
 def flatten(tree: Tree, dtype: DTypeLike) -> jax.Array:
     """All real unknowns in one replicated vector."""
     parts = [jnp.zeros(0, dtype)]
     for leaf in jax.tree.leaves(tree):
-        if _is_sharded(leaf):
+        if is_sharded(leaf):
             leaf = jax.sharding.reshard(
                 leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec())
             )
@@ -46,6 +59,6 @@ def unflatten(vector: jax.Array, like: Tree) -> Tree:
         if jnp.iscomplexobj(leaf):
             part = lax.complex(part[: leaf.size], part[leaf.size :])
         part = part.reshape(leaf.shape).astype(leaf.dtype)
-        return jax.sharding.reshard(part, jax.typeof(leaf).sharding) if _is_sharded(leaf) else part
+        return jax.sharding.reshard(part, jax.typeof(leaf).sharding) if is_sharded(leaf) else part
 
     return jax.tree.unflatten(structure, map(rebuild, jnp.split(vector, ends[:-1]), leaves))

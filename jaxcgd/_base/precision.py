@@ -15,6 +15,11 @@ def eps(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def default_xtol(dtype: DTypeLike) -> float:
+    """The relative change of a variable that the default no longer cares for."""
+    return max(1e-10, 4 * eps(dtype))
+
+
 class Precision(NamedTuple):
     """What the dtypes of one problem can resolve."""
 
@@ -37,6 +42,16 @@ class Precision(NamedTuple):
         if self.point_eps < eps(np.float32):
             return 1e-6
         return 1e-4 if self.point_eps == eps(np.float32) else 1e-2
+
+    @property
+    def default_ftol(self) -> float:
+        """The relative decrease of f that the default no longer cares for."""
+        return self.default_gtol**2 * (10 if self.default_gtol < 1e-4 else 0.1)
+
+    @property
+    def default_xtol(self) -> float:
+        """That of the coarsest parameter."""
+        return max(1e-10, 4 * self.point_eps)
 
     @property
     def value_noise(self) -> float:

@@ -2,8 +2,13 @@
 
 # One flat vector: fewer kernels are worth more than the copy.
 FLATTEN = 12
-# `auto` takes a quasi-Newton method: plain CG fails on some small ill-conditioned fits.
-AUTO_QUASI_NEWTON = 20
+# `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,
+# and plain CG fails on some small ill-conditioned fits.
+ALWAYS_DENSE = 100
+# `auto` takes it for a costly objective. Beyond this the matrix leaves the cache.
+AUTO_DENSE = 2000
+# The units of the variables are measured at once, with no test of whether they need to be.
+ALWAYS_SCALED = 12
 # A probe takes the gradient too, so that one flat loop of evaluations can run the solve.
 NO_VALUE_PROBES = 20
 # A pass over a vector costs less than a branch around it.

@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """The gradient test holds. Of a line search: the step meets T1 or T2."""
     PRECISION_LIMIT = 1
-    """Rounding error stopped progress before the gradient test held."""
+    """Rounding error stopped progress before the stopping test held."""
     MAX_ITERATIONS = 2
     """``maxiter`` ran out."""
     MAX_EVALUATIONS = 3
@@ -43,46 +43,7 @@ class Status(enum.IntEnum):
         return cls(int(value)) if getattr(value, "shape", None) == () else None
 
 
-_ADVICE = {
-    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
-    Status.PRECISION_LIMIT: (
-        "Rounding error stopped progress before the gradient met the tolerance. "
-        "Loosen gtol, use float64 or rescale the variables; if the gradient is still "
-        "large, check that the objective is smooth."
-    ),
-    Status.MAX_ITERATIONS: (
-        "Out of iterations. Raise maxiter, pass result.state as x0 to go on, or add a "
-        "preconditioner."
-    ),
-    Status.MAX_EVALUATIONS: (
-        "Out of evaluations. Raise maxfev, or pass result.state as x0 to go on."
-    ),
-    Status.NONFINITE_START: (
-        "The start, its value or its gradient is not finite (NaN or infinity). Start "
-        "inside the objective's domain."
-    ),
-    Status.UNBOUNDED: (
-        "The objective appears to be unbounded below. Check its sign, or add a regulariser."
-    ),
-    Status.LINE_SEARCH_FAILED: (
-        "The line search failed, along steepest descent too. Check the gradient "
-        "(jax.test_util.check_grads), and that the objective is smooth and finite near x."
-    ),
-    Status.STOPPED: "Stopped by the callback. Pass result.state as x0 to go on.",
-    Status.RUNNING: "Still running.",
-}
-
-
-def describe(status: Status, success: bool) -> str:
-    """What happened to one solve, and what to try next."""
-    if status == Status.PRECISION_LIMIT and success:
-        return "Converged to working precision: rounding error hides any further descent."
-    return _ADVICE[status]
-
-
-def first_that_holds(
-    cases: Sequence[tuple[jax.Array | bool, jax.Array | int]], default: jax.Array | int
-) -> jax.Array:
+def first_that_holds(cases: Sequence[tuple[Any, Any]], default: jax.Array | int) -> jax.Array:
     """The int32 code of the first case whose condition is true."""
     code = jnp.asarray(default, jnp.int32)
     for condition, value in reversed(cases):

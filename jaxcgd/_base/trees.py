@@ -40,6 +40,11 @@ def cast(array: Any, dtype: DTypeLike) -> jax.Array:
     return jnp.asarray(array, dtype)
 
 
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """``tree`` in the dtypes of ``like``."""
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), tree, like)
+
+
 def conj(tree: Tree) -> Tree:
     """Turns JAX's gradient into the direction of steepest ascent."""
     return jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, tree)
@@ -74,10 +79,27 @@ def dot(a: Tree, b: Tree, dtype: DTypeLike) -> jax.Array:
     return total(real_product, dtype, a, b)
 
 
+def stored_dot(a: Tree, b: Tree, dtype: DTypeLike) -> jax.Array:
+    """As ``dot``, for vectors that are in memory: it needs none for their products."""
+
+    def of_leaves(u: jax.Array, v: jax.Array) -> jax.Array:
+        if jax.typeof(u).sharding.mesh.size > 1:
+            return dot(u, v, dtype)
+        return jnp.vdot(cast(u, dtype), cast(v, dtype), precision="highest").real
+
+    return sum(jax.tree.leaves(jax.tree.map(of_leaves, a, b)), jnp.zeros((), dtype))
+
+
 def max_abs(tree: Tree, dtype: DTypeLike) -> jax.Array:
     """The largest magnitude."""
     peaks = [jnp.max(jnp.abs(cast(a, dtype))) for a in jax.tree.leaves(tree) if a.size]
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.zeros((), dtype)
+
+
+def largest(tree: Tree, dtype: DTypeLike) -> jax.Array:
+    """The largest of real numbers; minus infinity if there are none."""
+    peaks = [jnp.max(a) for a in jax.tree.leaves(tree) if a.size]
+    return functools.reduce(jnp.maximum, peaks, jnp.full((), -jnp.inf, dtype))
 
 
 def reciprocal(scale: jax.Array) -> jax.Array:

@@ -35,8 +35,7 @@ class LastStep(NamedTuple):
     step: jax.Array
     slope: jax.Array  # at the new point, along the old direction
     excess: jax.Array  # see the function of that name
-    x: Tree = None  # the new point
-    badly_scaled: jax.Array | bool = False  # see GradientSizes
+    resolved: jax.Array | bool = True  # False if the step was a few ulps at most
     informative: jax.Array | bool = True  # False if the change in gradient is only noise
 
 
@@ -59,7 +58,7 @@ class Method(Protocol):
 
     @property
     def rescales(self) -> bool:
-        """Whether a restart at a badly scaled point measures each variable by its size."""
+        """Whether it can work in scaled variables, and so is a ``Rescaling``."""
 
     def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Steepest descent, with an empty memory."""
@@ -68,6 +67,35 @@ class Method(Protocol):
         self, current: SearchDirection, last: LastStep, restart: jax.Array
     ) -> SearchDirection:
         """The next direction: steepest descent if ``restart``, and downhill in any case."""
+
+
+class Rescaling(Method, Protocol):
+    """A method that can work in scaled variables. A scale is a float32 tree, at most 1."""
+
+    def rescaled(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    ) -> SearchDirection:
+        """Steepest descent in these units, with an empty memory."""
+
+
+def unit_scale(like: Tree, dtype: Any) -> Tree:
+    """The scale that changes nothing."""
+    return jax.tree.map(lambda a: jnp.ones_like(a, dtype), like)
+
+
+def least_scale(dtype: Any) -> float:
+    """Its square is in range, and it can be stored in float32."""
+    return 1e-35 if jnp.dtype(dtype).itemsize == 8 else 1e-17
+
+
+def squared_scaling(scale: Tree) -> Preconditioner:
+    """The preconditioner that makes a method work in these units. It answers in full width."""
+
+    def scaled(s: jax.Array, v: jax.Array) -> jax.Array:
+        v = trees.cast(v, jnp.promote_types(s.dtype, v.real.dtype))
+        return v * jnp.square(s.astype(v.dtype))
+
+    return lambda vector: jax.tree.map(scaled, scale, vector)
 
 
 def unit(grad: Tree, norm: jax.Array) -> Tree:
@@ -84,7 +112,7 @@ def steepest(
     if precondition is not None:
         direction = precondition(direction)
         stretch = trees.norm(direction, norm.dtype)
-        direction = unit(direction, stretch)
+        direction = trees.cast_like(unit(direction, stretch), grad)
         slope = trees.dot(grad, direction, norm.dtype)
     return SearchDirection(direction, slope, jnp.ones_like(norm), None), stretch
 
@@ -96,6 +124,7 @@ class Pair(NamedTuple):
     curvature: jax.Array  # direction . change
     ratio: jax.Array
     usable: jax.Array
+    shrink: jax.Array  # that factor
 
 
 def secant_pair(current: SearchDirection, last: LastStep) -> Pair:
@@ -103,6 +132,5 @@ def secant_pair(current: SearchDirection, last: LastStep) -> Pair:
     shrink = trees.reciprocal(jnp.maximum(last.norm, last.old_norm))
     change = trees.scale(shrink, jax.tree.map(jnp.subtract, last.grad, last.old_grad))
     curvature = (last.slope - current.slope) * shrink
-    return Pair(
-        change, curvature, last.step * shrink, (curvature > 0) & (last.step > 0) & last.informative
-    )
+    usable = (curvature > 0) & (last.step > 0) & last.informative
+    return Pair(change, curvature, last.step * shrink, usable, shrink)

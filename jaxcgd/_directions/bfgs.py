@@ -6,10 +6,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxcgd._base import flattening, trees
+from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import LastStep, SearchDirection, secant_pair, steepest
+from jaxcgd._directions.base import (
+    LastStep,
+    SearchDirection,
+    secant_pair,
+    squared_scaling,
+    steepest,
+    unit,
+)
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
@@ -44,6 +52,20 @@ class DenseBFGS:
         identity = jnp.eye(direction.size, dtype=norm.dtype)
         return current._replace(memory=DenseMemory(identity, direction, jnp.int32(0)))
 
+    def rescaled(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    ) -> SearchDirection:
+        """Steepest descent in these units."""
+        first, _ = steepest(grad, norm, squared_scaling(scale))
+        both_parts = jax.tree.map(
+            lambda s, g: lax.complex(s, s) if jnp.iscomplexobj(g) else s, scale, grad
+        )
+        diagonal = flattening.flatten(both_parts, norm.dtype)
+        preimage = -diagonal * flattening.flatten(grad, norm.dtype) * trees.reciprocal(norm)
+        preimage = unit(preimage, trees.norm(preimage, norm.dtype))
+        factor = jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
+        return first._replace(memory=DenseMemory(factor, preimage, jnp.int32(0)))
+
     def advance(
         self, current: SearchDirection, last: LastStep, restart: jax.Array
     ) -> SearchDirection:
@@ -53,7 +75,11 @@ class DenseBFGS:
         pair = secant_pair(current, last)
         s, y = flattening.flatten(current.direction, dtype), flattening.flatten(pair.change, dtype)
         g = flattening.flatten(last.grad, dtype) * trees.reciprocal(last.norm)
-        jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
+        dot = functools.partial(jnp.dot, precision="highest")
+        if s.size <= sizes.FLATTEN:
+            jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
+        else:
+            jy, jg = dot(y, factor), dot(g, factor)
         yhy, sg = flattening.sums(jy * jy, s * g)
         usable = pair.usable & (yhy > 0)
 
@@ -62,25 +88,23 @@ class DenseBFGS:
         bend = 1 - 6 * last.excess / (last.step * (last.slope - current.slope))
         ratio = pair.ratio * last.norm / jnp.clip(bend, 1 / MOST_BEND, MOST_BEND)
         # `fit` would match the old H to that curvature. BFGS soon corrects an H that is too
-        # large but not one that is too small, so after the first update only growth is taken.
+        # large but not one that is too small, so after the first update only growth is taken,
+        # and none from a step within rounding, whose noise would swell H along its null space.
         fit = ratio * pair.curvature / yhy
         unchanged = last.norm / last.old_norm
-        grown = jnp.where(age == 0, fit, jnp.maximum(fit, unchanged))
+        grown = jnp.where(
+            age == 0, fit, jnp.where(last.resolved, jnp.maximum(fit, unchanged), unchanged)
+        )
         scale = jnp.sqrt(jnp.where(usable, grown, unchanged))
 
         weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
         usable, scale, weights = once((usable, scale, weights))
         row = jnp.where(usable, weights[0] * preimage - weights[1] * jy, 0)
-        units = _units(last)
-        preimage = -jnp.where(restart, units * g, scale * jg + sg * row)
-        # Applying the old factor and the update apart lets XLA update in place.
-        dot = functools.partial(jnp.dot, precision="highest")
-        descent = scale * dot(factor, preimage) + dot(row, preimage) * s
-        descent = jnp.where(restart, units * preimage, descent)
+        preimage = -jnp.where(restart, g, scale * jg + sg * row)
         factor = scale * factor + s[:, None] * row[None, :]
-        factor = jnp.where(
-            restart, jnp.where(jnp.eye(s.size, dtype=bool), units[None, :], 0), factor
-        )
+        factor = jnp.where(restart, jnp.eye(s.size, dtype=dtype), factor)
+
+        descent = dot(factor, preimage)
 
         square, slope, preimage_square = flattening.sums(
             descent * descent, g * descent, preimage * preimage
@@ -93,9 +117,3 @@ class DenseBFGS:
             step=jnp.where(age == 0, last.step, length),
             memory=DenseMemory(factor, preimage / jnp.sqrt(preimage_square), age),
         )
-
-
-def _units(last: LastStep) -> jax.Array:
-    """The diagonal of a fresh factor: 1, or the sizes of x where 1 would leave some stuck."""
-    sizes = jnp.abs(flattening.flatten(last.x, last.norm.dtype))
-    return jnp.where(last.badly_scaled, jnp.maximum(sizes / jnp.max(sizes, initial=0), 1e-9), 1)

@@ -53,6 +53,17 @@ class ConjugateMemory(NamedTuple):
     quadratic_run: jax.Array  # how many of the latest steps looked quadratic
 
 
+class Turn(NamedTuple):
+    """d+ / |g| = -P g / |g| + along_d * (the old unit direction) + along_y * P y / |g|."""
+
+    along_d: jax.Array
+    along_y: jax.Array
+    restart: jax.Array
+    descent: jax.Array  # g . d+ / |g|^2
+    products: Products
+    memory: ConjugateMemory  # but for its length
+
+
 @dataclasses.dataclass(frozen=True)
 class ConjugateGradient:
     """d+ = -P g+ + beta d, restarted when it does not point downhill."""
@@ -76,7 +87,6 @@ class ConjugateGradient:
         self, current: SearchDirection, last: LastStep, restart: jax.Array
     ) -> SearchDirection:
         """The next conjugate direction."""
-        memory: ConjugateMemory = current.memory
         dtype = last.norm.dtype
         shrink = trees.reciprocal(last.norm)
         if self.precondition is None:
@@ -86,6 +96,33 @@ class ConjugateGradient:
             ascent, weight = self.precondition(unit(last.grad, last.norm)), jnp.ones_like(shrink)
             gg = trees.dot(last.grad, ascent, dtype) * shrink
             gh = trees.dot(last.old_grad, ascent, dtype) * shrink
+        turn = self.turn(current, last, restart, gg, gh)
+        if self.precondition is None and not self.three_term:
+            stretch = jnp.sqrt(turn.memory.dd)
+            direction = trees.combine(
+                -weight / stretch, ascent, turn.along_d / stretch, current.direction
+            )
+        else:
+            direction = trees.combine(-weight, ascent, turn.along_d, current.direction)
+            if self.three_term:
+                y = trees.combine(shrink, last.grad, -shrink, last.old_grad)
+                y = self.precondition(y) if self.precondition else y
+                with_y = trees.add_scaled(direction, turn.along_y, y)
+                direction = trees.where(turn.restart, direction, with_y)
+            stretch = jnp.sqrt(trees.dot(direction, direction, dtype))
+            direction = unit(direction, stretch)
+        return self.along(direction, stretch, turn, last)
+
+    def turn(
+        self,
+        current: SearchDirection,
+        last: LastStep,
+        restart: jax.Array,
+        gg: jax.Array,
+        gh: jax.Array,
+    ) -> Turn:
+        """The next direction in scalars, from g . P g and g . P g_old over |g|^2."""
+        memory: ConjugateMemory = current.memory
         p = _products(current, last, gg, gh)
         beta = self.beta(p, current, last)
 
@@ -100,27 +137,23 @@ class ConjugateGradient:
         def unless_restart(value: jax.Array, fresh: jax.Array | float = 0) -> jax.Array:
             return jnp.where(restart, fresh, value)
 
-        descent = unless_restart(descent, -p.gg)
-        along_d = unless_restart(beta * memory.length * shrink)
-        dd = unless_restart(dd, p.gg)
-        if self.precondition is None and not self.three_term:
-            stretch = jnp.sqrt(dd)
-            direction = trees.combine(
-                -weight / stretch, ascent, along_d / stretch, current.direction
-            )
-        else:
-            direction = trees.combine(-weight, ascent, along_d, current.direction)
-            if self.three_term:
-                y = trees.combine(shrink, last.grad, -shrink, last.old_grad)
-                y = self.precondition(y) if self.precondition else y
-                direction = trees.where(restart, direction, trees.add_scaled(direction, along_y, y))
-            stretch = jnp.sqrt(trees.dot(direction, direction, dtype))
-            direction = unit(direction, stretch)
+        along_d = unless_restart(beta * memory.length * trees.reciprocal(last.norm))
+        memory = memory._replace(
+            dd=unless_restart(dd, gg),
+            gg=gg,
+            age=unless_restart(age),
+            quadratic_run=unless_restart(run),
+        )
+        return Turn(along_d, along_y, restart, unless_restart(descent, -gg), p, memory)
 
-        length, slope = stretch * last.norm, descent / stretch * last.norm
-        step = self.strategy.predict(p.alpha * length, p.dh / descent)
-        memory = ConjugateMemory(length, dd, gg, unless_restart(age), unless_restart(run))
-        return SearchDirection(direction, slope, step, memory)
+    def along(
+        self, direction: Tree, stretch: jax.Array, turn: Turn, last: LastStep
+    ) -> SearchDirection:
+        """The turn's unit ``direction``, which was ``stretch`` times |g| long."""
+        length, slope = stretch * last.norm, turn.descent / stretch * last.norm
+        p = turn.products
+        step = self.strategy.predict(p.alpha * length, p.dh / turn.descent)
+        return SearchDirection(direction, slope, step, turn.memory._replace(length=length))
 
 
 def from_products(formula: Callable[[Products], jax.Array]) -> Callable[..., jax.Array]:

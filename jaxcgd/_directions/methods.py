@@ -124,10 +124,7 @@ def canonical(method: Any) -> MethodOption:
 
 
 def build(method: MethodOption, size: int, precondition: Preconditioner | None) -> Method:
-    """The direction rule for a canonical option and a problem of ``size`` unknowns."""
-    if method == "auto":
-        small = size <= sizes.AUTO_QUASI_NEWTON
-        method = ("lbfgs" if precondition else "bfgs") if small else "cg"
+    """The direction rule for a canonical option other than ``auto``."""
     if method == "bfgs":
         return _dense(size, precondition)
 

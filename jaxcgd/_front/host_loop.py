@@ -17,9 +17,14 @@ from jaxcgd._linesearch.records import Search
 from jaxcgd._solve import search_loop
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
+from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State
-from jaxcgd._tracing import cache, staging
+from jaxcgd._solve.stopping import Request
+from jaxcgd._solve.survey import Survey
+from jaxcgd._tracing import cache, cost, staging
 from jaxcgd._tracing.objective import Evaluation
+
+PYTHON_COST = 200  # for each unknown: NumPy makes a pass for each operation, and x is copied
 
 
 def solve(
@@ -44,7 +49,16 @@ def solve(
     def evaluation(value: np.ndarray, grad: np.ndarray) -> Evaluation:
         return Evaluation(value.astype(dtype), grad.astype(dtype))  # type: ignore[arg-type]
 
-    state = run(_start, x0, evaluation(*first))
+    def settled(state: State) -> State:
+        while int(state.status) >= Request.CONFIRM:
+            probes, x = run(_begin_survey, state)
+            while not probes.done:
+                at = evaluation(*objective.value_and_grad(np.asarray(x, np.float64)))
+                probes, x = run(_observe_survey, state, probes, at.jac)
+            state = run(_finish_survey, state, probes)
+        return state
+
+    state = settled(run(_start, x0, evaluation(*first)))
     while int(state.status) == Status.RUNNING:
         search, x, probe = run(_begin, state)
         if probe:
@@ -53,20 +67,22 @@ def solve(
         while not search.done:
             at = evaluation(*objective.value_and_grad(np.asarray(x, np.float64)))
             search, x, slope = run(_observe, state, search, at)
-        state = run(_finish, state, search, at, slope)
+        state = settled(run(_finish, state, search, at, slope))
         if watch(state) and int(state.status) == Status.RUNNING:
             state = state._replace(status=jnp.int32(Status.STOPPED))
     return state
 
 
-def _iteration(options: Options, x: jax.Array) -> Iteration:
+def _iteration(options: Options, start: jax.Array | State) -> Iteration:
+    x = start.x if isinstance(start, State) else start
     options = options._replace(preconditioner=staging.as_preconditioner(options.preconditioner))
-    iteration = Iteration.of(options, x, x.dtype)
-    if not iteration.default_tolerance:
+    iteration = Iteration.of(options, start, x.dtype, lambda: cost.HOST_CALL + PYTHON_COST * x.size)
+    stopping = iteration.stopping
+    if not stopping.by_default:
         return iteration
     # The caller's x is float64, and so is the default, whatever the objective works in.
-    gtol = Precision.of((), np.float64).default_gtol
-    return dataclasses.replace(iteration, gtol=jnp.full_like(iteration.gtol, gtol))
+    gtol = jnp.full_like(stopping.gtol, Precision.of((), np.float64).default_gtol)
+    return dataclasses.replace(iteration, stopping=stopping._replace(gtol=gtol))
 
 
 def _start(options: Options, x: jax.Array, at: Evaluation) -> State:
@@ -74,7 +90,7 @@ def _start(options: Options, x: jax.Array, at: Evaluation) -> State:
 
 
 def _begin(options: Options, state: State) -> tuple[Search, jax.Array, jax.Array | None]:
-    iteration = _iteration(options, state.x)
+    iteration = _iteration(options, state)
     search, probe = iteration.begin(state)
     return search, iteration.point(state, search), probe
 
@@ -82,7 +98,7 @@ def _begin(options: Options, state: State) -> tuple[Search, jax.Array, jax.Array
 def _observe_probe(
     options: Options, state: State, search: Search, value: Any
 ) -> tuple[Search, jax.Array]:
-    iteration = _iteration(options, state.x)
+    iteration = _iteration(options, state)
     search = machine.observe_probe(iteration.rules, iteration.line(state), search, value)
     return search, iteration.point(state, search)
 
@@ -90,7 +106,7 @@ def _observe_probe(
 def _observe(
     options: Options, state: State, search: Search, at: Evaluation
 ) -> tuple[Search, jax.Array, jax.Array]:
-    iteration = _iteration(options, state.x)
+    iteration = _iteration(options, state)
     direction = state.internal.course.direction
     line = iteration.line(state)
     search, slope = search_loop.observe(iteration.rules, line, search, direction, at)
@@ -100,4 +116,22 @@ def _observe(
 def _finish(
     options: Options, state: State, search: Search, at: Evaluation, slope: jax.Array
 ) -> State:
-    return _iteration(options, state.x).finish(state, search, at, slope)
+    return _iteration(options, state).finish(state, search, at, slope)
+
+
+def _begin_survey(options: Options, state: State) -> tuple[Probes, jax.Array]:
+    survey = Survey.of(_iteration(options, state), state)
+    probes = survey.begin()
+    return probes, survey.point(probes)
+
+
+def _observe_survey(
+    options: Options, state: State, probes: Probes, jac: jax.Array
+) -> tuple[Probes, jax.Array]:
+    survey = Survey.of(_iteration(options, state), state)
+    probes = survey.observe(probes, jac)
+    return probes, survey.point(probes)
+
+
+def _finish_survey(options: Options, state: State, probes: Probes) -> State:
+    return Survey.of(_iteration(options, state), state).finish(probes)

@@ -7,7 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcgd._base.status import Status, describe
+from jaxcgd._base import trees
+from jaxcgd._base.status import Status
+from jaxcgd._directions import auto
+from jaxcgd._front.advice import Solve, describe, is_slow
 from jaxcgd._solve.history import History
 from jaxcgd._solve.state import State
 
@@ -47,8 +50,8 @@ class Result:
     def success(self) -> jax.Array:
         """Whether the gradient test holds.
 
-        Under the default tolerance only, a point that is stationary to working precision
-        counts too.
+        Under the default tolerance the point must also be confirmed as a minimiser in each
+        variable, whatever its units; and one that is stationary to working precision counts too.
         """
         return self.state.success
 
@@ -78,6 +81,11 @@ class Result:
         return self.state.history
 
     @property
+    def method(self) -> str:
+        """The kind of method that ran: ``"bfgs"``, ``"lbfgs"``, or ``"cg"`` for any beta rule."""
+        return auto.family(self.state.internal.course.memory)
+
+    @property
     def message(self) -> str:
         """What happened and what to try next; a tally for a batch. Not for use in ``jit``."""
         if isinstance(self.status, jax.core.Tracer):
@@ -85,8 +93,20 @@ class Result:
                 "result.message needs a concrete status. Read it outside jit and vmap; "
                 "inside them, compare result.status with jaxcgd.Status."
             )
-        outcomes = zip(np.ravel(self.status).tolist(), np.ravel(self.success).tolist(), strict=True)
-        tally = collections.Counter(describe(Status(code), ok) for code, ok in outcomes)
+        size = trees.size(self.x) // max(np.size(self.status), 1)
+        slow = is_slow(np.ravel(self.nit), self.method, size)
+        outcomes = collections.Counter(
+            zip(
+                *(a.tolist() for a in (np.ravel(self.status), np.ravel(self.success), slow)),
+                strict=True,
+            )
+        )
+        tally: collections.Counter[str] = collections.Counter()
+        for (code, success, was_slow), count in outcomes.items():
+            solve = Solve(
+                Status(code), success, was_slow, self.method, size, self.fun.dtype == np.float64
+            )
+            tally[describe(solve)] += count
         if np.ndim(self.status) == 0:
             return next(iter(tally))
         return "\n".join(
@@ -103,6 +123,7 @@ class Result:
             names = {int(status): status.name for status in Status}
             counted = [f"{count} {names.get(code, code)}" for code, count in tally.most_common()]
             fields["status"] = f"[{', '.join(counted)}]" if self.status.ndim else counted[0][2:]
+        fields["method"] = repr(self.method)
         return f"Result({', '.join(f'{name}={text}' for name, text in fields.items())})"
 
 

@@ -15,7 +15,7 @@ from jaxcgd._solve import loops, resuming
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, without_stray_nan
-from jaxcgd._tracing import cache, staging
+from jaxcgd._tracing import cache, cost, staging
 from jaxcgd._tracing.objective import Evaluation
 from jaxcgd._tracing.staging import Problem, Staged
 from jaxcgd._xla import manual_axes
@@ -98,23 +98,26 @@ def _constant(leaf: Any) -> Any:
     return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
-def _iteration(problem: Problem, x: Tree, options: Options) -> Iteration:
-    value_dtype = jax.eval_shape(problem.objective.value, x).dtype
-    return Iteration.of(options._replace(preconditioner=problem.preconditioner), x, value_dtype)
+def _iteration(problem: Problem, start: Tree | State, options: Options) -> Iteration:
+    x, value = start.x if isinstance(start, State) else start, problem.objective.value
+    options = options._replace(preconditioner=problem.preconditioner)
+    dtype = jax.eval_shape(value, x).dtype
+    return Iteration.of(options, start, dtype, lambda: cost.of_gradient(value, x))
 
 
 def _opened(
     history_rows: int, problem: Problem, start: Tree | State, options: Options
 ) -> tuple[Iteration, State]:
     x = start.x if isinstance(start, State) else start
-    iteration, at = _iteration(problem, x, options), problem.objective.evaluate(x)
+    iteration, at = _iteration(problem, start, options), problem.objective.evaluate(x)
     if isinstance(start, State):
         return iteration, resuming.resume(iteration, start, x, at, history_rows)
     return iteration, iteration.start(x, at, history_rows)
 
 
-def _first_state(history_rows: int, _: bool, *inputs: Any) -> State:
-    state = without_stray_nan(_opened(history_rows, *inputs)[1])
+def _first_state(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> State:
+    iteration, state = _opened(history_rows, problem, *inputs)
+    state = without_stray_nan(loops.settle(iteration, problem.objective, state))
     return manual_axes.vary(state, manual_axes.varying_axes(state.fun))
 
 
@@ -124,8 +127,8 @@ def _solution(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> Sta
 
 
 def _advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:
-    iteration = _iteration(problem, state.x, options)
+    iteration = _iteration(problem, state, options)
     wanted = jax.eval_shape(iteration.start, state.x, Evaluation(state.fun, state.jac))
     resuming.require_same_layout(state.internal, wanted.internal)
     last = state.nit + jnp.asarray(iterations, jnp.int32)
-    return without_stray_nan(loops.iterate(iteration, problem.objective, state, last))
+    return without_stray_nan(loops.solve(iteration, problem.objective, state, last))

@@ -75,6 +75,11 @@ def resized(history: History | None, rows: int, like: History) -> History:
     return History(*(map(column, like) if history is None else map(column, like, history)))
 
 
+def recounted(history: History | None, nit: jax.Array, nfev: jax.Array) -> History | None:
+    """The latest row, with the evaluations that were made after it was written."""
+    return history and history._replace(nfev=jnp.where(history.nit == nit, nfev, history.nfev))
+
+
 def recorded(history: History, row: History) -> History:
     """Write the row of one iteration."""
     index = jnp.minimum(row.nit, history.nit.size - 1)

@@ -1,6 +1,7 @@
 """The iteration. It calls no objective: loops feed it evaluations."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions import methods
+from jaxcgd._directions import auto, methods
 from jaxcgd._directions.base import LastStep, Method, excess
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.conditions import Trial
@@ -22,12 +23,12 @@ from jaxcgd._solve.history import History, recorded, resized
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.recovery import Origin, Outcome, Recovery
-from jaxcgd._solve.state import FORMAT, Internal, State
+from jaxcgd._solve.state import Internal, State, format_of
+from jaxcgd._solve.stopping import Request, Stopping
 from jaxcgd._tracing.objective import Evaluation
 
-MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
-SEARCH_COST = 2  # evaluations: a trial, and the way back from it
+FIRST_SCALE_CHECK = 32  # CG checks its units after so many iterations, and after each doubling
 PROBING_SEARCH_COST = 4  # the way back to a probe may need a second step
 
 
@@ -37,38 +38,50 @@ class Iteration:
 
     method: Method
     rules: Rules
+    stopping: Stopping
     size: int
-    gtol: jax.Array
-    grtol: jax.Array
-    maxiter: jax.Array
-    maxfev: jax.Array | None
     first_step: jax.Array | None
-    default_tolerance: bool
+    automatic: bool  # whether `auto` chose the method
 
     @classmethod
-    def of(cls, options: Options, x: Tree, value_dtype: DTypeLike) -> "Iteration":
-        """Fill in the defaults for this problem."""
-        precision = Precision.of(x, value_dtype)
-        size = trees.size(x)
-
-        def scalar(name: str, default: float) -> jax.Array:
-            value = getattr(options, name)
-            return checks.as_scalar(name, default if value is None else value, precision.dtype)
-
-        method = methods.build(options.method, size, options.preconditioner)
-        default_tolerance = options.gtol is None and options.grtol is None
-        maxiter = MAXITER[0] + MAXITER[1] * size if options.maxiter is None else options.maxiter
+    def of(
+        cls,
+        options: Options,
+        start: Tree | State,
+        value_dtype: DTypeLike,
+        cost: Callable[[], float],
+    ) -> "Iteration":
+        """Fill in the defaults for this problem. ``cost()`` is that of a gradient."""
+        x = start.x if isinstance(start, State) else start
+        precision, size = Precision.of(x, value_dtype), trees.size(x)
+        automatic = isinstance(options.method, str) and options.method == "auto"
+        if not automatic:
+            method = methods.build(options.method, size, options.preconditioner)
+        elif isinstance(start, State):
+            method = auto.of_memory(start.internal.course.memory, size, options.preconditioner)
+        else:
+            method = auto.choose(x, cost, options.preconditioner)
+        first_step = options.first_step
+        if first_step is not None:
+            first_step = checks.as_scalar("first_step", first_step, precision.dtype)
         return cls(
             method=method,
             rules=Rules.of(options.linesearch, options.max_step, precision, method.strategy),
+            stopping=Stopping.of(options, size, precision),
             size=size,
-            gtol=scalar("gtol", precision.default_gtol if default_tolerance else 0),
-            grtol=scalar("grtol", 0),
-            maxiter=checks.as_count("maxiter", maxiter),
-            maxfev=None if options.maxfev is None else checks.as_count("maxfev", options.maxfev),
-            first_step=None if options.first_step is None else scalar("first_step", 1),
-            default_tolerance=default_tolerance,
+            first_step=first_step,
+            automatic=automatic,
         )
+
+    @property
+    def surveys_scale(self) -> bool:
+        """Whether the solve finds the units of its variables."""
+        return self.method.rescales and self.size > 0
+
+    @property
+    def surveys(self) -> bool:
+        """Whether a state may come to wait for a survey."""
+        return self.surveys_scale or self.stopping.by_default
 
     @property
     def precision(self) -> Precision:
@@ -96,7 +109,7 @@ class Iteration:
             )
         zero, one = jnp.int32(0), jnp.int32(1)
         internal = Internal(
-            format=jnp.int32(FORMAT),
+            format=format_of(current.memory),
             course=current._replace(step=step),
             norm=measured.norm,
             resolution=measured.resolution,
@@ -115,7 +128,13 @@ class Iteration:
         if history_rows:
             row = History(zero, fun, measured.max_abs, jnp.zeros_like(fun), one)
             state = state._replace(history=recorded(resized(None, history_rows, row), row))
-        return trees.where(finite, self.judge(state, measured.max_abs), state)
+        return trees.where(finite, self.judge_start(state, measured.max_abs, afresh=True), state)
+
+    def judge_start(self, state: State, max_grad: jax.Array, afresh: jax.Array | bool) -> State:
+        """Judge a state that is new or reopened. A first step of the caller's implies units."""
+        checks_scale = self.automatic and self.surveys_scale and self.first_step is None
+        request = jnp.where(afresh & checks_scale, jnp.int32(Request.FIRST_SCALE), 0)
+        return self.stopping.judge(state, max_grad, request=request)
 
     def line(self, state: State) -> Line:
         """The line that the next iteration searches."""
@@ -126,7 +145,7 @@ class Iteration:
             slope=internal.course.slope,
             rounding=internal.resolution * internal.norm,
             noise_limit=noise.LARGEST_SHARE * (jnp.abs(state.fun) + fallen),
-            budget=self._evaluations_left(state),
+            budget=self.stopping.evaluations_left(state),
             exact=self.method.conjugate,
             any_step=internal.progress.perturbing,
         )
@@ -160,33 +179,11 @@ class Iteration:
         new = self._recover(new, outcome)
         new = self._turn(state, new, outcome, slope)
         new = self._record(new, outcome)
-        return self.judge(new, measured.max_abs)
+        return self._judge(new, outcome)
 
-    def judge(self, state: State, max_grad: jax.Array) -> State:
-        """Apply the gradient test, which overrules any other end, and then the budgets."""
-        converged = max_grad <= self._tolerance(state)
-        cases: list[tuple[Any, Any]] = [
-            (converged, Status.CONVERGED),
-            (state.done, state.status),
-            (state.nit - state.internal.first_nit >= self.maxiter, Status.MAX_ITERATIONS),
-        ]
-        left = self._evaluations_left(state)
-        if left is not None:
-            cases.append((left < SEARCH_COST, Status.MAX_EVALUATIONS))
-        return state._replace(
-            status=first_that_holds(cases, Status.RUNNING), success=state.success | converged
-        )
-
-    def _tolerance(self, state: State) -> jax.Array:
-        return jnp.maximum(self.gtol, self.grtol * state.internal.origin.max_grad)
-
-    def _evaluations_left(self, state: State) -> jax.Array | None:
-        if self.maxfev is None:
-            return None
-        return self.maxfev - (state.nfev - state.internal.first_nfev)
-
-    def _recovery(self, state: State) -> Recovery:
-        tolerance = None if self.default_tolerance else self._tolerance(state)
+    def recovery(self, state: State) -> Recovery:
+        """The rules for setbacks."""
+        tolerance = None if self.stopping.by_default else self.stopping.tolerance(state)
         return Recovery(state.internal.origin, self.precision, self.size, tolerance)
 
     def _measure(self, state: State, search: Search, x: Tree, jac: Tree) -> GradientSizes:
@@ -199,7 +196,7 @@ class Iteration:
             jac,
             state.jac,
             self.precision,
-            gtol=self._tolerance(state),
+            gtol=self.stopping.tolerance(state),
             old_resolution=internal.resolution,
             wanted_in_full=due,
         )
@@ -225,14 +222,14 @@ class Iteration:
 
     def _recover(self, state: State, outcome: Outcome) -> State:
         """Note any setback, and end the solve if the search or its retries have."""
-        rules, search = self._recovery(state), outcome.search
+        rules, search = self.recovery(state), outcome.search
         progress, give_up = rules.update(state.internal.progress, outcome)
-        diagnosis, stationary = rules.diagnose(outcome, self.method.rescales)
+        diagnosis, stationary = rules.diagnose(outcome)
         ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
         status = first_that_holds([(ended, search.status), (give_up, diagnosis)], Status.RUNNING)
         return state._replace(
             status=status,
-            success=(status == Status.PRECISION_LIMIT) & stationary & self.default_tolerance,
+            success=(status == Status.PRECISION_LIMIT) & stationary & self.stopping.by_default,
             internal=state.internal._replace(progress=progress),
         )
 
@@ -249,13 +246,14 @@ class Iteration:
             step=search.step,
             slope=slope,
             excess=excess(line.origin, Trial(search.step, fun, slope), least),
-            x=new.x,
-            badly_scaled=measured.badly_scaled,
+            resolved=~recovery.is_negligible(line, search),
             informative=~old.internal.progress.perturbing,
         )
         progress = new.internal.progress
         current = self.method.advance(old.internal.course, last, progress.retrying)
-        current = current._replace(step=self._recovery(new).next_step(progress, current, measured))
+        current = current._replace(
+            step=self.recovery(new).next_step(progress, current, measured.resolution, measured.norm)
+        )
         return new._replace(internal=new.internal._replace(course=current))
 
     def _record(self, state: State, outcome: Outcome) -> State:
@@ -264,3 +262,18 @@ class Iteration:
         max_grad, step = outcome.measured.max_abs, outcome.search.step
         row = History(state.nit, state.fun, max_grad, step, state.nfev)
         return state._replace(history=recorded(state.history, row))
+
+    def _judge(self, state: State, outcome: Outcome) -> State:
+        """Stop, go on, or ask for a survey: before a retry, and now and then during CG."""
+        current, nit = state.internal.course, state.nit
+        decrease = jnp.maximum(
+            -outcome.line.slope * outcome.search.step, -current.slope * current.step
+        )
+        requests: list[tuple[Any, Any]] = []
+        if self.surveys_scale:
+            requests.append((state.internal.progress.setbacks == 1, Request.RESCALE))
+        if self.surveys_scale and self.method.conjugate:
+            doubled = (nit >= FIRST_SCALE_CHECK) & (nit & (nit - 1) == 0)
+            requests.append((doubled, Request.CHECK_SCALE))
+        request = first_that_holds(requests, 0)
+        return self.stopping.judge(state, outcome.measured.max_abs, decrease / 2, request)

@@ -4,9 +4,11 @@ import jax
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._linesearch.records import Search
-from jaxcgd._solve import search_loop
+from jaxcgd._solve import search_loop, stopping
 from jaxcgd._solve.iteration import Iteration
+from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State
+from jaxcgd._solve.survey import Survey
 from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._xla.packed_loop import while_loop
 
@@ -20,26 +22,49 @@ def step(iteration: Iteration, objective: Objective, state: State) -> State:
     return iteration.finish(state, *outcome)
 
 
-def solve(iteration: Iteration, objective: Objective, state: State) -> State:
-    """Iterate until done."""
-    if iteration.size <= sizes.NO_BRANCHES and not iteration.probes:
-        return _solve_flat(iteration, objective, state)
-    return iterate(iteration, objective, state)
-
-
-def iterate(
+def solve(
     iteration: Iteration, objective: Objective, state: State, last: jax.Array | None = None
 ) -> State:
-    """Iterate until done, or until iteration ``last``."""
+    """Iterate until done, or until iteration ``last``, with surveys where they are asked for."""
+
+    def running(state: State) -> jax.Array:
+        return ~state.done if last is None else ~state.done & (state.nit < last)
+
+    def iterate(state: State) -> State:
+        if last is None and iteration.size <= sizes.NO_BRANCHES and not iteration.probes:
+            return _iterate_flat(iteration, objective, state)
+        return while_loop(running, lambda s: step(iteration, objective, s), state, state.fun)
+
+    if not iteration.surveys:
+        return iterate(state)
     return while_loop(
-        lambda s: ~s.done if last is None else ~s.done & (s.nit < last),
-        lambda s: step(iteration, objective, s),
+        lambda s: running(s) | stopping.is_waiting(s),
+        lambda s: iterate(_survey(iteration, objective, s)),
         state,
         state.fun,
     )
 
 
-def _solve_flat(iteration: Iteration, objective: Objective, state: State) -> State:
+def settle(iteration: Iteration, objective: Objective, state: State) -> State:
+    """Make the surveys that ``state`` waits for, and no iteration."""
+    if not iteration.surveys:
+        return state
+    return while_loop(
+        stopping.is_waiting, lambda s: _survey(iteration, objective, s), state, state.fun
+    )
+
+
+def _survey(iteration: Iteration, objective: Objective, state: State) -> State:
+    """A state that waits for none comes back unchanged."""
+    survey = Survey.of(iteration, state)
+
+    def take_probe(probes: Probes) -> Probes:
+        return survey.observe(probes, objective.evaluate(survey.point(probes)).jac)
+
+    return survey.finish(while_loop(lambda p: ~p.done, take_probe, survey.begin(), state.fun))
+
+
+def _iterate_flat(iteration: Iteration, objective: Objective, state: State) -> State:
     """One loop of evaluations: under ``vmap`` no member waits for another's search.
 
     It prepares a new iteration after every trial, which is cheap only on small problems.

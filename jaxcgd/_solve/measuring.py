@@ -13,7 +13,6 @@ from jaxcgd._base.precision import Precision, eps
 from jaxcgd._base.trees import Tree
 
 SUM_MARGIN = 1.1  # covers the rounding of a long sum of squares
-RANDOM_SCATTER = 10  # standard deviations that rounding error alone stays within
 
 
 class GradientSizes(NamedTuple):
@@ -23,7 +22,6 @@ class GradientSizes(NamedTuple):
     overlap: jax.Array  # g . g_old / |g|^2
     max_abs: jax.Array  # an upper bound, unless it was measured in full
     resolution: jax.Array  # rounding x changes f by about resolution * norm
-    badly_scaled: jax.Array  # large g_i of small variables drown out those of large ones
 
 
 def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
@@ -42,23 +40,20 @@ def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> Gradient
 
     def terms(g: jax.Array, h: jax.Array, ulp: jax.Array) -> tuple[jax.Array, ...]:
         g, h = trees.times(shrink, g), trees.times(shrink, h)
-        change = jnp.abs(g * ulp)
-        return trees.real_product(g, g), trees.real_product(g, h), change, change * jnp.abs(g)
+        return trees.real_product(g, g), trees.real_product(g, h), jnp.abs(g * ulp)
 
     operands = jac, old_jac, _ulps(x, dtype)
     if size <= sizes.FLATTEN:
         sums = flattening.sums(*terms(*(flattening.flatten(tree, dtype) for tree in operands)))
     else:
         sums = trees.totals(terms, dtype, *operands)
-    square, overlap, change, weighted = sums
+    square, overlap, change = sums
     root = jnp.sqrt(square)
     return GradientSizes(
         norm=root * max_abs,
         overlap=overlap / square,
         max_abs=max_abs,
         resolution=jnp.where(root > 0, change / root, 0),
-        # Rounding error alone makes all |g_i x_i| alike, which keeps this ratio below n.
-        badly_scaled=change * root > (size + RANDOM_SCATTER * size**0.5) * weighted,
     )
 
 
@@ -86,6 +81,6 @@ def as_needed(
     unconverged = norm > SUM_MARGIN * math.sqrt(trees.size(x)) * gtol
     return lax.cond(
         in_range & unconverged & ~wanted_in_full,
-        lambda: GradientSizes(norm, overlap, norm, old_resolution, wanted_in_full),
+        lambda: GradientSizes(norm, overlap, norm, old_resolution),
         lambda: in_full(x, jac, old_jac, precision),
     )

@@ -14,6 +14,7 @@ from jaxcgd._xla.fusion import once
 
 # What counts as progress.
 NEGLIGIBLE = 4  # a step that lowers f by no more than so many roundings is lost in them
+UNMOVED = 1e-4  # and one below this share of a rounding has hardly moved any variable
 CLEAR_RECORD = 0.8  # among such steps rounding error sets small records of |g| without end
 
 # How long to wait for a record, in iterations.
@@ -74,6 +75,11 @@ class Outcome(NamedTuple):
     nit: jax.Array
 
 
+def is_negligible(line: Line, search: Search) -> jax.Array:
+    """Whether the step was lost in the rounding of x."""
+    return -line.slope * search.step <= NEGLIGIBLE * line.rounding
+
+
 def start(fun: jax.Array, norm: jax.Array, nit: jax.Array) -> Progress:
     """The first point holds both records."""
     return Progress(fun, norm, nit, jnp.int32(0), jnp.int32(0))
@@ -95,14 +101,14 @@ class Recovery(NamedTuple):
         caller gave, a failed search is for a while followed by a perturbation instead.
         """
         line, search, fun, measured, nit = outcome
-        negligible = -line.slope * search.step <= NEGLIGIBLE * line.rounding
+        negligible = is_negligible(line, search)
         lower = fun < progress.best_fun
         flatter = measured.norm < progress.best_norm * jnp.where(negligible, CLEAR_RECORD, 1)
         lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
         idle = jnp.where(lower | flatter, 0, progress.idle + lost)
         # A step through half the digits of x is no rounding error, even if f is too flat to
         # show it.
-        long_step = search.step > self.precision.point_eps**0.5 * self._extent(measured)
+        long_step = search.step > self.precision.point_eps**0.5 * self._extent(measured.resolution)
         record_nit = jnp.where(lower | flatter | long_step, nit, progress.record_nit)
 
         near = self.tolerance is not None and (
@@ -111,9 +117,10 @@ class Recovery(NamedTuple):
         longer = 3 * jnp.minimum(record_nit, NEAR_PATIENCE) + min(self.size, NEAR_PATIENCE)
         stalled = idle >= PATIENCE + record_nit // PATIENCE_SHARE + jnp.where(near, longer, 0)
         stalled |= nit - record_nit >= record_nit + LONG_WAIT + min(self.size, MOST_SIZE)
+        stuck = (search.failed & negligible) | (-line.slope * search.step < UNMOVED * line.rounding)
         setbacks = first_that_holds(
             [
-                (near & search.failed & negligible & ~stalled, -1),
+                (near & stuck & ~stalled, -1),
                 (search.failed | stalled, jnp.maximum(progress.setbacks, 0) + 1),
             ],
             0,
@@ -128,18 +135,18 @@ class Recovery(NamedTuple):
         return progress, progress.setbacks >= jnp.where(lower, RETRIES_WHILE_FALLING, RETRIES)
 
     def next_step(
-        self, progress: Progress, current: SearchDirection, measured: GradientSizes
+        self, progress: Progress, current: SearchDirection, resolution: jax.Array, norm: jax.Array
     ) -> jax.Array:
         """The method's own first step, or that of a retry or a perturbation. No two are alike."""
-        dtype = measured.norm.dtype
+        dtype = norm.dtype
+        ulp = resolution * (norm / -current.slope)  # along this direction
         share = max(RETRY_SHARE, 8 * self.precision.point_eps)  # half precision needs more
-        retry = share * self._extent(measured) * progress.setbacks.astype(dtype)
-        ulps = 2 + (progress.idle % 7).astype(dtype) / 2  # from 2 to 5
-        perturbation = ulps * measured.resolution * (measured.norm / -current.slope)
+        retry = share * self._extent(ulp) * progress.setbacks.astype(dtype)
+        perturbation = ulp * (2 + (progress.idle % 7).astype(dtype) / 2)  # 2 to 5
         step = jnp.where(progress.perturbing, perturbation, current.step)
         return jnp.where(progress.retrying, retry, step)
 
-    def diagnose(self, outcome: Outcome, rescaled: bool) -> tuple[jax.Array, jax.Array]:
+    def diagnose(self, outcome: Outcome) -> tuple[jax.Array, jax.Array]:
         """Why a retry gained nothing, and whether its point is stationary to working precision.
 
         The retry began with a step of 1% of x. At a smooth minimum the slope out there
@@ -162,14 +169,9 @@ class Recovery(NamedTuple):
             [(ran_away, Status.UNBOUNDED), (search.failed & ~smooth, Status.LINE_SEARCH_FAILED)],
             Status.PRECISION_LIMIT,
         )
-        stationary = smooth & hidden & ~ran_away
-        if not rescaled:
-            # A plain retry says nothing of variables whose gradient is drowned out by others.
-            settled = line.rounding <= point_eps**1.5 * jnp.abs(line.value)
-            stationary &= settled | ~measured.badly_scaled
-        return status, stationary
+        return status, smooth & hidden & ~ran_away
 
-    def _extent(self, measured: GradientSizes) -> jax.Array:
-        """The size of x along the gradient."""
+    def _extent(self, ulp: jax.Array) -> jax.Array:
+        """The size of x along a direction in which its rounding is ``ulp``."""
         least = LEAST_EXTENT * jnp.where(self.origin.max_x > 0, self.origin.max_x, 1)
-        return jnp.maximum(measured.resolution / self.precision.point_eps, least)
+        return jnp.maximum(ulp / self.precision.point_eps, least)

@@ -8,7 +8,7 @@ from jaxcgd._base import checks, trees
 from jaxcgd._base.status import Status
 from jaxcgd._solve.history import recorded, resized
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.state import FORMAT, Internal, State
+from jaxcgd._solve.state import FORMATS, Internal, State
 from jaxcgd._tracing.objective import Evaluation
 
 _INTERRUPTIONS = (
@@ -23,9 +23,10 @@ _INTERRUPTIONS = (
 def require_known_format(state: State) -> None:
     """Raise if a later release wrote this state."""
     stored = checks.known(state.internal.format)
-    if stored is not None and np.any(stored != FORMAT):
+    if stored is not None and not np.isin(stored, FORMATS).all():
         raise ValueError(
-            f"This state has format {np.max(stored)}, and this jaxcgd reads format {FORMAT}. "
+            f"This state has format {np.max(stored)}, and this jaxcgd reads formats up to "
+            f"{max(FORMATS)}. "
             "Upgrade jaxcgd, or start afresh from state.x."
         )
 
@@ -86,4 +87,5 @@ def resume(
     )
     # Both gradients must pass the test.
     max_grad = jnp.maximum(max_grad, trees.max_abs(jac, fun.dtype))
-    return trees.where(finite, iteration.judge(state, max_grad), state)
+    judged = iteration.judge_start(state, max_grad, afresh=~same | (nit == 0))
+    return trees.where(finite, judged, state)

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import SearchDirection
+from jaxcgd._directions.compact_lbfgs import CompactMemory
+from jaxcgd._directions.lbfgs import LimitedMemory
+from jaxcgd._directions.scaled_conjugate import ScaledMemory
 from jaxcgd._solve.history import History
 from jaxcgd._solve.recovery import Origin, Progress
 
-# Raise this, and migrate older states, whenever a leaf of State changes.
-FORMAT = 1
+# Format 2 is format 1 with the memories that only `auto` has. A state of a named method is
+# still written as format 1, so older releases read it.
+FORMATS = 1, 2
 
 
 class Internal(NamedTuple):
@@ -54,9 +58,22 @@ class State(NamedTuple):
         return self.status != Status.RUNNING
 
 
+def format_of(memory: Any) -> jax.Array:
+    """The oldest format that has this kind of memory."""
+    return jnp.int32(2 if isinstance(memory, CompactMemory | ScaledMemory) else 1)
+
+
 def without_stray_nan(state: State) -> State:
     """A zero gradient leaves 0/0 in the next direction, which would trip ``jax_debug_nans``."""
-    current = jax.tree.map(
-        lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), state.internal.course
+    old = state.internal.course
+    memory = old.memory
+    # Rings of pairs never hold NaN, and are too large to pass over for nothing.
+    rings = isinstance(memory, CompactMemory | LimitedMemory)
+    new = jax.tree.map(
+        lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)),
+        old._replace(memory=memory._replace(directions=None, changes=None)) if rings else old,
     )
-    return state._replace(internal=state.internal._replace(course=current))
+    if rings:
+        kept = new.memory._replace(directions=memory.directions, changes=memory.changes)
+        new = new._replace(memory=kept)
+    return state._replace(internal=state.internal._replace(course=new))

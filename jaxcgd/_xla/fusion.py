@@ -1,10 +1,13 @@
-"""Keeping XLA from computing one scalar many times."""
+"""Keeping down the number of kernels, which sets the cost of a small solve."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from jaxcgd._base import sizes, trees
 
 T = TypeVar("T")
 
@@ -12,6 +15,26 @@ T = TypeVar("T")
 def as_vector(scalars: list[jax.Array]) -> jax.Array:
     """As ``jnp.stack``, which fails under ``vmap`` over an explicitly sharded axis."""
     return lax.concatenate([lax.expand_dims(scalar, (0,)) for scalar in scalars], 0)
+
+
+def choose(
+    size: int, condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]
+) -> T:
+    """``lax.cond``, unless the problem is so small that computing both is cheaper."""
+    if size <= sizes.NO_BRANCHES:
+        return trees.where(condition, if_true(), if_false())
+    return lax.cond(condition, if_true, if_false)
+
+
+def apart(size: int, wanted: jax.Array, function: Callable[[], T]) -> T:
+    """``function()``, or anything if it is not ``wanted``.
+
+    Inside a branch, XLA cannot compute parts of it early and hold them as whole vectors.
+    """
+    if size <= sizes.NO_BRANCHES:
+        return function()
+    traced = jax.jit(function)
+    return lax.cond(wanted, traced, lambda: jax.tree.map(jnp.zeros_like, traced()))
 
 
 def once(scalars: T) -> T:

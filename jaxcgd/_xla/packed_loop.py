@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcgd._base.flattening import as_matrix, may_be_sharded
 from jaxcgd._xla.fusion import as_vector
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
@@ -22,7 +23,8 @@ def while_loop(
     """Repeat ``body`` while ``going``.
 
     XLA gives each carried array a kernel and often a copy, so scalars travel in short
-    vectors. Inside ``shard_map``, the carry varies over the same axes as ``value``, the
+    vectors. Stacks of arrays travel as matrices, or XLA would copy them for each product.
+    Inside ``shard_map``, the carry varies over the same axes as ``value``, the
     objective's value, even where it starts from constants.
     """
     axes = varying_axes(value)
@@ -40,8 +42,12 @@ def while_loop(
     ]
     packed = {index for _, group in groups for index in group}
 
+    stacks = [k for k, leaf in enumerate(leaves) if leaf.ndim > 2 and not may_be_sharded(leaf)]
+
     def pack(carry: T) -> tuple[list[Any], list[jax.Array]]:
         flat = jax.tree.leaves(vary(carry, axes))
+        for index in stacks:
+            flat[index] = as_matrix(flat[index])
         vectors = [
             as_vector([flat[index].astype(dtype) for index in group]) for dtype, group in groups
         ]
@@ -49,6 +55,8 @@ def while_loop(
 
     def unpack(carry: tuple[list[Any], list[jax.Array]]) -> T:
         flat = list(carry[0])
+        for index in stacks:
+            flat[index] = flat[index].reshape(leaves[index].shape)
         for (_, group), vector in zip(groups, carry[1], strict=True):
             for place, index in enumerate(group):
                 flat[index] = lax.index_in_dim(vector, place, keepdims=False).astype(

@@ -1,0 +1,203 @@
+"""L-BFGS with a long memory: the choice of ``auto`` for large, costly problems.
+
+The two loops are four matrix-vector products here (Byrd, Nocedal and Schnabel, 1994), and
+start from a diagonal that is learnt as in Gilbert and Lemarechal (1989).
+"""
+
+import dataclasses
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+
+from jaxcgd._base import flattening, trees
+from jaxcgd._base.trees import Tree
+from jaxcgd._directions.base import (
+    LastStep,
+    Pair,
+    SearchDirection,
+    least_scale,
+    secant_pair,
+    squared_scaling,
+    steepest,
+    unit,
+    unit_scale,
+)
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.strategy import Strategy
+from jaxcgd._xla.fusion import once
+
+LEAST_SHARE = 1e-3  # of its curvature that a variable keeps in one update
+
+_dot = functools.partial(jnp.dot, precision="highest")
+
+
+class CompactMemory(NamedTuple):
+    """A ring of pairs, each scaled as ``Pair`` is, as the rows of S and Y."""
+
+    directions: Tree
+    changes: Tree
+    inverse: jax.Array  # of R, which holds s_i . y_j where i is no newer than j; 0 if empty
+    weights: jax.Array  # ratio * curvature
+    slopes: jax.Array  # S g
+    newest: jax.Array
+    diagonal: Tree  # of the initial inverse Hessian, up to a factor
+
+
+@dataclasses.dataclass(frozen=True)
+class CompactBFGS:
+    """The same directions as the two-loop recursion gives from that diagonal."""
+
+    memory_size: int
+    strategy: Strategy = DEFAULT
+    conjugate: bool = False
+    rescales: bool = True
+
+    def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
+        """Steepest descent."""
+        size, dtype = self.memory_size, norm.dtype
+        ring = jax.tree.map(lambda a: lax.broadcast(jnp.zeros_like(a), (size,)), grad)
+        zeros, ones = jnp.zeros(size, dtype), unit_scale(grad, dtype)
+        inverse = jnp.zeros((size, size), dtype)
+        memory = CompactMemory(ring, ring, inverse, zeros, zeros, jnp.int32(0), ones)
+        return steepest(grad, norm, None)[0]._replace(memory=memory)
+
+    def rescaled(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    ) -> SearchDirection:
+        """Steepest descent in these units."""
+        memory = current.memory._replace(
+            inverse=jnp.zeros_like(current.memory.inverse),
+            diagonal=jax.tree.map(lambda s: jnp.square(s.astype(norm.dtype)), scale),
+        )
+        return steepest(grad, norm, squared_scaling(scale))[0]._replace(memory=memory)
+
+    def advance(
+        self, current: SearchDirection, last: LastStep, restart: jax.Array
+    ) -> SearchDirection:
+        """Store the new pair and apply the inverse Hessian."""
+        dtype, shrink = last.norm.dtype, trees.reciprocal(last.norm)
+        pair = secant_pair(current, last)
+        restart = once(restart | ~pair.usable)
+        memory = self._with_pair(current, last, pair, restart)
+        diagonal = memory.diagonal
+
+        square = trees.dot(pair.change, _times(diagonal, pair.change), dtype)
+        initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
+        alphas = _dot(memory.inverse, memory.slopes * shrink)
+        ascent = trees.add_scaled(_combination(-alphas, memory.changes), shrink, last.grad)
+        ascent = trees.scale(initial, _times(diagonal, ascent))
+        excess = memory.weights * last.norm * alphas - _products(memory.changes, ascent, dtype)
+        ascent = jax.tree.map(
+            jnp.add, ascent, _combination(_dot(excess, memory.inverse), memory.directions)
+        )
+
+        length = jnp.sqrt(trees.dot(ascent, ascent, dtype))
+        direction = unit(jax.tree.map(jnp.negative, ascent), length)
+        slope = trees.dot(last.grad, direction, dtype)
+        return SearchDirection(direction, slope, jnp.where(restart, last.step, length), memory)
+
+    def _with_pair(
+        self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array
+    ) -> CompactMemory:
+        old: CompactMemory = current.memory
+        slot = (old.newest + 1) % self.memory_size
+        is_slot = jnp.arange(self.memory_size, dtype=jnp.int32) == slot
+
+        def stored(ring: Tree, item: Tree) -> Tree:
+            # A restart stores zeros, so that no NaN enters the ring.
+            item = trees.where(restart, trees.zeros_like(item), item)
+            return jax.tree.map(lambda rows, row: _with_row(rows, row, slot), ring, item)
+
+        directions = stored(old.directions, current.direction)
+        slopes = _products(directions, last.grad, last.norm.dtype)
+        # R loses its oldest row and gains the column S y. Its inverse does likewise.
+        column = (slopes - old.slopes) * pair.shrink
+        inverse = jnp.where(is_slot[:, None] | is_slot[None, :], 0, old.inverse)
+        column = jnp.where(is_slot, 1, -_dot(inverse, column)) / pair.curvature
+        inverse = jnp.where(is_slot[None, :], column[:, None], inverse)
+        learnt = _learnt(old.diagonal, current.direction, pair.change, last.norm.dtype)
+        return CompactMemory(
+            directions=directions,
+            changes=stored(old.changes, pair.change),
+            inverse=jnp.where(restart, 0, inverse),
+            weights=jnp.where(
+                restart, 0, jnp.where(is_slot, pair.ratio * pair.curvature, old.weights)
+            ),
+            slopes=slopes,
+            newest=slot,
+            diagonal=trees.where(restart, old.diagonal, learnt),
+        )
+
+
+def _times(diagonal: Tree, vector: Tree) -> Tree:
+    return jax.tree.map(
+        lambda d, v: (d.astype(trees.cast(v, d.dtype).dtype) * trees.cast(v, d.dtype)).astype(
+            v.dtype
+        ),
+        diagonal,
+        vector,
+    )
+
+
+def _learnt(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> Tree:
+    """The diagonal of the BFGS update of its inverse, once it is scaled to fit the pair."""
+
+    def square(a: jax.Array) -> jax.Array:
+        return trees.real_product(trees.cast(a, dtype), trees.cast(a, dtype))
+
+    sbs, ydy = trees.totals(lambda d, s, y: (square(s) / d, square(y) * d), dtype, diagonal, s, y)
+    largest, least = trees.max_abs(diagonal, dtype), least_scale(dtype) ** 2
+
+    def updated(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
+        share = jnp.maximum(1 - square(s) / d / sbs, 0) + square(y) * d / ydy
+        return jnp.maximum(d / largest / jnp.maximum(share, LEAST_SHARE), least)
+
+    return trees.where(ydy > 0, jax.tree.map(updated, diagonal, s, y), diagonal)
+
+
+def _products(ring: Tree, vector: Tree, dtype: Any) -> jax.Array:
+    """The real inner product of each row with ``vector``."""
+
+    def of_leaf(rows: jax.Array, leaf: jax.Array) -> jax.Array:
+        rows, leaf = trees.cast(rows, dtype), trees.conj(trees.cast(leaf, dtype))
+        if not flattening.may_be_sharded(leaf):
+            return _dot(flattening.as_matrix(rows), leaf.ravel()).real
+        axes = tuple(range(leaf.ndim))
+        sharding = jax.typeof(leaf).sharding.update(spec=PartitionSpec())
+        return lax.dot_general(
+            rows,
+            leaf,
+            ((tuple(axis + 1 for axis in axes), axes), ((), ())),
+            precision="highest",
+            out_sharding=sharding if flattening.is_sharded(leaf) else None,
+        ).real
+
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaf, ring, vector)))
+
+
+def _with_row(rows: jax.Array, row: jax.Array, slot: jax.Array) -> jax.Array:
+    if flattening.may_be_sharded(rows):
+        return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+    return lax.dynamic_update_index_in_dim(
+        flattening.as_matrix(rows), row.ravel(), slot, 0
+    ).reshape(rows.shape)
+
+
+def _combination(weights: jax.Array, ring: Tree) -> Tree:
+    """The weighted sum of the rows."""
+
+    def of_leaf(rows: jax.Array) -> jax.Array:
+        wide = trees.cast(rows, weights.dtype)
+        if not flattening.may_be_sharded(rows):
+            total = _dot(weights.astype(wide.dtype), flattening.as_matrix(wide))
+            return total.reshape(rows.shape[1:]).astype(rows.dtype)
+        dimensions = ((0,), (0,)), ((), ())
+        total = lax.dot_general(weights.astype(wide.dtype), wide, dimensions, precision="highest")
+        return total.astype(rows.dtype)
+
+    return jax.tree.map(of_leaf, ring)

@@ -1,0 +1,104 @@
+"""Conjugate gradients in scaled variables: the choice of ``auto`` for large, cheap problems."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Tree
+from jaxcgd._directions.base import LastStep, SearchDirection, squared_scaling, unit_scale
+from jaxcgd._directions.conjugate import ConjugateGradient, ConjugateMemory
+from jaxcgd._linesearch.default import DEFAULT
+from jaxcgd._linesearch.strategy import Strategy
+
+AGREEMENT = 0.5  # two estimates of log S differ by less than this share of its spread
+SAME = 0.3  # a smaller change in log S is not worth a restart
+LEAST_SPREAD = 0.1  # a smaller one is not worth the passes that scaling costs
+
+
+class ScaledMemory(NamedTuple):
+    """CG's scalars, and the S of its preconditioner P = S^2."""
+
+    conjugate: ConjugateMemory
+    scale: Tree  # in float32, which is half a vector
+    scaled: jax.Array  # False while P is the identity, and S only a candidate
+
+
+@dataclasses.dataclass(frozen=True)
+class ScaledConjugateGradient:
+    """``plain`` with a diagonal preconditioner, which costs almost nothing until it is set."""
+
+    plain: ConjugateGradient
+    strategy: Strategy = DEFAULT
+    conjugate: bool = True
+    rescales: bool = True
+
+    def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
+        """Steepest descent."""
+        first = self.plain.start(grad, norm)
+        ones = unit_scale(grad, jnp.float32)
+        return first._replace(memory=ScaledMemory(first.memory, ones, jnp.bool_(False)))
+
+    def rescaled(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    ) -> SearchDirection:
+        """Steepest descent in these units."""
+        preconditioned = dataclasses.replace(self.plain, precondition=squared_scaling(scale))
+        first = preconditioned.start(grad, norm)
+        scaled = trees.total(lambda s: 1 - s, jnp.float32, scale) > 0
+        return first._replace(memory=ScaledMemory(first.memory, scale, scaled))
+
+    def review(self, current: SearchDirection, scale: Tree) -> tuple[jax.Array, jax.Array]:
+        """Whether to trust a scale that was estimated in mid-solve, and whether to restart.
+
+        Units do not change, but curvature near a singular minimum does, and scaling by that
+        does harm. So an estimate is trusted only if it agrees with the one before.
+        """
+        memory: ScaledMemory = current.memory
+        size = trees.size(scale)
+
+        def terms(new: jax.Array, old: jax.Array) -> tuple[jax.Array, ...]:
+            a, b = jnp.log(new), jnp.log(new) - jnp.log(old)
+            return a, a * a, b, b * b
+
+        a, aa, b, bb = (t / size for t in trees.totals(terms, jnp.float32, scale, memory.scale))
+        spread, change = aa - a * a, bb - b * b
+        trusted = (change < AGREEMENT**2 * spread) & (spread > LEAST_SPREAD**2)
+        return trusted, jnp.where(memory.scaled, ~trusted | (change > SAME**2), trusted)
+
+    def noting(self, current: SearchDirection, scale: Tree, wanted: jax.Array) -> SearchDirection:
+        """Keep an estimate that is not in use, for the next one to be compared with."""
+        memory: ScaledMemory = current.memory
+        noted = trees.where(wanted & ~memory.scaled, scale, memory.scale)
+        return current._replace(memory=memory._replace(scale=noted))
+
+    def advance(
+        self, current: SearchDirection, last: LastStep, restart: jax.Array
+    ) -> SearchDirection:
+        """The next conjugate direction."""
+        memory: ScaledMemory = current.memory
+        dtype, shrink = last.norm.dtype, trees.reciprocal(last.norm)
+
+        def ascent() -> Tree:
+            """P g / |g|."""
+            unit_grad = jax.tree.map(lambda g: trees.times(shrink, g), last.grad)
+            return trees.where(memory.scaled, squared_scaling(memory.scale)(unit_grad), unit_grad)
+
+        def scaled_products() -> tuple[jax.Array, ...]:
+            vector = ascent()
+            others = last.grad, last.old_grad, current.direction, vector
+            gg, gh, pd, pp = (trees.stored_dot(other, vector, dtype) for other in others)
+            return gg * shrink, gh * shrink, pd, pp
+
+        one = jnp.ones_like(shrink)
+        gg, gh, pd, pp = lax.cond(
+            memory.scaled, scaled_products, lambda: (one, last.overlap, last.slope * shrink, one)
+        )
+        turn = self.plain.turn(current._replace(memory=memory.conjugate), last, restart, gg, gh)
+        stretch = jnp.sqrt(pp + turn.along_d * (turn.along_d - 2 * pd))
+        direction = trees.combine(turn.along_d / stretch, current.direction, -1 / stretch, ascent())
+        new = self.plain.along(direction, stretch, turn, last)
+        return new._replace(memory=memory._replace(conjugate=new.memory))

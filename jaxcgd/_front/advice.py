@@ -1,0 +1,78 @@
+"""What happened to a solve, and the option most likely to help."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcgd._base import sizes
+from jaxcgd._base.status import Status
+
+SLOW = 2000  # iterations
+SLOW_FOR_BFGS = 20  # more for each unknown, since it has a whole matrix to learn
+
+
+class Solve(NamedTuple):
+    """What the advice depends on."""
+
+    status: Status
+    success: bool
+    slow: bool
+    method: str
+    size: int
+    double: bool
+
+
+_ENDINGS = {
+    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
+    Status.PRECISION_LIMIT: "Rounding error stopped progress before the stopping test held.",
+    Status.MAX_ITERATIONS: "Out of iterations. Raise maxiter, or pass result.state as x0 to go on.",
+    Status.MAX_EVALUATIONS: (
+        "Out of evaluations. Raise maxfev, or pass result.state as x0 to go on."
+    ),
+    Status.NONFINITE_START: (
+        "The start, its value or its gradient is not finite (NaN or infinity). Start "
+        "inside the objective's domain."
+    ),
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below. Check its sign, or add a regulariser."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search failed, along steepest descent too. Check the gradient "
+        "(jax.test_util.check_grads), and that the objective is smooth and finite near x."
+    ),
+    Status.STOPPED: "Stopped by the callback. Pass result.state as x0 to go on.",
+    Status.RUNNING: "Still running.",
+}
+
+
+def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
+    """Whether another option would probably have been much quicker."""
+    return nit > SLOW + (SLOW_FOR_BFGS * size if method == "bfgs" else 0)
+
+
+def describe(solve: Solve) -> str:
+    """One solve's message."""
+    if solve.status == Status.PRECISION_LIMIT and not solve.success:
+        return f"{_ENDINGS[solve.status]} {_against_rounding(solve)}"
+    ending = _ENDINGS[solve.status]
+    if solve.status == Status.PRECISION_LIMIT:
+        ending = "Converged to working precision: rounding error hides any further descent."
+    out_of_budget = solve.status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
+    if out_of_budget or (solve.slow and solve.success):
+        return f"{ending} {_against_slowness(solve)}"
+    return ending
+
+
+def _against_slowness(solve: Solve) -> str:
+    if solve.method == "bfgs":
+        return "If BFGS needs many iterations, the minimum may be at infinity: add a regulariser."
+    if solve.size <= sizes.AUTO_DENSE:
+        return 'method="bfgs" is likely to need far fewer evaluations.'
+    return "A preconditioner is the likeliest way to fewer iterations."
+
+
+def _against_rounding(solve: Solve) -> str:
+    cure = "Loosen gtol" if solve.double else "Use float64 (jax_enable_x64) or loosen gtol"
+    if solve.method != "bfgs":
+        cure += '; if you named a method, leave method="auto", which scales the variables'
+    return f"{cure}. If the gradient is still large, check that the objective is smooth."

@@ -1,0 +1,91 @@
+"""What both kinds of survey work with.
+
+Magnitudes are kept as logarithms in float32. They then fit any units, and take half a vector.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import trees
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.trees import Tree
+
+RETREAT = 7.0  # the logarithm of the factor by which a probe that left the domain shrinks
+
+
+class Probes(NamedTuple):
+    """What changes during one survey."""
+
+    sizes: Tree  # the logarithm of about how far each variable moves next
+    taken: jax.Array
+    even: jax.Array  # how many probes for a scale had even energies
+    passed: jax.Array  # the point is confirmed, or the caller's units will do
+    done: jax.Array
+
+
+def logarithm(value: jax.Array) -> jax.Array:
+    """Of the magnitude. Half precision is widened first."""
+    wide = trees.cast(value, jnp.float64 if jnp.finfo(value.dtype).bits == 64 else jnp.float32)
+    return jnp.log(jnp.abs(wide)).astype(jnp.float32)
+
+
+def is_zero(logarithm: jax.Array) -> jax.Array:
+    """Whether this is the logarithm of 0."""
+    return logarithm == -jnp.inf
+
+
+def count(condition: Callable[..., jax.Array], *operands: Tree) -> jax.Array:
+    """For how many elements ``condition`` holds."""
+    return trees.total(lambda *a: condition(*a).astype(jnp.float32), jnp.float32, *operands)
+
+
+class Point(NamedTuple):
+    """The point that is surveyed."""
+
+    x: Tree
+    jac: Tree
+    precision: Precision
+
+    def map(self, function: Callable[..., jax.Array], *others: Tree) -> Tree:
+        """``function(log|x|, log|g|, *others)``, leaf by leaf."""
+        return jax.tree.map(
+            lambda x, g, *rest: function(logarithm(x), logarithm(g), *rest),
+            self.x,
+            self.jac,
+            *others,
+        )
+
+    def shares_of_x(self, share: Callable[[Any], float]) -> Tree:
+        """``log(share(dtype) |x|)``, by each leaf's own dtype."""
+        return jax.tree.map(lambda x: math.log(share(x.dtype)) + logarithm(x), self.x)
+
+    def moved(self, sizes: Tree, least: Callable[[Any], float], factors: Tree) -> Tree:
+        """x, with each variable moved downhill by its factor times its size.
+
+        The size is at least the share ``least(dtype)`` of the variable.
+        """
+        dtype = self.precision.dtype
+
+        def of_leaves(x: jax.Array, g: jax.Array, size: jax.Array, factor: jax.Array) -> jax.Array:
+            wide, g = trees.cast(x, dtype), trees.conj(trees.cast(g, dtype))
+            length = jnp.maximum(jnp.exp(size.astype(dtype)), least(x.dtype) * jnp.abs(wide))
+            step = (length * factor.astype(dtype)).astype(g.dtype) * jnp.where(
+                g == 0, 1, jnp.sign(g)
+            )
+            return (wide - step).astype(x.dtype)
+
+        return jax.tree.map(of_leaves, self.x, self.jac, sizes, factors)
+
+    def changes(self, jac: Tree, factors: Tree) -> Tree:
+        """``log|jac - g|``, had each variable's factor been 1. NaN if it is not finite."""
+        dtype = self.precision.dtype
+
+        def of_leaves(new: jax.Array, old: jax.Array, factor: jax.Array) -> jax.Array:
+            change = jnp.abs(trees.cast(new, dtype) - trees.cast(old, dtype)) / factor.astype(dtype)
+            return jnp.where(jnp.isfinite(change), logarithm(change), jnp.nan)
+
+        return jax.tree.map(of_leaves, jac, self.jac, factors)

@@ -1,0 +1,131 @@
+"""When a solve ends, and when it first has its curvature surveyed."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcgd._base import checks
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.status import Status, first_that_holds
+from jaxcgd._solve.options import Options
+from jaxcgd._solve.state import State
+
+MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
+SEARCH_COST = 2  # evaluations: a trial, and the way back from it
+STILL_FALLING = 1e-3  # a decrease of this share of f is not excused by a large fall before it
+CONFIRMATION_GAPS = 4  # confirmations are about nit / 2^4 iterations apart, to bound their cost
+
+
+class Request(enum.IntEnum):
+    """Added to a status that waits for a survey. No front end returns such a status."""
+
+    CONFIRM = 16  # is this a minimiser, variable by variable?
+    FIRST_SCALE = 32  # are the caller's units fit to start in?
+    CHECK_SCALE = 48  # would CG do better in others?
+    RESCALE = 64  # restart, in whatever units suit
+
+
+def is_waiting(state: State) -> jax.Array:
+    """Whether a survey must come next."""
+    return state.status >= Request.CONFIRM
+
+
+def split(status: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The request, or 0, and the status that holds if the survey changes nothing."""
+    return status & -Request.CONFIRM, status & (Request.CONFIRM - 1)
+
+
+class Stopping(NamedTuple):
+    """The tolerances and budgets of one solve."""
+
+    gtol: jax.Array
+    grtol: jax.Array
+    maxiter: jax.Array
+    maxfev: jax.Array | None
+    by_default: bool  # the caller gave no tolerance, so success must not depend on units
+    precision: Precision
+
+    @classmethod
+    def of(cls, options: Options, size: int, precision: Precision) -> "Stopping":
+        """Fill in the defaults."""
+        by_default = options.gtol is None and options.grtol is None
+        gtol = precision.default_gtol if by_default else options.gtol
+        maxiter = MAXITER[0] + MAXITER[1] * size if options.maxiter is None else options.maxiter
+        return cls(
+            gtol=checks.as_scalar("gtol", 0 if gtol is None else gtol, precision.dtype),
+            grtol=checks.as_scalar(
+                "grtol", 0 if options.grtol is None else options.grtol, precision.dtype
+            ),
+            maxiter=checks.as_count("maxiter", maxiter),
+            maxfev=None if options.maxfev is None else checks.as_count("maxfev", options.maxfev),
+            by_default=by_default,
+            precision=precision,
+        )
+
+    def tolerance(self, state: State) -> jax.Array:
+        """The bound on max|g|."""
+        return jnp.maximum(self.gtol, self.grtol * state.internal.origin.max_grad)
+
+    def evaluations_left(self, state: State) -> jax.Array | None:
+        """None if there is no limit."""
+        if self.maxfev is None:
+            return None
+        return self.maxfev - (state.nfev - state.internal.first_nfev)
+
+    def negligible_fall(self, state: State) -> jax.Array:
+        """The decrease of f that the default no longer cares for, in any units.
+
+        It is relative to f. Where f tends to 0, the fall from the start stands in for it.
+        """
+        share = self.precision.default_ftol
+        size, fallen = jnp.abs(state.fun), state.internal.origin.fun - state.fun
+        by_fall = jnp.clip(STILL_FALLING * size, share * (share * fallen), share * fallen)
+        underflow = float(jnp.finfo(size.dtype).tiny) / self.precision.value_eps
+        return jnp.maximum(jnp.maximum(share * size, by_fall), underflow)
+
+    def within_budgets(self, state: State) -> jax.Array:
+        """The status, unless it is RUNNING and a budget has run out."""
+        cases: list[tuple[Any, Any]] = [
+            (state.done, state.status),
+            (state.nit - state.internal.first_nit >= self.maxiter, Status.MAX_ITERATIONS),
+        ]
+        left = self.evaluations_left(state)
+        if left is not None:
+            cases.append((left < SEARCH_COST, Status.MAX_EVALUATIONS))
+        return first_that_holds(cases, Status.RUNNING)
+
+    def judge(
+        self, state: State, max_grad: jax.Array, decrease: Any = None, request: Any = 0
+    ) -> State:
+        """Apply the gradient test, which overrules any other end, and then the budgets.
+
+        By default a pass only asks for confirmation, and only once ``decrease``, the fall that
+        the method's latest steps suggest, is negligible. If the solve goes on, ``request`` holds.
+        """
+        status = self.within_budgets(state)
+        ended = status != Status.RUNNING
+        going_on = jnp.where(ended, status, status + request)
+        small = max_grad <= self.tolerance(state)
+        if not self.by_default:
+            status = jnp.where(small, jnp.int32(Status.CONVERGED), going_on)
+            return state._replace(status=status, success=small)
+        if decrease is not None:
+            internal, precision = state.internal, self.precision
+            ulps = precision.default_xtol / precision.point_eps
+            floor = ulps * internal.resolution * internal.norm
+            settled = decrease <= self.negligible_fall(state) + floor
+            small &= ended | (settled & _confirmation_due(state.nit) & (request != Request.RESCALE))
+        # Until it is confirmed, `success` says that the point is stationary along the last line.
+        flat = max_grad == 0
+        cases = [(flat, Status.CONVERGED), (small | state.success, status + Request.CONFIRM)]
+        return state._replace(
+            status=first_that_holds(cases, going_on), success=state.success | flat
+        )
+
+
+def _confirmation_due(nit: jax.Array) -> jax.Array:
+    shift = jnp.maximum(31 - CONFIRMATION_GAPS - lax.clz(nit), 0)
+    return nit & ((1 << shift) - 1) == 0
