@@ -80,8 +80,9 @@ class DenseBFGS:
             jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
         else:
             jy, jg = dot(y, factor), dot(g, factor)
-        yhy, sg = flattening.sums(jy * jy, s * g)
-        usable = pair.usable & (yhy > 0)
+        yhy, ghg, sg = flattening.sums(jy * jy, jg * jg, s * g)
+        # This also puts both products before the update, which XLA can then make in place.
+        usable = pair.usable & (yhy > 0) & (ghg >= 0)
 
         # The values tell the curvature at the end of the step, not only its mean along it
         # (the modified secant condition of Zhang, Deng and Chen).

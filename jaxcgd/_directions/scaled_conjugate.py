@@ -82,13 +82,13 @@ class ScaledConjugateGradient:
         memory: ScaledMemory = current.memory
         dtype, shrink = last.norm.dtype, trees.reciprocal(last.norm)
 
-        def ascent() -> Tree:
+        def ascent(scale: Tree) -> Tree:
             """P g / |g|."""
             unit_grad = jax.tree.map(lambda g: trees.times(shrink, g), last.grad)
-            return trees.where(memory.scaled, squared_scaling(memory.scale)(unit_grad), unit_grad)
+            return squared_scaling(scale)(unit_grad)
 
         def scaled_products() -> tuple[jax.Array, ...]:
-            vector = ascent()
+            vector = ascent(memory.scale)
             others = last.grad, last.old_grad, current.direction, vector
             gg, gh, pd, pp = (trees.stored_dot(other, vector, dtype) for other in others)
             return gg * shrink, gh * shrink, pd, pp
@@ -99,6 +99,9 @@ class ScaledConjugateGradient:
         )
         turn = self.plain.turn(current._replace(memory=memory.conjugate), last, restart, gg, gh)
         stretch = jnp.sqrt(pp + turn.along_d * (turn.along_d - 2 * pd))
-        direction = trees.combine(turn.along_d / stretch, current.direction, -1 / stretch, ascent())
+        in_use = jax.tree.map(lambda s: jnp.where(memory.scaled, s, 1), memory.scale)
+        direction = trees.combine(
+            turn.along_d / stretch, current.direction, -1 / stretch, ascent(in_use)
+        )
         new = self.plain.along(direction, stretch, turn, last)
         return new._replace(memory=memory._replace(conjugate=new.memory))

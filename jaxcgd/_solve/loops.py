@@ -31,7 +31,7 @@ def solve(
         return ~state.done if last is None else ~state.done & (state.nit < last)
 
     def iterate(state: State) -> State:
-        if last is None and iteration.size <= sizes.NO_BRANCHES and not iteration.probes:
+        if last is None and iteration.size <= sizes.NO_VALUE_PROBES and not iteration.probes:
             return _iterate_flat(iteration, objective, state)
         return while_loop(running, lambda s: step(iteration, objective, s), state, state.fun)
 

@@ -79,8 +79,12 @@ def as_needed(
     in_range = (square > float(limits.tiny) ** 0.5) & jnp.isfinite(square + overlap)
     # max|g| >= |g| / sqrt(n)
     unconverged = norm > SUM_MARGIN * math.sqrt(trees.size(x)) * gtol
-    return lax.cond(
-        in_range & unconverged & ~wanted_in_full,
-        lambda: GradientSizes(norm, overlap, norm, old_resolution),
-        lambda: in_full(x, jac, old_jac, precision),
+    plain = GradientSizes(norm, overlap, norm, old_resolution)
+    return lax.switch(
+        jnp.where(in_range & ~wanted_in_full, jnp.where(unconverged, 0, 1), 2),
+        [
+            lambda: plain,
+            lambda: plain._replace(max_abs=trees.max_abs(jac, precision.dtype)),
+            lambda: in_full(x, jac, old_jac, precision),
+        ],
     )

@@ -28,9 +28,15 @@ class Probes(NamedTuple):
 
 
 def logarithm(value: jax.Array) -> jax.Array:
-    """Of the magnitude. Half precision is widened first."""
-    wide = trees.cast(value, jnp.float64 if jnp.finfo(value.dtype).bits == 64 else jnp.float32)
-    return jnp.log(jnp.abs(wide)).astype(jnp.float32)
+    """Of the magnitude. The eighth root of a float64 fits float32, whose logarithm is quick."""
+    if jnp.finfo(value.dtype).bits < 64:
+        return jnp.log(jnp.abs(trees.cast(value, jnp.float32)))
+    return 8 * jnp.log(jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.abs(value)))).astype(jnp.float32))
+
+
+def exponential(logarithm: jax.Array, dtype: Any) -> jax.Array:
+    """The inverse of ``logarithm``."""
+    return jnp.exp(logarithm) if dtype == jnp.float32 else jnp.exp(logarithm / 8).astype(dtype) ** 8
 
 
 def is_zero(logarithm: jax.Array) -> jax.Array:
@@ -72,7 +78,7 @@ class Point(NamedTuple):
 
         def of_leaves(x: jax.Array, g: jax.Array, size: jax.Array, factor: jax.Array) -> jax.Array:
             wide, g = trees.cast(x, dtype), trees.conj(trees.cast(g, dtype))
-            length = jnp.maximum(jnp.exp(size.astype(dtype)), least(x.dtype) * jnp.abs(wide))
+            length = jnp.maximum(exponential(size, dtype), least(x.dtype) * jnp.abs(wide))
             step = (length * factor.astype(dtype)).astype(g.dtype) * jnp.where(
                 g == 0, 1, jnp.sign(g)
             )

@@ -20,7 +20,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import SearchDirection, least_scale, unit_scale
-from jaxcgd._solve.probing import RETREAT, Point, Probes, count, is_zero, logarithm
+from jaxcgd._solve.probing import RETREAT, Point, Probes, count, exponential, is_zero, logarithm
 from jaxcgd._xla.fusion import apart
 
 PROBES = 12  # before the energies are even. Each halves the logarithm of the error
@@ -116,7 +116,7 @@ class Scaling(NamedTuple):
         shift = (logarithm(along.slope) - self._aim) / 2
 
         def term(d: jax.Array, h: jax.Array) -> jax.Array:
-            return jnp.where(is_zero(h), 0, jnp.exp(2 * (logarithm(d) - h - shift).astype(dtype)))
+            return jnp.where(is_zero(h), 0, exponential(2 * (logarithm(d) - h - shift), dtype))
 
         dtype = along.slope.dtype
         return 1 / trees.total(jnp.abs, dtype, jax.tree.map(term, along.direction, sizes))

@@ -95,7 +95,13 @@ class Survey:
         )
         state = state._replace(status=rules.within_budgets(state))
         if self.iteration.surveys_scale:
-            state = state._replace(internal=state.internal._replace(course=self._direction(probes)))
+            current = choose(
+                self.iteration.size,
+                self._may_restart(probes),
+                lambda: self._direction(probes),
+                lambda: old.internal.course,
+            )
+            state = state._replace(internal=state.internal._replace(course=current))
         return self._confirmed(state, probes) if rules.by_default else state
 
     def _of_its_kind(self, step: Callable[[Confirmation | Scaling], T]) -> T:
@@ -114,12 +120,18 @@ class Survey:
     def _factors(self, probes: Probes) -> Tree:
         return times_random(unit_scale(self.state.x, jnp.float32), probes.taken)
 
+    def _may_restart(self, probes: Probes) -> jax.Array:
+        """Mostly the caller's units pass, and are in use already."""
+        scaled = getattr(self.state.internal.course.memory, "scaled", False)
+        changes = ~probes.passed | scaled | (self.request == Request.RESCALE)
+        return (self.request > Request.CONFIRM) & changes
+
     def _direction(self, probes: Probes) -> SearchDirection:
         """Restart in the units that were found, if the request and the method call for that."""
         state, method = self.state, cast(Rescaling, self.iteration.method)
         internal, old = state.internal, state.internal.course
         found = self.scaling.scale(probes.sizes)
-        usable = (self.request > Request.CONFIRM) & (probes.taken > 0) & ~probes.passed
+        usable = (probes.taken > 0) & ~probes.passed
         usable &= jnp.isfinite(trees.total(jnp.abs, jnp.float32, found))
         found = scale = trees.where(usable, found, unit_scale(found, jnp.float32))
         restarts = usable | (self.request == Request.RESCALE)
