@@ -14,7 +14,7 @@ from jaxcgd._directions.lbfgs import LimitedMemory, LimitedMemoryBFGS
 from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient, ScaledMemory
 
 # Costs are those of _tracing/cost.py.
-DENSE_COST = 4  # of an element of the dense matrix in one iteration
+DENSE_COST = 4  # of an element of the dense matrix, in one iteration
 PAIR_COST = 20  # five times that of an unknown in one pair, which keeps L-BFGS's share small
 FEWEST_PAIRS = 20  # an objective that cannot pay for so many is cheap: CG is faster
 MOST_PAIRS = 50  # more seldom save evaluations
@@ -33,16 +33,22 @@ def choose(x: Tree, cost: Callable[[], float], precondition: Preconditioner | No
         return DenseBFGS()
     paid_for = int(gradient / (PAIR_COST * max(size, 1)))
     pairs = min(paid_for, MOST_PAIRS, MOST_STORED // max(2 * size, 1))
-    if precondition is not None:
-        costly = paid_for >= FEWEST_PAIRS and pairs >= PAIRS_WHEN_LARGEST
-        if size <= sizes.ALWAYS_DENSE or costly:
-            return LimitedMemoryBFGS(
-                10 if size <= sizes.ALWAYS_DENSE else min(pairs, 10), precondition
-            )
-        return methods.build("cg", size, precondition)
-    if paid_for >= FEWEST_PAIRS and pairs >= PAIRS_WHEN_LARGEST:
-        return CompactBFGS(pairs)
-    return _scaled_cg(size)
+    costly = paid_for >= FEWEST_PAIRS and pairs >= PAIRS_WHEN_LARGEST
+    if precondition is None:
+        return CompactBFGS(pairs) if costly else _scaled_cg(size)
+    # The caller's preconditioner stands in for the scaling, and leaves less to learn.
+    if size <= sizes.ALWAYS_DENSE:
+        return methods.build("lbfgs", size, precondition)
+    if costly:
+        return LimitedMemoryBFGS(min(pairs, methods.LBFGS().memory_size), precondition)
+    return methods.build("cg", size, precondition)
+
+
+def every_choice(size: int, pair_counts: list[int]) -> list[Method]:
+    """A method for each kind of memory that ``auto`` has had in any release."""
+    limited = [kind(pairs) for kind in (LimitedMemoryBFGS, CompactBFGS) for pairs in pair_counts]
+    dense = [DenseBFGS()] if size <= sizes.DENSE else []
+    return [*dense, methods.build("cg", size, None), _scaled_cg(size), *limited]
 
 
 def of_memory(memory: Any, size: int, precondition: Preconditioner | None) -> Method:

@@ -92,7 +92,7 @@ def squared_scaling(scale: Tree) -> Preconditioner:
     """The preconditioner that makes a method work in these units. It answers in full width."""
 
     def scaled(s: jax.Array, v: jax.Array) -> jax.Array:
-        v = trees.cast(v, jnp.promote_types(s.dtype, v.real.dtype))
+        v = trees.cast(v, max(s.dtype, v.real.dtype, key=lambda dtype: dtype.itemsize))
         return v * jnp.square(s.astype(v.dtype))
 
     return lambda vector: jax.tree.map(scaled, scale, vector)

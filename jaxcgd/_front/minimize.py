@@ -51,16 +51,18 @@ def minimize(
             ``"dyhs"``, ``"prp+"``, ``"hs"``, ``"fr"``, ``"dl"`` or ``"perry-shanno"``, in
             any letter case; a :class:`CG`, :class:`CG2005`, :class:`DaiLiao` or
             :class:`LBFGS`; or a function ``beta(grad, old_grad, old_direction)``.
-        gtol: Stop when ``max|g| <= gtol``. The default is 1e-6 in float64, 1e-4 in
-            float32 and 1e-2 in half precision, by the coarsest leaf of ``x0``. Only under
-            the default is a point that is stationary to working precision a success too.
+        gtol: Stop when ``max|g| <= gtol``. Without this or ``grtol``, the bound is 1e-6 in
+            float64, 1e-4 in float32 and 1e-2 in half precision, and the point must also be
+            confirmed as a minimiser in each variable, whatever its units. Only then is a
+            point that is stationary to working precision a success too.
         maxiter: The most iterations; by default 5000 plus 200 for each unknown.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         grtol: Stop when ``max|g|`` is at most ``grtol`` times its first value. It
             replaces the default ``gtol``; if both are given, either test ends the solve.
         maxfev: The most evaluations of ``fun``, with or without the gradient.
-        first_step: The Euclidean length of the very first trial step. By default that
-            step changes ``x0`` by 1% to 50%, depending on the method.
+        first_step: The Euclidean length of the very first trial step. With it, ``auto``
+            starts in the caller's units. By default that step changes ``x0`` by 1% to 50%,
+            or comes from the curvature.
         max_step: The greatest Euclidean length of any step.
         linesearch: The constants of the line search.
         preconditioner: A linear, symmetric, positive definite function from pytree to

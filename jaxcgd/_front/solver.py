@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxcgd._base import checks
+from jaxcgd._front import restoring
 from jaxcgd._front.result import Result
 from jaxcgd._front.setup import Call
 from jaxcgd._solve.history import require_rows
@@ -62,6 +65,20 @@ class Solver:
             )
         call = Call.of(self._fun, state, args, self._has_aux, self._options)
         return call.differentiable(call.advance(call.start, 1))
+
+    def restore(self, saved: Any, x0: Any, args: Any = ()) -> State:
+        """The state that this or any earlier release stored, whichever method ``auto`` chose.
+
+        Args:
+            saved: The list of its leaves, or the tree that Orbax gives back without a target.
+            x0: Any point with the structure, shapes and dtypes of the solve's.
+            args: As for ``init``. Nothing is evaluated.
+
+        Returns:
+            The state as it was stored. Pass it to ``step``, ``init`` or :func:`minimize`.
+        """
+        fresh = jax.eval_shape(lambda: self.init(x0, args))
+        return restoring.restore(saved, fresh, any_method=self._options.method == "auto")
 
     def result(self, state: State) -> Result:
         """The result so far."""

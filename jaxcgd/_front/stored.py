@@ -10,9 +10,11 @@ from jaxcgd._base.status import Status
 from jaxcgd._directions import base
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._directions.bfgs import DenseMemory
+from jaxcgd._directions.compact_lbfgs import CompactMemory
 from jaxcgd._directions.conjugate import ConjugateMemory
 from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._directions.scaled_conjugate import ScaledMemory
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
 from jaxcgd._front.optax_cg import (
@@ -52,7 +54,7 @@ _MODULES_OF_0_1: dict[str, list[Any]] = {
 # An exported program names them "jaxcgd.<class>". Neither kind of name may ever change.
 _TUPLES = (
     *(State, Internal, History, Origin, Progress, SearchDirection),
-    *(ConjugateMemory, DenseMemory, LimitedMemory),
+    *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, SearchState),
 )
 _WITHOUT_STATIC_FIELDS = Result, LineSearchResult, CG, CG2005, DaiLiao

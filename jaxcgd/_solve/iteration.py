@@ -271,7 +271,7 @@ class Iteration:
         )
         requests: list[tuple[Any, Any]] = []
         if self.surveys_scale:
-            requests.append((state.internal.progress.setbacks == 1, Request.RESCALE))
+            requests.append((state.internal.progress.retrying, Request.RESCALE))
         if self.surveys_scale and self.method.conjugate:
             doubled = (nit >= FIRST_SCALE_CHECK) & (nit & (nit - 1) == 0)
             requests.append((doubled, Request.CHECK_SCALE))

@@ -141,7 +141,9 @@ class Recovery(NamedTuple):
         dtype = norm.dtype
         ulp = resolution * (norm / -current.slope)  # along this direction
         share = max(RETRY_SHARE, 8 * self.precision.point_eps)  # half precision needs more
-        retry = share * self._extent(ulp) * progress.setbacks.astype(dtype)
+        # The start's size may be another variable's, so it counts only near the method's guess.
+        guess = jnp.where(current.step > 0, current.step / self.precision.point_eps**0.75, jnp.inf)
+        retry = share * self._extent(ulp, guess) * progress.setbacks.astype(dtype)
         perturbation = ulp * (2 + (progress.idle % 7).astype(dtype) / 2)  # 2 to 5
         step = jnp.where(progress.perturbing, perturbation, current.step)
         return jnp.where(progress.retrying, retry, step)
@@ -171,7 +173,7 @@ class Recovery(NamedTuple):
         )
         return status, smooth & hidden & ~ran_away
 
-    def _extent(self, ulp: jax.Array) -> jax.Array:
+    def _extent(self, ulp: jax.Array, most: jax.Array | float = jnp.inf) -> jax.Array:
         """The size of x along a direction in which its rounding is ``ulp``."""
         least = LEAST_EXTENT * jnp.where(self.origin.max_x > 0, self.origin.max_x, 1)
-        return jnp.maximum(ulp / self.precision.point_eps, least)
+        return jnp.maximum(ulp / self.precision.point_eps, jnp.minimum(least, most))

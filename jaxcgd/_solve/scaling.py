@@ -30,7 +30,8 @@ LEAST_ULPS = 32  # a smaller move, or change in the gradient, is mostly rounding
 EVEN = 1.7, 4.6  # random signs alone give a scatter of 1.1
 TAME = 4.5, 12.0  # the curvature at a start may mislead, so only worse than this is scaled there
 
-CG_PROBES = 12, 64  # even ones, at least and at most. A quasi-Newton method needs only one
+QUASI_NEWTON_PROBES = 8  # even ones. A tiny problem learns its whole matrix in fewer steps
+CG_PROBES = 12, 64  # at least and at most
 CG_SHARE = 16  # within that range, one for so many iterations
 BEFORE_AVERAGING = 4  # a few variables may still be far off when the energies look even
 NOISE = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
@@ -49,9 +50,11 @@ class Energies(NamedTuple):
         return (self.scatter <= bounds[0]) & (self.peak <= bounds[1])
 
 
-def even_probes(conjugate: bool, nit: jax.Array) -> jax.Array:
+def even_probes(size: int, conjugate: bool, nit: jax.Array) -> jax.Array:
     """How many to take. CG cannot mend a rough scale, and a long solve can pay for a fine one."""
-    return jnp.clip(nit // CG_SHARE, *CG_PROBES) if conjugate else jnp.ones_like(nit)
+    if conjugate:
+        return jnp.clip(nit // CG_SHARE, *CG_PROBES)
+    return jnp.full_like(nit, 1 if size <= limits.ALWAYS_SCALED else QUASI_NEWTON_PROBES)
 
 
 class Scaling(NamedTuple):

@@ -65,7 +65,7 @@ class Survey:
                 point,
                 logarithm(size_of_f),
                 request == Request.FIRST_SCALE,
-                even_probes(iteration.method.conjugate, state.nit),
+                even_probes(iteration.size, iteration.method.conjugate, state.nit),
             ),
         )
 

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import iterates, quadratic, rosenbrock, rosenbrock_start, spd_matrix
+from problems import iterates, quadratic, rosenbrock, spd_matrix
 
 import jaxcgd
+from jaxcgd._directions import methods
+from jaxcgd._directions.base import LastStep
+from jaxcgd._directions.compact_lbfgs import CompactBFGS
+from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient
 
 N = 8
 A = spd_matrix(N, 20)
@@ -123,13 +127,63 @@ def test_a_preconditioner_that_points_uphill_is_a_failure(method):
     assert result.status == jaxcgd.Status.LINE_SEARCH_FAILED and result.fun <= bowl(np.ones(N))
 
 
-@pytest.mark.parametrize(("n", "method"), [(20, "bfgs"), (21, "cg"), (10**5, "cg")])
-def test_auto_chooses_by_size(n, method):
-    def program(name):
-        return str(
-            jax.make_jaxpr(lambda x: jaxcgd.minimize(rosenbrock, x, method=name))(
-                rosenbrock_start(n)
-            )
-        )
+def regression(x):
+    return jnp.sum(jnp.tanh(jnp.ones((2000, x.size)) @ x))
 
-    assert program("auto") == program(method)
+
+def simulator(x):
+    return jax.lax.scan(lambda y, _: (jnp.sin(y * x), None), x, length=500)[0].sum()
+
+
+@pytest.mark.parametrize(
+    ("fun", "n", "method"),
+    [
+        (rosenbrock, 100, "bfgs"),
+        (rosenbrock, 300, "cg"),
+        (rosenbrock, 10**6, "cg"),
+        (regression, 500, "bfgs"),
+        (regression, 5000, "lbfgs"),
+        (simulator, 10**4, "lbfgs"),
+        (simulator, 10**8, "cg"),
+    ],
+)
+def test_auto_chooses_by_size_and_cost(fun, n, method):
+    x0 = jax.ShapeDtypeStruct((n,), float)
+    assert jax.eval_shape(lambda x: jaxcgd.minimize(fun, x), x0).method == method
+
+
+def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal():
+    """Seven pairs pass through a ring of three."""
+    method, random = CompactBFGS(3), np.random.default_rng(0)
+    advance, g = jax.jit(method.advance), random.normal(size=N)
+    current, pairs, b = method.start(jnp.array(g), jnp.linalg.norm(g)), [], np.ones(N)
+    for length in random.uniform(0.05, 0.1, 7):
+        s = length * np.asarray(current.direction)
+        y = A @ s
+        norms = np.linalg.norm(g + y), np.linalg.norm(g)
+        last = LastStep(g + y, g, *norms, 0.0, length, (g + y) @ s / length, 0.0)
+        current, g, pairs = advance(current, last, False), g + y, [*pairs, (s, y)][-3:]
+        b *= (y @ (y / b)) / (s @ y)  # Gilbert and Lemarechal's (4.9)
+        b += y**2 / (s @ y) - (b * s) ** 2 / (s @ (b * s))
+        h = np.diag(1 / b) * (s @ y) / (y @ (y / b))
+        for pair in pairs:
+            h = inverse_update(h, *pair)
+        np.testing.assert_allclose(current.step * current.direction, -h @ g, rtol=1e-8)
+
+
+def test_scaled_cg_is_cg_with_that_preconditioner():
+    scale = np.geomspace(0.1, 1, N).astype(np.float32)
+    scaled = ScaledConjugateGradient(methods.build("dy", N, None))
+    given = methods.build("dy", N, lambda v: v * scale * scale)
+    g = jnp.array(np.random.default_rng(0).normal(size=N))
+    a, b = scaled.rescaled(None, g, jnp.linalg.norm(g), scale), given.start(g, jnp.linalg.norm(g))
+    for _ in range(4):
+        length = -0.9 * b.slope / (b.direction @ A @ b.direction)
+        new = g + length * A @ b.direction
+        norm = jnp.linalg.norm(new)
+        last = LastStep(
+            new, g, norm, jnp.linalg.norm(g), new @ g / norm**2, length, new @ b.direction, 1.0
+        )
+        a, b, g = scaled.advance(a, last, False), given.advance(b, last, False), new
+        np.testing.assert_allclose(a.direction, b.direction, atol=1e-10)
+        assert float(a.step) == pytest.approx(float(b.step)) and b.memory.age > 0

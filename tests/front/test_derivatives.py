@@ -80,7 +80,11 @@ def test_the_minimum_needs_no_linear_solve_and_so_survives_a_singular_hessian():
     assert gradient(0.0) == 3
     of_point = jax.jit(jax.grad(lambda theta: result(theta).x))
     loops = [f.lower(0.0).as_text().count("stablehlo.while") for f in (gradient, of_point)]
-    assert loops[0] == 1 < loops[1]
+    assert (
+        loops[0]
+        == jax.jit(lambda t: result(t).fun).lower(0.0).as_text().count("stablehlo.while")
+        < loops[1]
+    )
     assert np.isnan(of_point(0.0))
 
 

@@ -128,7 +128,8 @@ def test_a_model_with_batch_norm_goes_through_minimize(float32):
     options = {"rngs": nnx.Rngs(0)}
     model = nnx.Sequential(nnx.Linear(1, 1, **options), nnx.BatchNorm(1, **options))
     graph, params, rest = nnx.split(model, nnx.Param, ...)
+    x, y = np.float32(X), np.float32(Y)
     result = jaxcgd.minimize(
-        lambda p: jnp.mean((nnx.merge(graph, p, rest, copy=True)(X) - Y) ** 2), params
+        lambda p: jnp.mean((nnx.merge(graph, p, rest, copy=True)(x) - y) ** 2), params
     )
     assert result.success and result.fun < np.var(Y) / 10

@@ -13,6 +13,7 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from problems import rosenbrock, rosenbrock_start
+from stored import write_format_2 as new
 from stored import write_with_0_1 as old
 
 import jaxcgd
@@ -123,3 +124,35 @@ def test_orbax_and_leaves_hold_what_the_pickles_hold(pickled):
         structure = jax.tree.structure(jax.eval_shape(solver.init, old.start(n)))
         leaves = np.load(STORED / f"{name}-leaves-1.npz").values()
         assert_same(jax.tree.unflatten(structure, leaves), trees[name])
+
+
+@pytest.mark.parametrize("name", old.SOLVES)
+def test_restore_needs_no_method_and_no_history(name, pickled):
+    options, n = old.SOLVES[name]
+    solver = jaxcgd.Solver(old.objective, has_aux=True, **options)
+    with ocp.StandardCheckpointer() as checkpointer:
+        untyped = checkpointer.restore(STORED / "orbax-1")[name]
+    for saved in [list(np.load(STORED / f"{name}-leaves-1.npz").values()), untyped]:
+        state = solver.restore(saved, old.start(n))
+        assert_same(jax.device_get(state), pickled["trees"][name])
+    assert solver.step(solver.init(state)).nit == 6
+
+
+@pytest.mark.parametrize("name", new.PROBLEMS)
+def test_format_2_opens_whole_and_goes_on(name):
+    fun, x0 = new.PROBLEMS[name]
+    stored = np.load(STORED / f"auto-{name}-2.npz")
+    state = jaxcgd.Solver(fun).restore(stored, x0)
+    assert [(k, a.dtype) for k, a in by_path(state).items()] == [
+        (k, stored[k].dtype) for k in stored
+    ]
+    result = jaxcgd.minimize(fun, state)
+    assert result.success and result.method == name and state.internal.format == 2
+    np.testing.assert_allclose(result.x / new.UNITS, 1, atol=1e-5)
+
+
+def test_restore_refuses_what_does_not_fit(pickled):
+    leaves = jax.tree.leaves(pickled["trees"]["auto-small"])
+    for options, saved, n in [({}, leaves[1:], 4), ({}, leaves, 5), ({"method": "cg"}, leaves, 4)]:
+        with pytest.raises(ValueError, match="not a stored state of this problem"):
+            jaxcgd.Solver(old.objective, has_aux=True, **options).restore(saved, old.start(n))
