@@ -23,6 +23,7 @@ class Probes(NamedTuple):
     sizes: Tree  # the logarithm of about how far each variable moves next
     taken: jax.Array
     even: jax.Array  # how many probes for a scale had even energies
+    growth: jax.Array  # the logarithm of the factor by which rounding forced its sizes up
     passed: jax.Array  # the point is confirmed, or the caller's units will do
     done: jax.Array
 

@@ -86,15 +86,15 @@ class Scaling(NamedTuple):
         passed = first & jnp.where(self.at_start, is_tame, is_even)
         even = probes.even + (is_even | (probes.even > 0)).astype(jnp.int32)
 
-        def following() -> Tree:
-            sizes = self._next_sizes(changes, probes.sizes, found, even)
+        def following() -> tuple[Tree, jax.Array]:
+            sizes, growth = self._next_sizes(changes, probes.sizes, found, even)
             if not self._tests_units:
-                return sizes
-            return trees.where(first & ~is_tame, self._guessed_sizes(), sizes)
+                return sizes, growth
+            return trees.where(first & ~is_tame, self._guessed_sizes(), sizes), growth
 
-        sizes = apart(trees.size(changes), ~passed, following)
+        sizes, growth = apart(trees.size(changes), ~passed, following)
         done = passed | (even >= self.even_probes) | (probes.taken >= PROBES + self.even_probes)
-        return Probes(sizes, probes.taken, even, passed, done)
+        return Probes(sizes, probes.taken, even, growth, passed, done)
 
     def scale(self, sizes: Tree) -> Tree:
         """The sizes as a scale whose largest entry is 1. Unknown ones get the usual value."""
@@ -114,15 +114,15 @@ class Scaling(NamedTuple):
         )
         return jax.tree.map(lambda a: jnp.clip(jnp.exp(a - largest), least, 1), departures)
 
-    def newton_step(self, sizes: Tree, along: SearchDirection) -> jax.Array:
+    def newton_step(self, probes: Probes, along: SearchDirection) -> jax.Array:
         """The step to the minimum, were the Hessian the diagonal that the probes found."""
-        shift = (logarithm(along.slope) - self._aim) / 2
+        shift = (logarithm(along.slope) - self._aim) / 2 - probes.growth
 
         def term(d: jax.Array, h: jax.Array) -> jax.Array:
             return jnp.where(is_zero(h), 0, exponential(2 * (logarithm(d) - h - shift), dtype))
 
         dtype = along.slope.dtype
-        return 1 / trees.total(jnp.abs, dtype, jax.tree.map(term, along.direction, sizes))
+        return 1 / trees.total(jnp.abs, dtype, jax.tree.map(term, along.direction, probes.sizes))
 
     @property
     def _tests_units(self) -> bool:
@@ -155,7 +155,9 @@ class Scaling(NamedTuple):
             lambda x, g, y, h: jnp.maximum(y, least + g) + h - self._aim, changes, sizes
         )
 
-    def _next_sizes(self, changes: Tree, sizes: Tree, found: Energies, even: jax.Array) -> Tree:
+    def _next_sizes(
+        self, changes: Tree, sizes: Tree, found: Energies, even: jax.Array
+    ) -> tuple[Tree, jax.Array]:
         """One step of Ruiz's iteration. Once the energies are even, steps shrink to average."""
         averaged = jnp.maximum(even - BEFORE_AVERAGING, 0).astype(jnp.float32)
 
@@ -178,7 +180,7 @@ class Scaling(NamedTuple):
             self.point.shares_of_x(self._least_share),
         )
         growth = jnp.maximum(trees.largest(shortfalls, jnp.float32), 0)
-        return jax.tree.map(lambda h: h + growth, sizes)
+        return jax.tree.map(lambda h: h + growth, sizes), growth
 
 
 def _mean(logarithms: Tree, power: int = 1) -> jax.Array:

@@ -72,7 +72,7 @@ class Survey:
     def begin(self) -> Probes:
         """The first probe. It is done already if the state waits for none."""
         zero, sizes = jnp.int32(0), self._of_its_kind(lambda kind: kind.first_sizes())
-        return Probes(sizes, zero, zero, jnp.bool_(False), self._must_end(zero))
+        return Probes(sizes, zero, zero, jnp.float32(0), jnp.bool_(False), self._must_end(zero))
 
     def point(self, probes: Probes) -> Tree:
         """The point that it asks for."""
@@ -143,7 +143,7 @@ class Survey:
             scale = trees.where(usable, found, unit_scale(found, jnp.float32))
 
         new = method.rescaled(old, trees.conj(state.jac), internal.norm, scale)
-        newton = self.scaling.newton_step(probes.sizes, new)
+        newton = self.scaling.newton_step(probes, new)
         new = new._replace(
             step=jnp.where(usable & (newton > 0) & (newton < jnp.inf), newton, old.step)
         )
