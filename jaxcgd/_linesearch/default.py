@@ -39,7 +39,9 @@ def _interpolate(low: Trial, high: Trial, secant_step: jax.Array, noise: jax.Arr
     step = jnp.where(overshot, 0.5 * (by_cubic + by_parabola), by_cubic)
     step = jnp.where(by_cubic > low.step, step, low.step + AFTER_OVERFLOW * width)
     reliable = -low.slope * width + jnp.abs(high.value - low.value) > noise
-    return jnp.where(reliable & (low.step < step) & (step < high.step), step, secant_step)
+    step = jnp.where(reliable & (low.step < step) & (step < high.step), step, secant_step)
+    # Equal slopes have no secant: the last trial was too near to move x, so do not creep on.
+    return jnp.where(jnp.isfinite(secant_step), step, jnp.sqrt(low.step) * jnp.sqrt(high.step))
 
 
 def _expand(previous: Trial, trial: Trial, longer: jax.Array, trials: jax.Array) -> jax.Array:
