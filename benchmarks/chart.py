@@ -11,7 +11,7 @@ def speed(run: Run) -> str:
     ax = figure.subplots()
     groups = {
         "large": "Table 5.1 to 1e-12",
-        "batch": "2,048 under vmap",
+        "batch": "8,192 under vmap",
         "single": "one small solve",
     }
     for experiment, label in groups.items():
@@ -27,7 +27,7 @@ def speed(run: Run) -> str:
         bars = ax.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, label=label)
         ax.bar_label(bars, [f"{ratio:.1f}" for ratio in ratios.values()], padding=3)
     ax.set_xscale("log", base=2)
-    ax.set(xlim=(0.25, 16), xlabel="time of the fastest JAX peer / time of jaxcgd")
+    ax.set(xlim=(0.25, 128), xlabel="time of the fastest JAX peer / time of jaxcgd")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.invert_yaxis()

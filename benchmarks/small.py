@@ -38,11 +38,11 @@ _CURVES: dict[str, tuple[Callable[[jax.Array, np.ndarray], jax.Array], list[floa
 }
 
 
-def _curve_fits(name: str, members: int) -> Batch:
+def _curve_fits(name: str, members: int, noise: float = 0.02) -> Batch:
     model, typical = _CURVES[name]
     random, times = np.random.default_rng(0), np.linspace(0, 4, 32)
     truths = typical * random.uniform(0.85, 1.15, (members, len(typical)))
-    data = jax.vmap(model, (0, None))(truths, times) + 0.02 * random.normal(size=(members, 32))
+    data = jax.vmap(model, (0, None))(truths, times) + noise * random.normal(size=(members, 32))
     return lambda p, y: jnp.sum((model(p, times) - y) ** 2), np.tile(typical, (members, 1)), data
 
 
@@ -71,9 +71,12 @@ def _time_batch(make: Callable[[], Batch]) -> list[Row]:
 
 
 def batch(run: Run) -> str:
-    """2,048 problems under vmap: each peer's time over ours, and the share solved."""
-    members = 256 if run.quick else 2048
+    """8,192 problems under vmap: each peer's time over ours, and the share solved."""
+    members = 256 if run.quick else 8192
     makers = {name: functools.partial(_curve_fits, name, members) for name in _CURVES}
+    makers["noisy decay fit, ragged"] = functools.partial(
+        _curve_fits, next(iter(_CURVES)), members, 0.8
+    )
     makers |= {
         f"Rosenbrock multistart, n = {n}": functools.partial(_multistart, n, members)
         for n in (2, 10, 20, 50)

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base import checks
+from jaxcgd._base import checks, flattening
 from jaxcgd._base.trees import Tree
 from jaxcgd._front import implicit
 from jaxcgd._front.result import Result
-from jaxcgd._solve import loops, resuming
+from jaxcgd._solve import loops, pool, resuming
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, without_stray_nan
 from jaxcgd._tracing import cache, cost, staging
-from jaxcgd._tracing.objective import Evaluation
+from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._tracing.staging import Problem, Staged
 from jaxcgd._xla import manual_axes
+from jaxcgd._xla.members import with_batching_rule
 
 
 class Call(NamedTuple):
@@ -121,9 +122,32 @@ def _first_state(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> 
     return manual_axes.vary(state, manual_axes.varying_axes(state.fun))
 
 
-def _solution(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> State:
-    iteration, state = _opened(history_rows, problem, *inputs)
-    return without_stray_nan(loops.solve(iteration, problem.objective, state))
+def _solution(history_rows: int, _: bool, *arguments: Any) -> State:
+    leaves, structure = jax.tree.flatten(arguments)
+    names = [leaf if isinstance(leaf, str) else None for leaf in leaves]
+
+    def rebuilt(arrays: list[Any]) -> tuple[Problem, Tree | State, Options]:
+        remaining = iter(arrays)
+        return jax.tree.unflatten(structure, [name or next(remaining) for name in names])
+
+    def build(arrays: list[Any]) -> tuple[Iteration, Objective]:
+        problem, start, options = rebuilt(arrays)
+        return _iteration(problem, start, options), problem.objective
+
+    def start(arrays: list[Any]) -> State:
+        return _opened(history_rows, *rebuilt(arrays))[1]
+
+    def single(arrays: list[Any]) -> State:
+        iteration, state = _opened(history_rows, *rebuilt(arrays))
+        return loops.solve(iteration, rebuilt(arrays)[0].objective, state)
+
+    # A pool would repeat and reorder effects, and hide the name of vmap's axis.
+    pooled = not any(program.code.has_effects for program in cache.programs_in(arguments))
+    solve = with_batching_rule(single, lambda batch: pool.solve(batch, build, start))
+    arrays = [leaf for leaf in leaves if not isinstance(leaf, str)]
+    # On a mesh its gathers would communicate.
+    pooled &= not flattening.may_be_sharded(arrays)
+    return without_stray_nan((solve if pooled else single)(arrays))
 
 
 def _advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:

@@ -1,4 +1,6 @@
-"""Two ways to run the one iteration to its end."""
+"""The loops that feed the one iteration with evaluations."""
+
+from typing import NamedTuple
 
 import jax
 
@@ -11,6 +13,13 @@ from jaxcgd._solve.state import State
 from jaxcgd._solve.survey import Survey
 from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._xla.packed_loop import while_loop
+
+
+class Member(NamedTuple):
+    """A solve between two evaluations. ``search`` is None if it stops only between iterations."""
+
+    state: State
+    search: Search | None
 
 
 def step(iteration: Iteration, objective: Objective, state: State) -> State:
@@ -26,23 +35,40 @@ def solve(
     iteration: Iteration, objective: Objective, state: State, last: jax.Array | None = None
 ) -> State:
     """Iterate until done, or until iteration ``last``, with surveys where they are asked for."""
+    flat = last is None and iteration.size <= sizes.NO_VALUE_PROBES
+    return finish(
+        iteration, objective, member(iteration, state) if flat else Member(state, None), last
+    )
 
-    def running(state: State) -> jax.Array:
-        return ~state.done if last is None else ~state.done & (state.nit < last)
 
-    def iterate(state: State) -> State:
-        if last is None and iteration.size <= sizes.NO_VALUE_PROBES and not iteration.probes:
-            return _iterate_flat(iteration, objective, state)
-        return while_loop(running, lambda s: step(iteration, objective, s), state, state.fun)
+def finish(
+    iteration: Iteration, objective: Objective, start: Member, last: jax.Array | None = None
+) -> State:
+    """As ``solve``, from the middle of a search too.
+
+    With a search in hand this is one flat loop of evaluations, in which no member of a batch waits
+    for another's search. It prepares a new iteration after every trial, which suits small problems.
+    """
+
+    def running(m: Member) -> jax.Array:
+        return ~m.state.done if last is None else ~m.state.done & (m.state.nit < last)
+
+    def advance(m: Member) -> Member:
+        if m.search is None:
+            return Member(step(iteration, objective, m.state), None)
+        return advanced(iteration, objective, m)
+
+    def iterate(m: Member) -> Member:
+        return while_loop(running, advance, m, m.state.fun)
 
     if not iteration.surveys:
-        return iterate(state)
+        return iterate(start).state
     return while_loop(
-        lambda s: running(s) | stopping.is_waiting(s),
-        lambda s: iterate(_survey(iteration, objective, s)),
-        state,
-        state.fun,
-    )
+        lambda m: running(m) | stopping.is_waiting(m.state),
+        lambda m: iterate(surveyed(iteration, objective, m)),
+        start,
+        start.state.fun,
+    ).state
 
 
 def settle(iteration: Iteration, objective: Objective, state: State) -> State:
@@ -64,21 +90,31 @@ def _survey(iteration: Iteration, objective: Objective, state: State) -> State:
     return survey.finish(while_loop(lambda p: ~p.done, take_probe, survey.begin(), state.fun))
 
 
-def _iterate_flat(iteration: Iteration, objective: Objective, state: State) -> State:
-    """One loop of evaluations: under ``vmap`` no member waits for another's search.
+def member(iteration: Iteration, state: State) -> Member:
+    """A value-only probe is another kind of evaluation, so one flat loop cannot make it."""
+    return Member(state, None if iteration.probes else iteration.begin(state)[0])
 
-    It prepares a new iteration after every trial, which is cheap only on small problems.
-    """
 
-    def body(carry: tuple[State, Search]) -> tuple[State, Search]:
-        state, search = carry
-        at = objective.evaluate(iteration.point(state, search))
-        direction = state.internal.course.direction
-        search, slope = search_loop.observe(
-            iteration.rules, iteration.line(state), search, direction, at
-        )
-        finished = iteration.finish(state, search, at, slope)
-        return trees.where(search.done, (finished, iteration.begin(finished)[0]), (state, search))
+def surveyed(iteration: Iteration, objective: Objective, old: Member) -> Member:
+    """After the survey that it waits for, if any."""
+    if not iteration.surveys:
+        return old
+    state = _survey(iteration, objective, old.state)
+    if old.search is None:
+        return Member(state, None)
+    waited = stopping.is_waiting(old.state)
+    return Member(state, trees.where(waited, iteration.begin(state)[0], old.search))
 
-    start = state, iteration.begin(state)[0]
-    return while_loop(lambda carry: ~carry[0].done, body, start, state.fun)[0]
+
+def advanced(iteration: Iteration, objective: Objective, old: Member) -> Member:
+    """After one more evaluation, or iteration. A state that is done comes back unchanged."""
+    state, search = old
+    if search is None:
+        return Member(trees.where(state.done, state, step(iteration, objective, state)), None)
+    at = objective.evaluate(iteration.point(state, search))
+    direction = state.internal.course.direction
+    search, slope = search_loop.observe(
+        iteration.rules, iteration.line(state), search, direction, at
+    )
+    finished = member(iteration, iteration.finish(state, search, at, slope))
+    return trees.where(search.done & ~state.done, finished, Member(state, search))

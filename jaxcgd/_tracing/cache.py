@@ -45,13 +45,18 @@ def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: A
     return result
 
 
+def programs_in(tree: Any) -> list[Program]:
+    """The programs among a call's arguments."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Program))
+    return [part for part in parts if isinstance(part, Program)]
+
+
 def _program(key: Key, arguments: Any) -> Any:
     entry = _entries.get(key)
     if entry is not None:
         return entry.program
     program = _jitted(key)
-    parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Program))
-    owners = [ref() for part in parts if isinstance(part, Program) for ref in part.code.owners]
+    owners = [ref() for part in programs_in(arguments) for ref in part.code.owners]
     if all(owner is not None for owner in owners):
         _keep(key, _Entry(program, [weakref.ref(owner, _forget) for owner in owners]))
     return program

@@ -62,6 +62,7 @@ class Code:
         self._key = types, steps, outputs
         self._hash = hash(self._key)
         self._details = details  # each step's parameters, and its place in the source
+        self.has_effects = False  # which include the use of a named axis
         self.owners: Sequence[weakref.ref[Any]] = ()
 
     def __hash__(self) -> int:

@@ -102,7 +102,7 @@ class _Reader:
 
         outputs = [self._literal(a) if type(a) is Literal else slots[a] for a in jaxpr.outvars]
         code = Code(tuple(self._types), tuple(steps), tuple(outputs), details)
-        code.owners = self._owners
+        code.owners, code.has_effects = self._owners, bool(jaxpr.effects)
         return Reading(
             code, self._constants, self._number_dtypes, self._has_objects, self._has_rules
         )
