@@ -85,7 +85,7 @@ def propose(
 
     outside = ~is_finite(high) & (low.step == 0)
     divided = low.step + jnp.where(outside, BACK_INTO_DOMAIN, rules.theta) * width  # U3
-    expanded = rules.strategy.expand(replaced, trial, _longer(trial.step, trials), trials)
+    expanded = rules.strategy.expand(replaced, trial, _longer(trial.step, trials))
 
     rising = is_rising(high)
     step = jnp.where(rising, shrunk, jnp.where(jnp.isinf(width), expanded, divided))

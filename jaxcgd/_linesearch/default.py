@@ -15,11 +15,7 @@ FLAT_INTERPOLANT = 0.5  # a later one is near the minimiser already
 STILL_STEEP = 0.6  # a quasi-Newton step that leaves more is too short to teach curvature
 CHOOSY_TRIALS = 6  # from this trial on, T1 or T2 is enough
 
-# Inside a bracket.
-AFTER_OVERFLOW = 0.01  # the share of the bracket to try when the cubic overflows
-
-# Before there is one. These are multiples of the paper's longer step.
-LEAST_EXPANSION = 0.4  # from the third trial on, so that extrapolation cannot creep
+# Before there is a bracket. These are multiples of the paper's longer step.
 MOST_EXPANSION = 1e3  # a nearly straight slope says little about its zero
 CONCAVE_EXPANSION = 2  # the slope has not begun to rise
 
@@ -37,17 +33,15 @@ def _interpolate(low: Trial, high: Trial, secant_step: jax.Array, noise: jax.Arr
     # After a long overshoot the cubic is too timid, and the parabola too bold.
     overshot = (high.value > low.value) & (by_parabola < by_cubic)
     step = jnp.where(overshot, 0.5 * (by_cubic + by_parabola), by_cubic)
-    step = jnp.where(by_cubic > low.step, step, low.step + AFTER_OVERFLOW * width)
     reliable = -low.slope * width + jnp.abs(high.value - low.value) > noise
     step = jnp.where(reliable & (low.step < step) & (step < high.step), step, secant_step)
     # Equal slopes have no secant: the last trial was too near to move x, so do not creep on.
     return jnp.where(jnp.isfinite(secant_step), step, jnp.sqrt(low.step) * jnp.sqrt(high.step))
 
 
-def _expand(previous: Trial, trial: Trial, longer: jax.Array, trials: jax.Array) -> jax.Array:
+def _expand(previous: Trial, trial: Trial, longer: jax.Array) -> jax.Array:
     """The zero of the extrapolated slope, which is exact on a quadratic."""
-    least = jnp.where(trials <= 2, trial.step, LEAST_EXPANSION * longer)
-    step = jnp.clip(secant(previous, trial), least, MOST_EXPANSION * longer)
+    step = jnp.minimum(secant(previous, trial), MOST_EXPANSION * longer)
     convex = (trial.slope > previous.slope) & (step > trial.step)
     return jnp.where(convex, step, CONCAVE_EXPANSION * longer)
 

@@ -9,7 +9,6 @@ from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 
 LARGEST_SHARE = 1e-2  # a rise of more than this share of f's size is real
-CANCELLATION = 1e5  # or of this many roundings, where large terms of f cancel
 STRAIGHT = 0.5  # a line whose slope changed by less than this share cannot have turned
 BEYOND_WRONG_SIGN = 10  # a gradient of the wrong sign gives a rise of about the predicted fall
 MARGIN = 4  # one rise is only a sample of the noise
@@ -25,9 +24,7 @@ def shows_noise(rules: Rules, line: Line, search: Search, trial: Trial) -> jax.A
     straight = jnp.abs(trial.slope - line.slope) < -STRAIGHT * line.slope
     straight &= (high.slope < 0) & is_finite(high)
     unexplained = rise > jnp.maximum(ceiling, -BEYOND_WRONG_SIGN * trial.step * line.slope)
-    # Where large terms of f cancel, the curvature tells their size and f does not.
-    limit = line.noise_limit + CANCELLATION * line.rounding * (search.max_slope / -line.slope + 1)
-    return straight & unexplained & (rise <= limit) & rules.approximate
+    return straight & unexplained & (rise <= line.noise_limit) & rules.approximate
 
 
 def least_difference(rules: Rules, line: Line, noise: jax.Array) -> jax.Array:

@@ -18,8 +18,8 @@ class Strategy(NamedTuple):
     allowance: Callable[[Line, jax.Array], jax.Array]
     # (low, high, secant step, noise in f) -> the next trial inside a bracket.
     interpolate: Callable[[Trial, Trial, jax.Array, jax.Array], jax.Array]
-    # (previous, trial, the paper's longer step, trials) -> the next trial before there is one.
-    expand: Callable[[Trial, Trial, jax.Array, jax.Array], jax.Array]
+    # (previous, trial, the paper's longer step) -> the next trial before there is one.
+    expand: Callable[[Trial, Trial, jax.Array], jax.Array]
     # (T1 or T2 holds, line, trial, best, trials, max_trials, allowance) -> whether to stop.
     accept: Callable[..., jax.Array]
     # The very first step as a share of x: for conjugate gradients, and for quasi-Newton.

@@ -24,8 +24,7 @@ LONG_WAIT = 50  # of any steps, beyond the solve so far and n (at most MOST_SIZE
 MOST_SIZE = 1000
 NEAR_TOLERANCE = 100  # within this factor of a given gtol, a neighbouring point often meets it
 NEAR_PATIENCE = 100  # so wait for up to four times this more
-RETRIES = 2  # setbacks in a row that end the solve,
-RETRIES_WHILE_FALLING = 5  # unless each still lowers f
+RETRIES = 2  # setbacks in a row that end the solve
 
 # The first step after a setback.
 RETRY_SHARE = 1e-2  # of x: far beyond rounding error, yet still nearby
@@ -132,18 +131,16 @@ class Recovery(NamedTuple):
             idle=idle,
             setbacks=once(setbacks),
         )
-        return progress, progress.setbacks >= jnp.where(lower, RETRIES_WHILE_FALLING, RETRIES)
+        return progress, progress.setbacks >= RETRIES
 
     def next_step(
         self, progress: Progress, current: SearchDirection, resolution: jax.Array, norm: jax.Array
     ) -> jax.Array:
-        """The method's own first step, or that of a retry or a perturbation. No two are alike."""
+        """The method's own first step, or that of a retry or a perturbation."""
         dtype = norm.dtype
         ulp = resolution * (norm / -current.slope)  # along this direction
         share = max(RETRY_SHARE, 8 * self.precision.point_eps)  # half precision needs more
-        # The start's size may be another variable's, so it counts only near the method's guess.
-        guess = jnp.where(current.step > 0, current.step / self.precision.point_eps**0.75, jnp.inf)
-        retry = share * self._extent(ulp, guess) * progress.setbacks.astype(dtype)
+        retry = share * self._extent(ulp)
         perturbation = ulp * (2 + (progress.idle % 7).astype(dtype) / 2)  # 2 to 5
         step = jnp.where(progress.perturbing, perturbation, current.step)
         return jnp.where(progress.retrying, retry, step)
@@ -173,7 +170,7 @@ class Recovery(NamedTuple):
         )
         return status, smooth & hidden & ~ran_away
 
-    def _extent(self, ulp: jax.Array, most: jax.Array | float = jnp.inf) -> jax.Array:
+    def _extent(self, ulp: jax.Array) -> jax.Array:
         """The size of x along a direction in which its rounding is ``ulp``."""
         least = LEAST_EXTENT * jnp.where(self.origin.max_x > 0, self.origin.max_x, 1)
-        return jnp.maximum(ulp / self.precision.point_eps, jnp.minimum(least, most))
+        return jnp.maximum(ulp / self.precision.point_eps, least)

@@ -72,7 +72,14 @@ class Survey:
     def begin(self) -> Probes:
         """The first probe. It is done already if the state waits for none."""
         zero, sizes = jnp.int32(0), self._of_its_kind(lambda kind: kind.first_sizes())
-        return Probes(sizes, zero, zero, jnp.float32(0), jnp.bool_(False), self._must_end(zero))
+        return Probes(
+            sizes,
+            zero,
+            zero,
+            jnp.zeros_like(self.state.fun, jnp.float32),
+            jnp.bool_(False),
+            self._must_end(zero),
+        )
 
     def point(self, probes: Probes) -> Tree:
         """The point that it asks for."""
