@@ -14,7 +14,7 @@ from benchmarks.zoo import fits
 
 DECADES = {"float32": 4, "float64": 8}
 DRAWS = 10
-SOLVERS = ["auto", "bfgs", "cg", "SciPy BFGS", "SciPy L-BFGS-B"]
+SOLVERS = ["auto", "cg", "SciPy L-BFGS-B"]
 SETS = {"tuning": fits.TUNING, "held out": fits.HELD_OUT}
 
 
@@ -38,9 +38,7 @@ def _solver(name, fun):
         def evaluate(x):
             return [np.asarray(part, float) for part in both(x, units, size)]
 
-        # SciPy's BFGS multiplies dense matrices, so it gets few iterations on large fits.
-        options = {"maxiter": 200} if name == "SciPy BFGS" and x0.size > 200 else {}
-        result = scipy.optimize.minimize(evaluate, x0, jac=True, method=name[6:], options=options)
+        result = scipy.optimize.minimize(evaluate, x0, jac=True, method=name[6:])
         return result.x, result.success, result.nfev
 
     return theirs

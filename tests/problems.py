@@ -5,8 +5,14 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 METHODS = ["cg", "cg2005", "lbfgs", "bfgs", "dy", "dyhs", "prp+", "hs", "fr", "dl", "perry-shanno"]
+
+
+def slow(*cases):
+    """Parameters that only `-m slow` runs. A tuple is the arguments of one case."""
+    return [pytest.param(*(c if type(c) is tuple else (c,)), marks=pytest.mark.slow) for c in cases]
 
 
 def rosenbrock(x):

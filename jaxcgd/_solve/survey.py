@@ -29,8 +29,9 @@ from jaxcgd._xla.fusion import apart, choose
 
 T = TypeVar("T")
 
-# Where the gradient test fails, only this share of the usual fall counts as working precision.
-AT_THE_LIMIT = 1e-3
+# An unscaled retry is weak evidence of working precision, so only this share of the usual fall
+# may then be left.
+AFTER_UNSCALED_RETRY = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Survey:
         point, (request, _) = Point(state.x, state.jac, precision), stopping.split(state.status)
         small = trees.max_abs(state.jac, precision.dtype) <= rules.tolerance(state)
         fall = rules.negligible_fall(state)
+        if not iteration.surveys_scale:
+            fall = jnp.where(small, fall, AFTER_UNSCALED_RETRY * fall)
         along_x = internal.resolution * internal.norm / precision.point_eps  # the sum of |g x|
         size_of_f = jnp.where(
             state.fun != 0, jnp.abs(state.fun), jnp.where(along_x > 0, along_x, 1)
@@ -60,7 +63,7 @@ class Survey:
             state,
             request,
             small,
-            Confirmation(point, logarithm(jnp.where(small, fall, AT_THE_LIMIT * fall))),
+            Confirmation(point, logarithm(fall)),
             Scaling(
                 point,
                 logarithm(size_of_f),

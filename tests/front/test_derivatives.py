@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import rosenbrock, rosenbrock_start, spd_matrix
+from problems import rosenbrock, rosenbrock_start, slow, spd_matrix
 
 import jaxcgd
 
@@ -35,9 +35,7 @@ def closed_form(weight):
     [
         jax.jacfwd,
         jax.jacrev,
-        jax.hessian,
-        lambda f: jax.jacrev(jax.jacrev(f)),
-        lambda f: jax.jacrev(jax.jit(f)),
+        *slow(jax.hessian, lambda f: jax.jacrev(jax.jacrev(f)), lambda f: jax.jacrev(jax.jit(f))),
     ],
     ids=["forward", "reverse", "hessian", "reverse twice", "outside jit"],
 )
@@ -47,6 +45,7 @@ def test_ridge_regression_matches_its_closed_form(derivative):
     )
 
 
+@pytest.mark.slow
 def test_closed_over_values_under_vmap_match_finite_differences():
     def solution(theta, index):
         def fun(p):
@@ -88,7 +87,7 @@ def test_the_minimum_needs_no_linear_solve_and_so_survives_a_singular_hessian():
     assert np.isnan(of_point(0.0))
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("derivative", [jax.jacrev, *slow(jax.jacfwd)])
 def test_a_failed_solve_has_nan_derivatives(derivative):
     def outputs(shift, start, maxiter):
         result = jaxcgd.minimize(lambda x: rosenbrock(x - shift) + shift, start, maxiter=maxiter)
@@ -163,6 +162,7 @@ def test_custom_vjp_own_gradient_and_traced_preconditioner(float32):
     assert jax.grad(solution)(3.0) == pytest.approx(1 / 16, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_memory_for_a_gradient_is_a_few_vectors_whatever_the_iteration_count():
     n = 20_000
 
@@ -190,7 +190,7 @@ def test_components_of_unlike_size(float32):
 
 
 @pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 2e-3), (True, 8, 1e-9)])
-@pytest.mark.parametrize("n", [4, 60])
+@pytest.mark.parametrize("n", [60, *slow(4)])
 def test_every_component_matches_its_closed_form_in_any_units(x64, decades, rtol, n):
     """The minimiser is units * a, with a Hessian that is dense, in blocks or diagonal."""
 
@@ -243,6 +243,7 @@ def test_a_curve_of_minimisers_gives_the_least_norm_answer():
     np.testing.assert_allclose(x_dot, x[::-1] / (x @ x), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_symmetric_energy_has_the_derivatives_of_its_invariants():
     def side(length):
         def energy(points):
@@ -255,7 +256,7 @@ def test_a_symmetric_energy_has_the_derivatives_of_its_invariants():
     assert jax.grad(side)(2.0) == pytest.approx(0.75, rel=1e-5)
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("derivative", [jax.grad, *slow(jax.jacfwd)])
 def test_a_scan_of_steps_has_the_solution_s_derivative_or_nan(derivative):
     solver = jaxcgd.Solver(lambda x, a: jnp.cosh(x - a) + a)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import iterates, quadratic, recorded, rosenbrock, rosenbrock_start, spd_matrix
+from problems import iterates, quadratic, recorded, rosenbrock, rosenbrock_start, slow, spd_matrix
 
 import jaxcgd
 from jaxcgd import Status
@@ -18,7 +18,9 @@ def distance(x, target):
     return sum(jnp.sum(gap**2 + gap**4) for gap in gaps)
 
 
-@pytest.mark.parametrize(("method", "n"), [("cg", 300), ("cg2005", 3), ("lbfgs", 3), ("bfgs", 3)])
+@pytest.mark.parametrize(
+    ("method", "n"), [("auto", 300), ("bfgs", 3), *slow(("cg", 300), ("cg2005", 3), ("lbfgs", 3))]
+)
 def test_mixed_pytree_keeps_its_structure_and_dtypes(method, n, strict):
     dtypes = [jnp.float32, jnp.float64, jnp.complex64, jnp.bfloat16]
     x0 = {"none": None, "empty": jnp.zeros((0, 2)), "leaves": [jnp.ones(n, d) for d in dtypes]}
@@ -70,7 +72,7 @@ def test_nothing_to_solve():
     assert result.success and result.nit == 0 and result.fun == 1
 
 
-@pytest.mark.parametrize("n", [2, 300])
+@pytest.mark.parametrize("n", [2, *slow(300)])
 def test_value_gradient_and_aux_belong_to_the_returned_point(n):
     def fun(x):
         return rosenbrock(x), {"point": x, "negative": jnp.sum(x < 0)}
@@ -127,7 +129,7 @@ def test_scaling_f_leaves_the_iterates_of_cg_alone():
     np.testing.assert_allclose(large, plain, atol=1e-7)
 
 
-@pytest.mark.parametrize("n", [5, 300])
+@pytest.mark.parametrize("n", [5, *slow(300)])
 def test_a_member_of_a_batch_gets_what_it_would_get_alone(n):
     a = spd_matrix(n, 30)
 

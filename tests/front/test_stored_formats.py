@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from problems import rosenbrock, rosenbrock_start
+from problems import rosenbrock, rosenbrock_start, slow
 from stored import write_format_2 as new
 from stored import write_with_0_1 as old
 
@@ -84,7 +84,9 @@ def assert_solved(params):
     np.testing.assert_allclose(np.append(params["a"], params["b"]), 1, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", old.SOLVES)
+@pytest.mark.parametrize(
+    "name", ["auto-large", *slow(*(n for n in old.SOLVES if n != "auto-large"))]
+)
 def test_a_pickled_result_opens_and_goes_on(name, pickled):
     result = pickled["results"][name]
     assert isinstance(result, jaxcgd.Result) and isinstance(result.history, jaxcgd.History)
@@ -126,7 +128,9 @@ def test_orbax_and_leaves_hold_what_the_pickles_hold(pickled):
         assert_same(jax.tree.unflatten(structure, leaves), trees[name])
 
 
-@pytest.mark.parametrize("name", old.SOLVES)
+@pytest.mark.parametrize(
+    "name", ["auto-large", *slow(*(n for n in old.SOLVES if n != "auto-large"))]
+)
 def test_restore_needs_no_method_and_no_history(name, pickled):
     options, n = old.SOLVES[name]
     solver = jaxcgd.Solver(old.objective, has_aux=True, **options)

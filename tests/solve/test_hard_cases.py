@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import METHODS, TABLE_5_1, recorded, rosenbrock, rosenbrock_start
+from problems import METHODS, TABLE_5_1, recorded, rosenbrock, rosenbrock_start, slow
 
 import jaxcgd
 from jaxcgd import Status
@@ -98,7 +98,7 @@ def solve(
 MAIN = ["cg", "cg2005", "lbfgs", "bfgs"]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*MAIN, *slow(*(m for m in METHODS if m not in MAIN))])
 def test_float64(method, subtests):
     run = functools.partial(solve, method, np.float64, gtol=1e-8)
 
@@ -187,7 +187,7 @@ def test_float64(method, subtests):
         assert (result.x == 1).all() and result.fun == 6
 
 
-@pytest.mark.parametrize("method", MAIN)
+@pytest.mark.parametrize("method", ["cg", "bfgs", *slow("cg2005", "lbfgs")])
 def test_float32(method, subtests, float32):
     run = functools.partial(solve, method, np.float32)
 
@@ -268,7 +268,7 @@ def test_a_budget_that_ends_mid_search_keeps_the_best_point(method, n):
         assert value <= min(both(point)[0] for point in points) * (1 + 1e-11)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "cg2005"])
+@pytest.mark.parametrize("method", ["bfgs", *slow("cg2005")])
 def test_bad_members_leave_the_rest_of_a_batch_alone(method, capfd):
     def fun(x, sign, wall):
         return jnp.where(x[0] > wall, jnp.nan, sign * rosenbrock(x))

@@ -14,6 +14,7 @@ from problems import (
     recorded,
     rosenbrock,
     rosenbrock_start,
+    slow,
     spd_matrix,
 )
 
@@ -22,7 +23,7 @@ from jaxcgd._directions import methods
 from jaxcgd._directions.base import LastStep
 
 
-@pytest.mark.parametrize("method", ["cg", "cg2005"])
+@pytest.mark.parametrize("method", ["cg", *slow("cg2005")])
 @pytest.mark.parametrize("name", TABLE_5_1)
 def test_table_5_1_reaches_1e_12(name, method):
     fun, x0 = TABLE_5_1[name]
@@ -66,7 +67,7 @@ def test_theorem_1_1_descent_for_arbitrary_steps(method, constant):
     assert ratios.max() > -constant - 0.02  # the bound is sharp, so restarts do not explain it
 
 
-@pytest.mark.parametrize("method", ["cg", "cg2005", "bfgs", "lbfgs"])
+@pytest.mark.parametrize("method", ["cg", "cg2005", *slow("bfgs", "lbfgs")])
 def test_every_accepted_step_meets_t1_or_t2(method):
     def fun(x):
         return rosenbrock(x) + 1

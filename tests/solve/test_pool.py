@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from problems import slow
 
 import jaxcgd
 from jaxcgd import Status
@@ -26,11 +27,8 @@ def inputs(members, n):
     ("method", "n", "members"),
     [
         ("auto", 3, pool.WIDEST + 1),
-        pytest.param("auto", 3, 2 * pool.WIDEST - 1, marks=pytest.mark.slow),
-        pytest.param("auto", 3, 65, marks=pytest.mark.slow),
-        pytest.param("auto", 150, 100, marks=pytest.mark.slow),
-        pytest.param("lbfgs", 4, 300, marks=pytest.mark.slow),
-        ("bfgs", 90, 70),
+        *slow(("auto", 3, 2 * pool.WIDEST - 1), ("auto", 3, 65), ("auto", 150, 100)),
+        *slow(("lbfgs", 4, 300), ("bfgs", 90, 70)),
     ],
 )
 def test_each_member_gets_what_it_would_get_alone_in_any_order(method, n, members):
@@ -49,6 +47,7 @@ def test_each_member_gets_what_it_would_get_alone_in_any_order(method, n, member
             np.testing.assert_allclose(found, expected[chosen], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nested_batches_of_a_differentiated_solve():
     def minimiser(a, b):
         return jaxcgd.minimize(lambda x: jnp.cosh(x - a * b), 0.0, method="cg").x

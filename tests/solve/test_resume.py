@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import iterates, rosenbrock, rosenbrock_start
+from problems import iterates, rosenbrock, rosenbrock_start, slow
 
 import jaxcgd
 from jaxcgd import Status
 
 
-@pytest.mark.parametrize(("method", "n"), [("cg", 300), ("cg2005", 4), ("lbfgs", 4), ("bfgs", 4)])
+@pytest.mark.parametrize(
+    ("method", "n"), [("cg", 300), ("bfgs", 4), *slow(("cg2005", 4), ("lbfgs", 4))]
+)
 def test_a_resumed_solve_gives_the_iterates_of_an_uninterrupted_one(method, n):
     def solve(start, maxiter):
         return jaxcgd.minimize(rosenbrock, start, method=method, maxiter=maxiter, history=30)
@@ -28,7 +30,7 @@ def test_a_resumed_solve_gives_the_iterates_of_an_uninterrupted_one(method, n):
     np.testing.assert_allclose(part.x, solve(rosenbrock_start(n), 24).x, atol=1e-6)
 
 
-@pytest.mark.parametrize("n", [4, 300])
+@pytest.mark.parametrize("n", [4, *slow(300)])
 def test_steps_are_the_iterations_of_minimize(n):
     solver = jaxcgd.Solver(rosenbrock, maxiter=12)
     last = iterates(solver, rosenbrock_start(n), 100)[-1]

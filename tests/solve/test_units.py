@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import recorded, rosenbrock
+from problems import recorded, rosenbrock, slow
 from sklearn.datasets import load_breast_cancer
 
 import jaxcgd
@@ -30,7 +30,7 @@ def small_cases(tiny):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("method", ["auto", "cg", "cg2005", "lbfgs"])
+@pytest.mark.parametrize("method", ["auto", "cg", *slow("cg2005", "lbfgs")])
 def test_badly_scaled_inputs_are_solved_by_auto_and_misreported_by_none(method, x64, subtests):
     with jax.enable_x64(x64):
         cases = small_cases(1e-16 if x64 else 1e-8)

@@ -301,7 +301,7 @@ HOLDINGS = {
 
 
 @pytest.mark.parametrize("kind", HOLDINGS)
-def test_the_cache_keeps_no_data_alive(kind):
+def test_the_cache_keeps_no_data_alive(kind, quick_collections):
     def solve():
         holder = Holder()
         assert jaxcgd.minimize(x0=np.zeros(3), **HOLDINGS[kind](holder)).success
@@ -314,7 +314,7 @@ def test_the_cache_keeps_no_data_alive(kind):
 
 
 @pytest.mark.parametrize("kind", ["method", "Partial", "args"])
-def test_no_tracer_leaks(kind):
+def test_no_tracer_leaks(kind, quick_collections):
     def solve(data):
         holder = Holder()
         holder.data = data

@@ -5,6 +5,7 @@ import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from problems import slow
 
 import jaxcgd
 
@@ -47,7 +48,7 @@ def on_one_device():
     return np.asarray(jaxcgd.minimize(energy, START, DATA, gtol=1e-9).x["w"])
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+@pytest.mark.parametrize("method", ["auto", *slow("lbfgs")])
 def test_minimize_stays_sharded(on_one_device, mesh, method):
     answer = run_sharded(
         lambda p, data: jaxcgd.minimize(energy, p, data, method=method, gtol=1e-9).x, mesh
@@ -72,6 +73,7 @@ def test_the_optax_adapter_stays_sharded(on_one_device, mesh):
     np.testing.assert_allclose(run_sharded(train, mesh)["w"], on_one_device, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_stay_sharded(mesh):
     def pulled(start, data):
         def total(data):
@@ -93,13 +95,16 @@ def test_vmap_over_a_sharded_batch(mesh):
     np.testing.assert_allclose(found, DATA, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_dense_bfgs_takes_sharded_parameters(mesh):
     x0 = jax.device_put(np.zeros(8), NamedSharding(mesh, P("d")))
     result = jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - np.arange(8))), x0)
     np.testing.assert_allclose(result.x, np.arange(8), atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "n"), [("auto", 3), ("cg", 300), ("lbfgs", 3)])
+@pytest.mark.parametrize(
+    ("method", "n"), [("auto", 3), *slow(("cg", 300), ("lbfgs", 3), ("auto", 300))]
+)
 def test_shard_map_splits_a_batch_from_one_shared_start(method, n):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
 
@@ -125,3 +130,17 @@ def test_shard_map_with_a_loss_summed_over_devices():
 
     found = jax.jit(jax.shard_map(mean, mesh=mesh, in_specs=P("d"), out_specs=P()))(DATA)
     np.testing.assert_allclose(found, DATA.mean(0), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_costly_objective_takes_lbfgs_and_stays_sharded(mesh):
+    def costly(p, data):
+        return sum(energy(p, data + k / 8) for k in range(6))
+
+    def solve(p, data):
+        result = jaxcgd.minimize(costly, p, data)
+        assert result.method == "lbfgs"
+        return result.x
+
+    gradient = jax.jit(jax.grad(costly))(run_sharded(solve, mesh), placed(mesh)[1])
+    assert np.abs(gradient["w"]).max() <= 1e-6
