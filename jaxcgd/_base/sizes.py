@@ -9,7 +9,7 @@ ALWAYS_DENSE = 100
 AUTO_DENSE = 2000
 # The units of the variables are measured at once, with no test of whether they need to be.
 ALWAYS_SCALED = 12
-# A probe takes the gradient too, so that one flat loop of evaluations can run the solve.
+# A probe takes the gradient too, and one flat loop of evaluations runs the solve.
 NO_VALUE_PROBES = 20
 # A pass over a vector costs less than a branch around it.
 NO_BRANCHES = 200

@@ -1,4 +1,4 @@
-"""The ``method`` option: names, configuration objects and the choice of ``auto``."""
+"""The ``method`` option: names and configuration objects."""
 
 import dataclasses
 import difflib

@@ -160,18 +160,13 @@ class Survey:
         recovery = self.iteration.recovery(state)
         step = recovery.next_step(internal.progress, new, internal.resolution, internal.norm)
         new = trees.where(restarts, new._replace(step=step), old)
-        return (
-            method.noting(new, found, routine)
-            if isinstance(method, ScaledConjugateGradient)
-            else new
-        )
+        if isinstance(method, ScaledConjugateGradient):
+            return method.noting(new, found, routine)
+        return new
 
     def _confirmed(self, state: State, probes: Probes) -> State:
-        asked, small, passed = (
-            self.request == Request.CONFIRM,
-            self.gradient_is_small,
-            probes.passed,
-        )
+        asked, small = self.request == Request.CONFIRM, self.gradient_is_small
+        passed = probes.passed
         rescales = self.iteration.surveys_scale
         if rescales:
             # A gradient that is all noise can pass no probe, but it stops a scaled retry too.
