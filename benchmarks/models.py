@@ -67,7 +67,7 @@ def _report(store: Store, names: list[str]) -> str:
         costs.append(ours["cost"] / rows[REFERENCE]["cost"])
         milliseconds = 1e3 * ours["seconds"] if ours["solved"] else "F"
         lines.append([name, ours["n"], ours["method"], milliseconds, costs[-1], *cells])
-    means = [geometric_mean(costs), *(geometric_mean(ratios[peer]) for peer in PEERS)]
+    means = [geometric_mean(column) if column else "" for column in (costs, *ratios.values())]
     header = ["model", "n", "method", "ms", "evaluations / optax's", *PEERS]
     return table(header, [*lines, ["geometric mean", "", "", "", *means]])
 
