@@ -110,6 +110,7 @@ def test_a_rule_that_loses_descent_is_restarted():
 
 
 @pytest.mark.parametrize("method", ["cg", "lbfgs"])
+@pytest.mark.slow
 def test_a_preconditioner_cuts_the_iterations(method):
     scales = np.geomspace(1, 1e5, 300)
 
@@ -122,6 +123,7 @@ def test_a_preconditioner_cuts_the_iterations(method):
 
 
 @pytest.mark.parametrize("method", ["cg", "lbfgs"])
+@pytest.mark.slow
 def test_a_preconditioner_that_points_uphill_is_a_failure(method):
     result = jaxcgd.minimize(bowl, np.ones(N), method=method, preconditioner=lambda v: -v)
     assert result.status == jaxcgd.Status.LINE_SEARCH_FAILED and result.fun <= bowl(np.ones(N))

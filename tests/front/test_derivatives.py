@@ -220,6 +220,7 @@ def test_every_component_matches_its_closed_form_in_any_units(x64, decades, rtol
             np.testing.assert_allclose(reverse, weights * units, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_system_is_right_or_nan(float32):
     def derivative(matrix):
         def solution(a):
@@ -284,6 +285,7 @@ def test_a_parameter_that_passes_through_a_while_loop():
     assert jax.jacfwd(minimum)(4.0) == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_diffrax_s_default_adjoint_is_explained():
     def rate(level):
         def misfit(k):

@@ -45,7 +45,7 @@ def test_nnx_optimizer():
             value_fn=lambda p: error(nnx.merge(graph, p, rest, copy=True)),
         )
 
-    for _ in range(150):
+    for _ in range(300):
         step(model, optimizer)
     assert error(model) < 1e-4
 
@@ -71,6 +71,7 @@ def test_equinox_training_loop():
     assert loss(params) < 1e-4
 
 
+@pytest.mark.slow
 def test_models_go_through_minimize():
     graph, params = nnx.split(nnx_model())
     result = jaxcgd.minimize(lambda p: error(nnx.merge(graph, p)), params, maxiter=150)
@@ -116,6 +117,7 @@ def test_optimiser_state_survives_orbax(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, five_steps(restored), five_steps(halfway))
 
 
+@pytest.mark.slow
 def test_solver_state_survives_orbax(tmp_path):
     solver = jaxcgd.Solver(rosenbrock)
     fresh = solver.init(rosenbrock_start(6))

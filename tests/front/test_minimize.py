@@ -45,6 +45,7 @@ def test_mixed_pytree_keeps_its_structure_and_dtypes(method, n, strict):
         ("float16", "float32"),
     ],
 )
+@pytest.mark.slow
 def test_dtypes_do_not_drift(x_dtype, f_dtype):
     result = jaxcgd.minimize(
         lambda x: jnp.sum((x.astype(f_dtype) - 3) ** 2), jnp.array([1, -2], x_dtype)
@@ -130,6 +131,7 @@ def test_scaling_f_leaves_the_iterates_of_cg_alone():
 
 
 @pytest.mark.parametrize("n", [5, *slow(300)])
+@pytest.mark.slow
 def test_a_member_of_a_batch_gets_what_it_would_get_alone(n):
     a = spd_matrix(n, 30)
 

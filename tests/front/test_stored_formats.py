@@ -98,6 +98,7 @@ def test_a_pickled_result_opens_and_goes_on(name, pickled):
 
 
 @pytest.mark.parametrize("name", old.optimisers())
+@pytest.mark.slow
 def test_a_pickled_optax_state_opens_and_goes_on(name, pickled):
     assert_solved(old.train(old.optimisers()[name], pickled["trees"][name], 300)["params"])
 
@@ -114,6 +115,7 @@ def test_other_pickles_open(pickled):
     assert pickled["Solver"].init(-2.0).fun == 2
 
 
+@pytest.mark.slow
 def test_orbax_and_leaves_hold_what_the_pickles_hold(pickled):
     trees = pickled["trees"]
     with ocp.StandardCheckpointer() as checkpointer:

@@ -53,6 +53,7 @@ def test_a_callback_sees_every_iteration_and_can_stop():
     assert [nit for nit, _ in seen] == list(range(1, 10)) and seen[-1][1] == again.fun
 
 
+@pytest.mark.slow
 def test_a_callback_stops_one_member_of_a_batch():
     calls = []
 
@@ -136,6 +137,7 @@ def test_a_callback_under_jit_runs_though_the_result_is_unused(transform):
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+@pytest.mark.slow
 def test_a_callback_sees_float64_inside_an_x64_block(transform, float32):
     seen = []
 

@@ -42,6 +42,7 @@ def test_example(name):
     assert CLAIMS[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
+@pytest.mark.slow
 def test_two_processes():
     command = [sys.executable, ROOT / "examples" / "two_processes.py"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=240)

@@ -95,10 +95,10 @@ def solve(
 
 
 # All CG formulas share the code that float32 strains.
-MAIN = ["cg", "cg2005", "lbfgs", "bfgs"]
+QUICK = ["cg", "bfgs"]
 
 
-@pytest.mark.parametrize("method", [*MAIN, *slow(*(m for m in METHODS if m not in MAIN))])
+@pytest.mark.parametrize("method", [*QUICK, *slow(*(m for m in METHODS if m not in QUICK))])
 def test_float64(method, subtests):
     run = functools.partial(solve, method, np.float64, gtol=1e-8)
 
@@ -187,7 +187,7 @@ def test_float64(method, subtests):
         assert (result.x == 1).all() and result.fun == 6
 
 
-@pytest.mark.parametrize("method", ["cg", "bfgs", *slow("cg2005", "lbfgs")])
+@pytest.mark.parametrize("method", [*QUICK, *slow("cg2005", "lbfgs")])
 def test_float32(method, subtests, float32):
     run = functools.partial(solve, method, np.float32)
 
@@ -253,6 +253,7 @@ def test_large_problems_survive_squares_that_leave_the_range(float32):
 
 
 @pytest.mark.parametrize(("method", "n"), [("bfgs", 2), ("cg", 2), ("cg", 300)])
+@pytest.mark.slow
 def test_a_budget_that_ends_mid_search_keeps_the_best_point(method, n):
     spy, points = recorded(rosenbrock)
     both = jax.jit(jax.value_and_grad(rosenbrock))
@@ -296,6 +297,7 @@ def test_a_long_solve_goes_on_where_f_shows_nothing():
 
 
 @pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.slow
 def test_a_badly_scaled_fit_is_solved_or_is_no_success(method, float32):
     """The rate's rounding error drowns out the amplitude's gradient."""
     pressure = np.linspace(80, 800, 14, dtype=np.float32)
@@ -310,6 +312,7 @@ def test_a_badly_scaled_fit_is_solved_or_is_no_success(method, float32):
     assert method == "cg" or result.success
 
 
+@pytest.mark.slow
 def test_a_tolerance_at_the_noise_floor_is_met_by_shaking():
     """At this rank-one minimum the gradient's rounding error is several times gtol."""
     rows, columns = np.arange(1.0, 401), np.arange(1.0, 201)

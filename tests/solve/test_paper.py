@@ -85,6 +85,7 @@ def test_every_accepted_step_meets_t1_or_t2(method):
 
 
 @pytest.mark.parametrize(("method", "n"), [("cg", 30), ("cg", 300), ("cg2005", 30)])
+@pytest.mark.slow
 def test_iterates_on_a_quadratic_are_those_of_linear_cg(method, n):
     a, b = spd_matrix(n, 50), np.ones(n)
     x = np.full(n, 0.5)

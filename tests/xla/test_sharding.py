@@ -56,6 +56,7 @@ def test_minimize_stays_sharded(on_one_device, mesh, method):
     np.testing.assert_allclose(answer["w"], on_one_device, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_optax_adapter_stays_sharded(on_one_device, mesh):
     optimiser = jaxcgd.cg_descent()
 
@@ -120,6 +121,7 @@ def test_shard_map_splits_a_batch_from_one_shared_start(method, n):
     np.testing.assert_allclose(result.x, centres, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_shard_map_with_a_loss_summed_over_devices():
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
 
