@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import optimistix
 import orbax.checkpoint as ocp
+import pytest
 from flax import nnx
 from problems import rosenbrock, rosenbrock_start
 
