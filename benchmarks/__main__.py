@@ -20,6 +20,8 @@ EXPERIMENTS = {
     "cutest": cutest.standard,
     "perturbed": cutest.perturbed,
     "float32": cutest.float32,
+    "bounded": cutest.bounded,
+    "bounded-perturbed": cutest.bounded_perturbed,
     "profiles": paper.profiles,
     "table": paper.table_5_1,
     "accuracy": paper.accuracy,
@@ -38,7 +40,7 @@ EXPERIMENTS = {
 def main() -> None:
     """The command line."""
     listing = "\n".join(
-        f"  {name:12}{experiment.__doc__}" for name, experiment in EXPERIMENTS.items()
+        f"  {name:19}{experiment.__doc__}" for name, experiment in EXPERIMENTS.items()
     )
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
@@ -60,7 +62,7 @@ def main() -> None:
         action="append",
         choices=solvers.NAMES,
         metavar="NAME",
-        help="in cutest, units and models, run this solver only; may be repeated",
+        help="in the CUTEst experiments, units and models, run this solver only; may be repeated",
     )
     options = parser.parse_args()
     if unknown := set(options.experiments) - set(EXPERIMENTS):

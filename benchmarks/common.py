@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from benchmarks.solvers import projected
 from benchmarks.store import Row, Store
 
 T = TypeVar("T")
@@ -68,13 +69,17 @@ def side_by_side(
     return best
 
 
-def checker(fun: Callable[[jax.Array], jax.Array]) -> Callable[[Any], tuple[float, float]]:
-    """The harness's own value and max|g| at a point."""
+def checker(
+    fun: Callable[[jax.Array], jax.Array], bounds: Any = None
+) -> Callable[[Any], tuple[float, float]]:
+    """The harness's own value and max|g| at a point. Outside the bounds, max|g| is infinite."""
     both = jax.jit(jax.value_and_grad(fun))
 
     def check(x: Any) -> tuple[float, float]:
         value, grad = both(x)
-        return float(value), float(np.abs(grad).max())
+        if bounds is not None and np.any((x < bounds[0]) | (x > bounds[1])):
+            return float(value), np.inf
+        return float(value), float(np.abs(projected(x, grad, bounds)).max())
 
     return check
 

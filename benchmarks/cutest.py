@@ -12,27 +12,34 @@ GTOL, BUDGET = 1e-6, 20_000
 FLOAT32_GTOL = 1e-4
 REFERENCE = "C default"
 QUICK = ["BARD", "BEALE", "CHNROSNB", "DIXMAANB", "EG2", "PALMER1C", "ROSENBR", "WOODS"]
+QUICK_BOUNDED = ["HATFLDA", "HS38", "PALMER1A", "TORSION1"]
+BOUNDED_REFERENCE = "SciPy L-BFGS-B"
+LARGE = 200  # unknowns
 
 
 def _count(run: Run, experiment: str, default_solvers: list[str]) -> Store:
     store = Store(run.folder, experiment)
-    names = QUICK if run.quick else problems.names()
+    if "bounded" in experiment:
+        names = QUICK_BOUNDED if run.quick else problems.bounded_names()
+    else:
+        names = QUICK if run.quick else problems.names()
     cases = [(solver, name) for solver in run.solvers or default_solvers for name in names]
     for solver, name in run.todo(
         experiment, (c for c in cases if not store.select(solver=c[0], problem=c[1]))
     ):
         problem, factor = (
-            problems.perturbed(name) if experiment == "perturbed" else (problems.load(name), 1.0)
+            problems.perturbed(name) if "perturbed" in experiment else (problems.load(name), 1.0)
         )
         gtol: float | None = GTOL * factor
         if experiment == "float32":
             gtol = None if solver in solvers.METHODS else FLOAT32_GTOL
-        outcome = solvers.prepare(solver, *problem, BUDGET, default_gtol=gtol is None)(gtol)
-        value, max_abs_g = checker(problem.fun)(outcome.x)
+        fun, x0, bounds = problem
+        outcome = solvers.prepare(solver, fun, x0, BUDGET, gtol is None, bounds)(gtol)
+        value, max_abs_g = checker(fun, bounds)(outcome.x)
         row = {
             "problem": name,
             "solver": solver,
-            "n": problem.x0.size,
+            "n": x0.size,
             "gradients": int(outcome.gradients),
             "values": int(outcome.values),
             "claimed": bool(outcome.claimed),
@@ -64,9 +71,9 @@ def _close(value: float, to: float) -> bool:
     return abs(value - to) <= 1e-3 * (1 + abs(to))
 
 
-def _report(store: Store) -> str:
+def _report(store: Store, against: str = REFERENCE) -> str:
     grouped = _by_solver(store)
-    reference = grouped.get(REFERENCE, {})
+    reference = grouped.get(against, {})
     lines = []
     for solver, rows in grouped.items():
         ratios = [
@@ -79,14 +86,24 @@ def _report(store: Store) -> str:
         ]
         false = sum(row["claimed"] and not row["max_abs_g"] <= GTOL for row in rows.values())
         solved = sum(map(_solved, rows.values()))
-        lines.append((solver, solved, len(rows), geometric_mean(ratios), len(ratios), false))
+        large = [_solved(row) for row in rows.values() if row["n"] > LARGE]
+        counts = solved, len(rows), f"{sum(large)} of {len(large)}"
+        lines.append((solver, *counts, geometric_mean(ratios), len(ratios), false))
     lost = [
         f"{name} ({', '.join(winners)})"
         for name, row in grouped.get("auto", {}).items()
         if not _solved(row)
         and (winners := [s for s, rows in grouped.items() if name in rows and _solved(rows[name])])
     ]
-    header = "solver", "solved", "of", f"cost / {REFERENCE}", "over", "false successes"
+    header = (
+        "solver",
+        "solved",
+        "of",
+        f"n > {LARGE}",
+        f"cost / {against}",
+        "over",
+        "false successes",
+    )
     summary = table(header, sorted(lines, key=lambda line: -line[1]))
     return f"{summary}\n\nSolved by another and not by auto: {'; '.join(lost) or 'none'}."
 
@@ -101,6 +118,18 @@ def standard(run: Run) -> str:
 def perturbed(run: Run) -> str:
     """CUTEst from random starts, with f and the tolerance scaled by 1e-4 to 1e4."""
     return _report(_count(run, "perturbed", ["auto", REFERENCE]))
+
+
+def bounded(run: Run) -> str:
+    """The CUTEst problems with bounds alone, to the same tolerance on the projected gradient."""
+    names = ["auto", "cg", "lbfgs", BOUNDED_REFERENCE]
+    return _report(_count(run, "bounded", names), BOUNDED_REFERENCE)
+
+
+def bounded_perturbed(run: Run) -> str:
+    """Those from random starts, with f and the tolerance scaled by 1e-4 to 1e4."""
+    names = ["auto", BOUNDED_REFERENCE]
+    return _report(_count(run, "bounded-perturbed", names), BOUNDED_REFERENCE)
 
 
 def float32(run: Run) -> str:

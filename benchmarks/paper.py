@@ -27,7 +27,7 @@ def _timed(
     budget: int,
     seconds: float,
 ) -> list[Row]:
-    prepared = {name: solvers.prepare(name, *problem, budget) for name in names}
+    prepared = {name: solvers.prepare(name, problem.fun, problem.x0, budget) for name in names}
     check, rows = checker(problem.fun), []
     for gtol in tolerances:
         timed = side_by_side(
@@ -183,7 +183,7 @@ def accuracy(run: Run) -> str:
         for label, approximate in searches.items():
             options = {"gtol": 0, "maxiter": 40_000, "history": 40_001}
             search = jaxcgd.LineSearch(approximate=approximate)
-            result = jaxcgd.minimize(*problem, method="cg2005", linesearch=search, **options)
+            result = jaxcgd.minimize(*problem[:2], method="cg2005", linesearch=search, **options)
             least = np.minimum.accumulate(np.asarray(result.history.grad_norm)[: result.nit + 1])
             kept = np.unique(np.linspace(0, least.size - 1, 200).astype(int))
             rows.append({"search": label, "nit": kept.tolist(), "least": least[kept].tolist()})

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_PACKAGE = "sif2jax.cutest._unconstrained_minimisation"
+_FOLDERS = "_unconstrained_minimisation", "_bounded_minimisation", "_quadratic_problems"
 
 # Each has 100,000 unknowns or more; a dozen solvers would spend most of a run on them.
 _LEFT_OUT = {"INDEFM", "YATP1CLS", "YATP1LS"}
@@ -32,20 +32,25 @@ TABLE_5_1: dict[str, dict[str, int]] = {
 
 
 class Problem(NamedTuple):
-    """An objective of one flat array, and its start."""
+    """An objective of one flat array, its start and its bounds."""
 
     fun: Callable[[jax.Array], jax.Array]
     x0: jax.Array
+    bounds: tuple[jax.Array, jax.Array] | None = None
 
 
 @functools.cache
-def _index() -> ast.Module:
-    """Parse the list of problems: importing it would build them all, for minutes."""
+def _package() -> Path:
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or spec.origin is None:
         raise SystemExit('The benchmarks need an extra: pip install ".[benchmarks]"')
-    folder = Path(spec.origin).parent.parent
-    parts = _PACKAGE.split(".")
+    return Path(spec.origin).parent
+
+
+@functools.cache
+def _index(name: str) -> ast.Module:
+    """Parse the list of problems: importing it would build them all, for minutes."""
+    folder, parts = _package().parent, ["sif2jax", "cutest", name]
     for depth, part in enumerate(parts, start=1):
         folder = folder / part
         package = types.ModuleType(".".join(parts[:depth]))
@@ -54,31 +59,51 @@ def _index() -> ast.Module:
     return ast.parse((folder / "__init__.py").read_text(encoding="utf-8"))
 
 
+def _listed(node: ast.AST) -> set[str]:
+    calls = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
+    return {call.id for call in calls if isinstance(call, ast.Name)}
+
+
 def names() -> list[str]:
     """The unconstrained problems that sif2jax lists."""
-    calls = (node.func for node in ast.walk(_index()) if isinstance(node, ast.Call))
-    return sorted({call.id for call in calls if isinstance(call, ast.Name)} - _LEFT_OUT)
+    return sorted(_listed(_index(_FOLDERS[0])) - _LEFT_OUT)
+
+
+def bounded_names() -> list[str]:
+    """Those with bounds alone."""
+    lists = [
+        node
+        for folder in _FOLDERS[1:]
+        for node in _index(folder).body
+        if isinstance(node, ast.Assign) and ast.unparse(node).startswith("bounded_")
+    ]
+    return sorted(set().union(*map(_listed, lists)))
 
 
 def load(name: str, **size: int) -> Problem:
     """Build one problem, in JAX's current default precision."""
     modules = {
-        alias.name: node.module
-        for node in _index().body
+        alias.name: f"{folder}.{node.module}"
+        for folder in reversed(_FOLDERS)
+        for node in _index(folder).body
         if isinstance(node, ast.ImportFrom)
         for alias in node.names
     }
-    module = importlib.import_module(f"{_PACKAGE}.{modules.get(name, name.lower())}")
-    source: Any = getattr(module, name)(**size)
-    args = source.args
-    return Problem(lambda x: source.objective(x, args), jnp.asarray(source.y0, float))
+    module = modules.get(name, f"{_FOLDERS[0]}.{name.lower()}")
+    source: Any = getattr(importlib.import_module(f"sif2jax.cutest.{module}"), name)(**size)
+    args, x0, bounds = source.args, jnp.asarray(source.y0, float), getattr(source, "bounds", None)
+    if bounds is not None:
+        bounds = tuple(jnp.broadcast_to(jnp.asarray(side, float), x0.shape) for side in bounds)
+        x0 = jnp.clip(x0, *bounds)
+    return Problem(lambda x: source.objective(x, args), x0, bounds)
 
 
 def perturbed(name: str, seed: int = 0) -> tuple[Problem, float]:
     """A problem with a random start and a random factor on f, and that factor."""
-    fun, x0 = load(name)
+    fun, x0, bounds = load(name)
     random = np.random.default_rng([seed, zlib.crc32(name.encode())])
     factor = float(10 ** random.uniform(-4, 4))
     spread = 0.1 * np.where(x0 == 0, 0.1, np.abs(x0))
     start = x0 + spread * random.uniform(-1, 1, x0.shape)
-    return Problem(lambda x: factor * fun(x), start), factor
+    start = start if bounds is None else jnp.clip(start, *bounds)
+    return Problem(lambda x: factor * fun(x), start, bounds), factor

@@ -1,7 +1,8 @@
 """Every solver behind one interface, with one stopping test and one budget.
 
 A solver is a function ``(fun, x0, gtol, budget) -> Outcome``. It stops when
-``max|g| <= gtol`` or after about ``budget`` gradients.
+``max|g| <= gtol`` or after about ``budget`` gradients. Some also take ``bounds``, and g is then
+the projected gradient.
 """
 
 import contextlib
@@ -33,8 +34,17 @@ def max_abs(tree: Any) -> jax.Array:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def _ours(fun: Objective, x0: Any, gtol: Any, budget: int, method: str) -> Outcome:
-    result = jaxcgd.minimize(fun, x0, gtol=gtol, maxiter=budget, maxfev=3 * budget, method=method)
+def projected(x: Any, grad: Any, bounds: Any) -> Any:
+    """x - P(x - g), without the rounding of x - g."""
+    return grad if bounds is None else jnp.clip(grad, x - bounds[1], x - bounds[0])
+
+
+def _ours(
+    fun: Objective, x0: Any, gtol: Any, budget: int, method: str, bounds: Any = None
+) -> Outcome:
+    result = jaxcgd.minimize(
+        fun, x0, gtol=gtol, maxiter=budget, maxfev=3 * budget, method=method, bounds=bounds
+    )
     return Outcome(result.x, result.njev, result.nfev - result.njev, result.success)
 
 
@@ -71,16 +81,22 @@ def _optimistix(kind: str, fun: Objective, x0: Any, gtol: Any, budget: int) -> O
     return Outcome(solution.value, solution.stats["num_steps"], 0, claimed)
 
 
-def _jaxopt(kind: str, fun: Objective, x0: Any, gtol: Any, budget: int) -> Outcome:
+def _jaxopt(
+    kind: str, fun: Objective, x0: Any, gtol: Any, budget: int, bounds: Any = None
+) -> Outcome:
     import jaxopt
 
-    solver = getattr(jaxopt, kind)(fun, tol=0.0, maxiter=budget)
+    solver, box = getattr(jaxopt, kind)(fun, tol=0.0, maxiter=budget), [bounds] if bounds else []
+
+    def largest(x: Any, state: Any) -> jax.Array:
+        return max_abs(projected(x, state.grad, bounds))
+
     x, state = jax.lax.while_loop(
-        lambda at: (max_abs(at[1].grad) > gtol) & (at[1].num_grad_eval < budget),
-        lambda at: tuple(solver.update(*at)),
-        (x0, solver.init_state(x0)),
+        lambda at: (largest(*at) > gtol) & (at[1].num_grad_eval < budget),
+        lambda at: tuple(solver.update(*at, *box)),
+        (x0, solver.init_state(x0, *box)),
     )
-    return Outcome(x, state.num_grad_eval, 0, max_abs(state.grad) <= gtol)
+    return Outcome(x, state.num_grad_eval, 0, largest(x, state) <= gtol)
 
 
 def _jax_bfgs(fun: Objective, x0: Any, gtol: Any, budget: int) -> Outcome:
@@ -137,13 +153,16 @@ def _c_code(counted: _Counted, x0: np.ndarray, gtol: float, **options: Any) -> A
     )
 
 
-def _scipy(method: str, counted: _Counted, x0: np.ndarray, gtol: float) -> Any:
+def _scipy(method: str, counted: _Counted, x0: np.ndarray, gtol: float, bounds: Any = None) -> Any:
     import scipy.optimize
 
     options = {"gtol": gtol, "maxiter": 10**9}
     if method == "L-BFGS-B":
         options |= {"ftol": 0.0, "maxfun": 10**9}
-    return scipy.optimize.minimize(counted.both, x0, jac=True, method=method, options=options)
+    box = bounds and scipy.optimize.Bounds(*map(np.array, bounds))
+    return scipy.optimize.minimize(
+        counted.both, x0, jac=True, method=method, bounds=box, options=options
+    )
 
 
 METHODS = [
@@ -169,6 +188,7 @@ JITTED: dict[str, Callable[..., Outcome]] = {
     "optimistix CG": functools.partial(_optimistix, "NonlinearCG"),
     "jaxopt CG": functools.partial(_jaxopt, "NonlinearCG"),
     "jaxopt L-BFGS": functools.partial(_jaxopt, "LBFGS"),
+    "jaxopt L-BFGS-B": functools.partial(_jaxopt, "LBFGSB"),
     "jax.scipy BFGS": _jax_bfgs,
 }
 
@@ -184,20 +204,26 @@ NAMES = [*JITTED, *_HOSTED]
 
 
 def prepare(
-    solver: str, fun: Objective, x0: jax.Array, budget: int, default_gtol: bool = False
+    solver: str,
+    fun: Objective,
+    x0: jax.Array,
+    budget: int,
+    default_gtol: bool = False,
+    bounds: Any = None,
 ) -> Callable[[Any], Outcome]:
     """Compile a solve, and return a function of ``gtol`` that only runs it."""
+    box = {} if bounds is None else {"bounds": bounds}
     if solver in JITTED:
         solve = functools.partial(JITTED[solver], fun, budget=budget)
-        compiled = jax.jit(solve).lower(x0, None if default_gtol else 1.0).compile()
-        return lambda gtol: jax.block_until_ready(compiled(x0, gtol))
+        compiled = jax.jit(solve).lower(x0, None if default_gtol else 1.0, **box).compile()
+        return lambda gtol: jax.block_until_ready(compiled(x0, gtol, **box))
 
     counted = _Counted(fun, x0, budget)
 
     def run(gtol: float) -> Outcome:
         counted.reset(x0)
         with contextlib.suppress(_OverBudget), np.errstate(all="ignore"):
-            result = _HOSTED[solver](counted, np.array(x0), gtol)
+            result = _HOSTED[solver](counted, np.array(x0), gtol, **box)
             return Outcome(result.x, counted.gradients, counted.values, result.success)
         return Outcome(counted.latest, counted.gradients, counted.values, False)
 

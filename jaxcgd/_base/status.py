@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     """Line search only: the objective still falls at ``max_step``, which is taken."""
     NOT_DESCENT = 10
     """Line search only: the direction does not point downhill."""
+    INVALID_BOUNDS = 11
+    """Traced bounds hold NaN, or leave a variable no finite value."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":

@@ -67,6 +67,11 @@ def total(term: Callable[..., jax.Array], dtype: DTypeLike, *operands: Tree) -> 
     return totals(lambda *leaves: (term(*leaves),), dtype, *operands)[0]
 
 
+def count(flags: Tree) -> jax.Array:
+    """How many elements are true, as a float32."""
+    return total(lambda flag: flag, jnp.float32, flags)
+
+
 def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
     """The elementwise terms of the real inner product."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b

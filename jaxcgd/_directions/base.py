@@ -37,6 +37,17 @@ class LastStep(NamedTuple):
     excess: jax.Array  # see the function of that name
     resolved: jax.Array | bool = True  # False if the step was a few ulps at most
     informative: jax.Array | bool = True  # False if the change in gradient is only noise
+    stopped: Tree = None  # in a box, which variables the step brought to a bound
+
+
+class NewBatch(NamedTuple):
+    """The objective has changed at this point, as in a training loop. All point uphill."""
+
+    grad: Tree
+    old_grad: Tree
+    norm: jax.Array
+    old_norm: jax.Array
+    ascent: Tree  # what to turn into a direction: `grad`, unless the caller transformed that
 
 
 def excess(origin: Trial, end: Trial, noise: jax.Array) -> jax.Array:
@@ -67,6 +78,9 @@ class Method(Protocol):
         self, current: SearchDirection, last: LastStep, restart: jax.Array
     ) -> SearchDirection:
         """The next direction: steepest descent if ``restart``, and downhill in any case."""
+
+    def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
+        """The direction that the same memory gives for another objective. It learns nothing."""
 
 
 class Rescaling(Method, Protocol):

@@ -12,6 +12,7 @@ from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import (
     LastStep,
+    NewBatch,
     SearchDirection,
     secant_pair,
     squared_scaling,
@@ -23,6 +24,8 @@ from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
 
 MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvature by more
+
+_dot = functools.partial(jnp.dot, precision="highest")
 
 
 class DenseMemory(NamedTuple):
@@ -75,11 +78,10 @@ class DenseBFGS:
         pair = secant_pair(current, last)
         s, y = flattening.flatten(current.direction, dtype), flattening.flatten(pair.change, dtype)
         g = flattening.flatten(last.grad, dtype) * trees.reciprocal(last.norm)
-        dot = functools.partial(jnp.dot, precision="highest")
         if s.size <= sizes.FLATTEN:
             jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
         else:
-            jy, jg = dot(y, factor), dot(g, factor)
+            jy, jg = _dot(y, factor), _dot(g, factor)
         yhy, ghg, sg = flattening.sums(jy * jy, jg * jg, s * g)
         # This also puts both products before the update, which XLA can then make in place.
         usable = pair.usable & (yhy > 0) & (ghg >= 0)
@@ -101,20 +103,61 @@ class DenseBFGS:
         weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
         usable, scale, weights = once((usable, scale, weights))
         row = jnp.where(usable, weights[0] * preimage - weights[1] * jy, 0)
-        preimage = -jnp.where(restart, g, scale * jg + sg * row)
-        factor = scale * factor + s[:, None] * row[None, :]
-        factor = jnp.where(restart, jnp.eye(s.size, dtype=dtype), factor)
+        identity = jnp.eye(s.size, dtype=dtype)
+        if last.stopped is None:
+            preimage = -jnp.where(restart, g, scale * jg + sg * row)
+            factor = jnp.where(restart, identity, scale * factor + s[:, None] * row[None, :])
+        else:
+            stopped = flattening.flatten(last.stopped, dtype) > 0
+            # A bent step has no known preimage. The DFP update needs none.
+            bent, image = usable & stopped.any(), jy / jnp.sqrt(yhy)
 
-        descent = dot(factor, preimage)
+            column = jnp.where(bent, weights[0] * s - scale * _dot(factor, image), s)
+            factor = scale * factor + column[:, None] * jnp.where(bent, image, row)[None, :]
+            factor = jnp.where(restart, identity, _decoupled(factor, stopped))
+            preimage = -_dot(g, factor)
 
-        square, slope, preimage_square = flattening.sums(
-            descent * descent, g * descent, preimage * preimage
-        )
-        length = jnp.sqrt(square)
         age = jnp.where(restart, 0, age + usable.astype(jnp.int32))
-        return SearchDirection(
-            direction=flattening.unflatten(descent / length, last.grad),
-            slope=slope / length * last.norm,
-            step=jnp.where(age == 0, last.step, length),
-            memory=DenseMemory(factor, preimage / jnp.sqrt(preimage_square), age),
-        )
+        return _image(DenseMemory(factor, preimage, age), last.grad, last.norm, last.step)
+
+    def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
+        """Apply the factor."""
+        old, shrink = current.memory, trees.reciprocal(batch.norm)
+        factor = jnp.sqrt(batch.norm / batch.old_norm) * old.factor
+        preimage = -_dot(flattening.flatten(batch.ascent, shrink.dtype) * shrink, factor)
+        return _image(DenseMemory(factor, preimage, old.age), batch.grad, batch.norm, current.step)
+
+
+def _image(memory: DenseMemory, grad: Tree, norm: jax.Array, step: jax.Array) -> SearchDirection:
+    """The direction of a preimage of any length. ``step`` serves until the first update."""
+    factor, preimage, age = memory
+    g = flattening.flatten(grad, norm.dtype) * trees.reciprocal(norm)
+    descent = _dot(factor, preimage)
+    square, slope, preimage_square = flattening.sums(
+        descent * descent, g * descent, preimage * preimage
+    )
+    length = jnp.sqrt(square)
+    return SearchDirection(
+        direction=flattening.unflatten(descent / length, grad),
+        slope=slope / length * norm,
+        step=jnp.where(age == 0, step, length),
+        memory=memory._replace(preimage=preimage / jnp.sqrt(preimage_square)),
+    )
+
+
+def _decoupled(factor: jax.Array, stopped: jax.Array) -> jax.Array:
+    """The factor with every other row made orthogonal to those of the stopped variables.
+
+    For the others H is then the inverse of their own block of the Hessian (Goldfarb, 1969). A
+    variable on a bound stays there while it is held, and leaves it downhill when it is not.
+    """
+
+    def decouple_first(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        factor, waiting = carry
+        is_first = jnp.arange(waiting.size) == jnp.argmax(waiting)
+        row = _dot(is_first.astype(factor.dtype), factor)
+        row = unit(row, trees.norm(row, factor.dtype))
+        shares = jnp.where(is_first, 0, _dot(factor, row))
+        return factor - shares[:, None] * row[None, :], waiting & ~is_first
+
+    return lax.while_loop(lambda carry: carry[1].any(), decouple_first, (factor, stopped))[0]

@@ -18,6 +18,7 @@ from jaxcgd._base import flattening, trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import (
     LastStep,
+    NewBatch,
     Pair,
     SearchDirection,
     least_scale,
@@ -80,26 +81,32 @@ class CompactBFGS:
         self, current: SearchDirection, last: LastStep, restart: jax.Array
     ) -> SearchDirection:
         """Store the new pair and apply the inverse Hessian."""
-        dtype, shrink = last.norm.dtype, trees.reciprocal(last.norm)
+        dtype = last.norm.dtype
         pair = secant_pair(current, last)
         restart = once(restart | ~pair.usable)
         memory = self._with_pair(current, last, pair, restart)
-        diagonal = memory.diagonal
-
-        square = trees.dot(pair.change, _times(diagonal, pair.change), dtype)
+        square = trees.dot(pair.change, _times(memory.diagonal, pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
-        alphas = _dot(memory.inverse, memory.slopes * shrink)
-        ascent = trees.add_scaled(_combination(-alphas, memory.changes), shrink, last.grad)
-        ascent = trees.scale(initial, _times(diagonal, ascent))
-        excess = memory.weights * last.norm * alphas - _products(memory.changes, ascent, dtype)
-        ascent = jax.tree.map(
-            jnp.add, ascent, _combination(_dot(excess, memory.inverse), memory.directions)
-        )
-
-        length = jnp.sqrt(trees.dot(ascent, ascent, dtype))
-        direction = unit(jax.tree.map(jnp.negative, ascent), length)
+        direction, length = _descent(memory, last.grad, initial, last.norm)
         slope = trees.dot(last.grad, direction, dtype)
         return SearchDirection(direction, slope, jnp.where(restart, last.step, length), memory)
+
+    def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
+        """Apply the inverse Hessian."""
+        dtype, old = batch.norm.dtype, current.memory
+        y, weight, inverses = jax.tree.map(
+            lambda a: lax.dynamic_index_in_dim(a, old.newest, keepdims=False),
+            (old.changes, old.weights, old.inverse),
+        )
+        empty, square = ~jnp.any(inverses != 0), trees.dot(y, _times(old.diagonal, y), dtype)
+        initial = jnp.where(empty, 1, weight * batch.norm / square)
+        aimed, memory = (
+            old._replace(slopes=_products(old.directions, vector, dtype))
+            for vector in (batch.ascent, batch.grad)
+        )
+        direction, length = _descent(aimed, batch.ascent, initial, batch.norm)
+        slope = trees.dot(batch.grad, direction, dtype)
+        return SearchDirection(direction, slope, jnp.where(empty, current.step, length), memory)
 
     def _with_pair(
         self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array
@@ -116,7 +123,10 @@ class CompactBFGS:
         directions = stored(old.directions, current.direction)
         slopes = _products(directions, last.grad, last.norm.dtype)
         # R loses its oldest row and gains the column S y. Its inverse does likewise.
-        column = (slopes - old.slopes) * pair.shrink
+        if last.stopped is None:
+            column = (slopes - old.slopes) * pair.shrink
+        else:  # the last slopes were those of another face
+            column = _products(directions, pair.change, last.norm.dtype)
         inverse = jnp.where(is_slot[:, None] | is_slot[None, :], 0, old.inverse)
         column = jnp.where(is_slot, 1, -_dot(inverse, column)) / pair.curvature
         inverse = jnp.where(is_slot[None, :], column[:, None], inverse)
@@ -132,6 +142,22 @@ class CompactBFGS:
             newest=slot,
             diagonal=trees.where(restart, old.diagonal, learnt),
         )
+
+
+def _descent(
+    memory: CompactMemory, ascent: Tree, initial: jax.Array, norm: jax.Array
+) -> tuple[Tree, jax.Array]:
+    """``-H ascent`` as a direction and a length. The memory's slopes are those of ``ascent``."""
+    dtype, shrink = norm.dtype, trees.reciprocal(norm)
+    alphas = _dot(memory.inverse, memory.slopes * shrink)
+    ascent = trees.add_scaled(_combination(-alphas, memory.changes), shrink, ascent)
+    ascent = trees.scale(initial, _times(memory.diagonal, ascent))
+    excess = memory.weights * norm * alphas - _products(memory.changes, ascent, dtype)
+    ascent = jax.tree.map(
+        jnp.add, ascent, _combination(_dot(excess, memory.inverse), memory.directions)
+    )
+    length = jnp.sqrt(trees.dot(ascent, ascent, dtype))
+    return unit(jax.tree.map(jnp.negative, ascent), length), length
 
 
 def _times(diagonal: Tree, vector: Tree) -> Tree:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._directions.base import LastStep, SearchDirection, steepest, unit
+from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, steepest, unit
 from jaxcgd._directions.beta import Products
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
 
 DESCENT = 1e-3  # a direction counts as downhill if g.d <= -DESCENT g.g
+DESCENT_FOR_NEW_BATCH = 0.01  # one that keeps less of a new gradient's slope is dropped
 RESTART_PERIOD = 6  # times n, as in the authors' later code
 QUADRATIC_EXCESS = 5e-4  # a step looks quadratic if f departs from that by under this share
 QUADRATIC_RUN = 4  # so many such steps in a row show that f has turned quadratic
@@ -112,6 +113,33 @@ class ConjugateGradient:
             stretch = jnp.sqrt(trees.dot(direction, direction, dtype))
             direction = unit(direction, stretch)
         return self.along(direction, stretch, turn, last)
+
+    def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
+        """-P g + beta d with the new g, or steepest descent if that is not downhill."""
+        dtype, shrink = batch.norm.dtype, trees.reciprocal(batch.norm)
+        fresh, memory = self.start(batch.grad, batch.norm), current.memory
+        swap, length = (
+            jax.tree.map(jnp.subtract, batch.old_grad, batch.ascent),
+            memory.length * shrink,
+        )
+        if self.precondition is None:
+            direction = trees.combine(length, current.direction, shrink, swap)
+            stretch = trees.norm(direction, dtype)
+            dd, enough = stretch * stretch, jnp.minimum(stretch, 1)
+        else:
+            swap = trees.scale(shrink, swap)
+            shift = trees.cast_like(self.precondition(swap), swap)
+            direction = trees.add_scaled(shift, length, current.direction)
+            stretch = trees.norm(direction, dtype)
+            gain = trees.dot(swap, trees.add_scaled(direction, length, current.direction), dtype)
+            dd = jnp.maximum(memory.dd * jnp.square(batch.old_norm * shrink) + gain, 0)
+            enough = jnp.sqrt(fresh.memory.gg * jnp.minimum(dd, fresh.memory.gg))
+        descent = trees.dot(batch.grad, direction, dtype) * shrink
+        memory = memory._replace(length=stretch * batch.norm, dd=dd, gg=fresh.memory.gg)
+        slope = descent / stretch * batch.norm
+        kept = SearchDirection(unit(direction, stretch), slope, current.step, memory)
+        downhill = (descent < -DESCENT_FOR_NEW_BATCH * enough) & jnp.isfinite(dd)
+        return trees.where(downhill, kept, fresh._replace(step=current.step))
 
     def turn(
         self,

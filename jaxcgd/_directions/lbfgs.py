@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._directions.base import LastStep, SearchDirection, secant_pair, steepest, unit
+from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, secant_pair, steepest, unit
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
@@ -23,6 +23,10 @@ class LimitedMemory(NamedTuple):
     weights: jax.Array  # 1 / curvature
     ratios: jax.Array
     newest: jax.Array
+
+    def pair(self, slot: jax.Array) -> tuple[Tree, Tree, jax.Array, jax.Array]:
+        """The first four fields, for one slot."""
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, slot, keepdims=False), self[:4])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +52,6 @@ class LimitedMemoryBFGS:
     ) -> SearchDirection:
         """Store the new pair and apply the inverse Hessian."""
         dtype = last.norm.dtype
-        precondition = self.precondition or (lambda v: v)
         pair = secant_pair(current, last)
         restart = once(restart | ~pair.usable)
         old: LimitedMemory = current.memory
@@ -68,44 +71,46 @@ class LimitedMemoryBFGS:
             stored(old.ratios, pair.ratio),
             slot,
         )
-        square = trees.dot(pair.change, precondition(pair.change), dtype)
+        square = trees.dot(pair.change, self._preconditioned(pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
-        descent = trees.scale(-trees.reciprocal(last.norm), last.grad)
-        descent = self._two_loops(memory, descent, initial, last.norm, precondition)
-
-        length = jnp.sqrt(trees.dot(descent, descent, dtype))
-        direction = unit(descent, length)
+        direction, length = self._descent(memory, last.grad, initial, last.norm)
         slope = trees.dot(last.grad, direction, dtype)
-        step = jnp.where(restart, last.step, length)
-        return SearchDirection(direction, slope, step, memory)
+        return SearchDirection(direction, slope, jnp.where(restart, last.step, length), memory)
 
-    def _two_loops(
-        self,
-        memory: LimitedMemory,
-        vector: Tree,
-        initial: jax.Array,
-        norm: jax.Array,
-        precondition: Preconditioner,
-    ) -> Tree:
-        """``norm * H vector``, where ``norm * H`` starts from ``initial * P``."""
+    def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
+        """Apply the inverse Hessian."""
+        dtype, memory = batch.norm.dtype, current.memory
+        _, y, weight, ratio = memory.pair(memory.newest)
+        square = trees.dot(y, self._preconditioned(y), dtype)
+        initial = jnp.where(weight == 0, 1, ratio * batch.norm / (weight * square))
+        direction, length = self._descent(memory, batch.ascent, initial, batch.norm)
+        slope = trees.dot(batch.grad, direction, dtype)
+        return SearchDirection(
+            direction, slope, jnp.where(weight == 0, current.step, length), memory
+        )
+
+    def _preconditioned(self, vector: Tree) -> Tree:
+        return vector if self.precondition is None else self.precondition(vector)
+
+    def _descent(
+        self, memory: LimitedMemory, ascent: Tree, initial: jax.Array, norm: jax.Array
+    ) -> tuple[Tree, jax.Array]:
+        """``-H ascent`` as a direction and a length. ``norm * H`` starts from ``initial * P``."""
         slots = (memory.newest - jnp.arange(self.memory_size, dtype=jnp.int32)) % self.memory_size
 
-        def read(slot: jax.Array) -> tuple[Tree, Tree, jax.Array, jax.Array]:
-            return jax.tree.map(
-                lambda a: lax.dynamic_index_in_dim(a, slot, keepdims=False), memory[:4]
-            )
-
         def backward(vector: Tree, slot: jax.Array) -> tuple[Tree, jax.Array]:
-            s, y, weight, _ = read(slot)
+            s, y, weight, _ = memory.pair(slot)
             alpha = weight * trees.dot(s, vector, norm.dtype)
             return trees.add_scaled(vector, -alpha, y), alpha
 
         def forward(vector: Tree, item: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
             slot, alpha = item
-            s, y, weight, ratio = read(slot)
+            s, y, weight, ratio = memory.pair(slot)
             along_s = alpha * (ratio * norm) - weight * trees.dot(y, vector, norm.dtype)
             return trees.add_scaled(vector, along_s, s), None
 
-        vector, alphas = lax.scan(backward, vector, slots)
-        vector = trees.scale(initial, precondition(vector))
-        return lax.scan(forward, vector, (slots, alphas), reverse=True)[0]
+        vector, alphas = lax.scan(backward, trees.scale(-trees.reciprocal(norm), ascent), slots)
+        vector = trees.scale(initial, self._preconditioned(vector))
+        vector = lax.scan(forward, vector, (slots, alphas), reverse=True)[0]
+        length = jnp.sqrt(trees.dot(vector, vector, norm.dtype))
+        return unit(vector, length), length

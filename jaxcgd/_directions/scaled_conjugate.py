@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import LastStep, SearchDirection, squared_scaling, unit_scale
+from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, squared_scaling, unit_scale
 from jaxcgd._directions.conjugate import ConjugateGradient, ConjugateMemory
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
@@ -25,6 +25,11 @@ class ScaledMemory(NamedTuple):
     conjugate: ConjugateMemory
     scale: Tree  # in float32, which is half a vector
     scaled: jax.Array  # False while P is the identity, and S only a candidate
+
+    @property
+    def in_use(self) -> Tree:
+        """The scale, or ones."""
+        return jax.tree.map(lambda s: jnp.where(self.scaled, s, 1), self.scale)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +55,13 @@ class ScaledConjugateGradient:
         first = preconditioned.start(grad, norm)
         scaled = trees.total(lambda s: 1 - s, jnp.float32, scale) > 0
         return first._replace(memory=ScaledMemory(first.memory, scale, scaled))
+
+    def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
+        """As plain CG does, in the present units."""
+        memory: ScaledMemory = current.memory
+        scaled = dataclasses.replace(self.plain, precondition=squared_scaling(memory.in_use))
+        new = scaled.redirected(current._replace(memory=memory.conjugate), batch)
+        return new._replace(memory=memory._replace(conjugate=new.memory))
 
     def review(self, current: SearchDirection, scale: Tree) -> tuple[jax.Array, jax.Array]:
         """Whether to trust a scale that was estimated in mid-solve, and whether to restart.
@@ -99,9 +111,8 @@ class ScaledConjugateGradient:
         )
         turn = self.plain.turn(current._replace(memory=memory.conjugate), last, restart, gg, gh)
         stretch = jnp.sqrt(pp + turn.along_d * (turn.along_d - 2 * pd))
-        in_use = jax.tree.map(lambda s: jnp.where(memory.scaled, s, 1), memory.scale)
         direction = trees.combine(
-            turn.along_d / stretch, current.direction, -1 / stretch, ascent(in_use)
+            turn.along_d / stretch, current.direction, -1 / stretch, ascent(memory.in_use)
         )
         new = self.plain.along(direction, stretch, turn, last)
         return new._replace(memory=memory._replace(conjugate=new.memory))

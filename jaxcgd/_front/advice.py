@@ -41,6 +41,9 @@ _ENDINGS = {
         "(jax.test_util.check_grads), and that the objective is smooth and finite near x."
     ),
     Status.STOPPED: "Stopped by the callback. Pass result.state as x0 to go on.",
+    Status.INVALID_BOUNDS: (
+        "The bounds leave no point: they hold NaN, or lower > upper. bounds is (lower, upper)."
+    ),
     Status.RUNNING: "Still running.",
 }
 

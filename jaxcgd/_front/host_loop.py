@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._base.box import Box
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
+from jaxcgd._front.bounds import as_region
 from jaxcgd._front.host_objective import HostObjective
 from jaxcgd._front.setup import traced_method
 from jaxcgd._linesearch import machine
 from jaxcgd._linesearch.records import Search
-from jaxcgd._solve import search_loop
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.probing import Probes
-from jaxcgd._solve.state import State
+from jaxcgd._solve.state import State, point_of
 from jaxcgd._solve.stopping import Request
 from jaxcgd._solve.survey import Survey
 from jaxcgd._tracing import cache, cost, staging
@@ -31,6 +32,10 @@ def solve(
     objective: HostObjective, x0: np.ndarray, options: Options, watch: Callable[[State], bool]
 ) -> State:
     """Iterate until done, or until ``watch`` returns True."""
+    with jax.enable_x64(True):
+        region = as_region(options.bounds, x0)
+    if isinstance(region, Box):
+        x0 = np.clip(x0, *region)
     first = objective.value_and_grad(x0)
     dtype = np.float32 if all(a.dtype == np.float32 for a in first) else np.float64
     x0 = x0.astype(dtype)
@@ -39,7 +44,13 @@ def solve(
         options = options._replace(
             method=traced_method(options.method, x0),
             preconditioner=given and staging.program_of(given, x0),
+            bounds=as_region(options.bounds, x0),
         )
+
+    def for_caller(x: jax.Array) -> np.ndarray:
+        # A bound that was rounded to float32 may lie just outside the caller's.
+        wide = np.asarray(x, np.float64)
+        return np.clip(wide, *region) if isinstance(region, Box) else wide
 
     def run(step: Callable[..., Any], *inputs: Any) -> Any:
         # These settings end before the caller's code runs. A search holds NaN by design.
@@ -53,8 +64,8 @@ def solve(
         while int(state.status) >= Request.CONFIRM:
             probes, x = run(_begin_survey, state)
             while not probes.done:
-                at = evaluation(*objective.value_and_grad(np.asarray(x, np.float64)))
-                probes, x = run(_observe_survey, state, probes, at.jac)
+                at = evaluation(*objective.value_and_grad(for_caller(x)))
+                probes, x = run(_observe_survey, state, probes, x, at)
             state = run(_finish_survey, state, probes)
         return state
 
@@ -62,21 +73,23 @@ def solve(
     while int(state.status) == Status.RUNNING:
         search, x, probe = run(_begin, state)
         if probe:
-            value = objective.value(np.asarray(x, np.float64)).astype(dtype)
+            value = objective.value(for_caller(x)).astype(dtype)
             search, x = run(_observe_probe, state, search, value)
         while not search.done:
-            at = evaluation(*objective.value_and_grad(np.asarray(x, np.float64)))
+            at = evaluation(*objective.value_and_grad(for_caller(x)))
             search, x, slope = run(_observe, state, search, at)
         state = settled(run(_finish, state, search, at, slope))
-        if watch(state) and int(state.status) == Status.RUNNING:
+        if watch(state._replace(x=for_caller(state.x))) and int(state.status) == Status.RUNNING:
             state = state._replace(status=jnp.int32(Status.STOPPED))
-    return state
+    return state._replace(x=for_caller(state.x))
 
 
 def _iteration(options: Options, start: jax.Array | State) -> Iteration:
-    x = start.x if isinstance(start, State) else start
+    x = point_of(start)
     options = options._replace(preconditioner=staging.as_preconditioner(options.preconditioner))
-    iteration = Iteration.of(options, start, x.dtype, lambda: cost.HOST_CALL + PYTHON_COST * x.size)
+    iteration = Iteration.of(
+        options, start, x.dtype, lambda: cost.HOST_CALL + PYTHON_COST * x.size, options.bounds
+    )
     stopping = iteration.stopping
     if not stopping.by_default:
         return iteration
@@ -92,7 +105,7 @@ def _start(options: Options, x: jax.Array, at: Evaluation) -> State:
 def _begin(options: Options, state: State) -> tuple[Search, jax.Array, jax.Array | None]:
     iteration = _iteration(options, state)
     search, probe = iteration.begin(state)
-    return search, iteration.point(state, search), probe
+    return search, iteration.ray(state).point(search), probe
 
 
 def _observe_probe(
@@ -100,17 +113,16 @@ def _observe_probe(
 ) -> tuple[Search, jax.Array]:
     iteration = _iteration(options, state)
     search = machine.observe_probe(iteration.rules, iteration.line(state), search, value)
-    return search, iteration.point(state, search)
+    return search, iteration.ray(state).point(search)
 
 
 def _observe(
     options: Options, state: State, search: Search, at: Evaluation
 ) -> tuple[Search, jax.Array, jax.Array]:
     iteration = _iteration(options, state)
-    direction = state.internal.course.direction
-    line = iteration.line(state)
-    search, slope = search_loop.observe(iteration.rules, line, search, direction, at)
-    return search, iteration.point(state, search), slope
+    ray, line = iteration.ray(state), iteration.line(state)
+    search, slope = ray.observe(iteration.rules, line, search, ray.point(search), at)
+    return search, iteration.ray(state).point(search), slope
 
 
 def _finish(
@@ -126,10 +138,10 @@ def _begin_survey(options: Options, state: State) -> tuple[Probes, jax.Array]:
 
 
 def _observe_survey(
-    options: Options, state: State, probes: Probes, jac: jax.Array
+    options: Options, state: State, probes: Probes, x: jax.Array, at: Evaluation
 ) -> tuple[Probes, jax.Array]:
     survey = Survey.of(_iteration(options, state), state)
-    probes = survey.observe(probes, jac)
+    probes = survey.observe(probes, x, at)
     return probes, survey.point(probes)
 
 

@@ -20,6 +20,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._front import linear_solve
+from jaxcgd._front.final_face import FinalFace
 from jaxcgd._tracing.staging import Problem
 
 # What JAX raises where a primitive lacks a derivative.
@@ -27,38 +28,43 @@ _NO_RULE = TypeError, ValueError, NotImplementedError
 
 
 def with_derivatives(
-    problem: Problem, x0: Tree, x: Tree, fun: jax.Array, aux: Any, success: jax.Array
+    problem: Problem, x0: Tree, x: Tree, jac: Tree, fun: jax.Array, aux: Any, success: jax.Array
 ) -> tuple[Tree, jax.Array, Any]:
     """Make ``x``, ``fun`` and ``aux`` differentiable in ``problem``. Failure gives NaN."""
-    x = _solution(problem, x0, x, success)
+    face = FinalFace.of(problem.region, x, jac)
+    x = _solution(problem, x0, x, face, success)
     aux = _auxiliary(problem, x, aux) if jax.tree.leaves(aux) else aux
-    return x, _minimum(problem, x0, x, fun, success), aux
+    return x, _minimum(problem, x0, x, face, fun, success), aux
 
 
 @jax.custom_jvp
-def _solution(problem: Problem, x0: Tree, x: Tree, success: jax.Array) -> Tree:
+def _solution(problem: Problem, x0: Tree, x: Tree, face: FinalFace, success: jax.Array) -> Tree:
     return x
 
 
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    problem, _, _, success = primals
+    problem, _, _, face, success = primals
     x, change = _solution(*primals), _Change(problem, tangents[0])
-    x_dot = change.or_nan("result.x", lambda: _solution_tangent(change, x, success), x)
+    x_dot = change.or_nan("result.x", lambda: _solution_tangent(change, x, face, success), x)
     return x, _spoiled_by_start(x_dot, tangents[1], success)
 
 
 @jax.custom_jvp
-def _minimum(problem: Problem, x0: Tree, x: Tree, fun: jax.Array, success: jax.Array) -> jax.Array:
+def _minimum(
+    problem: Problem, x0: Tree, x: Tree, face: FinalFace, fun: jax.Array, success: jax.Array
+) -> jax.Array:
     return fun
 
 
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    problem, _, x, fun, success = primals
+    problem, _, x, face, fun, success = primals
     change = _Change(problem, tangents[0])
 
     def envelope() -> jax.Array:
-        # The gradient in x is zero, so the tangent of x and its linear solve drop out.
-        slope = change.slope(lambda moved: moved.objective.value(x).astype(fun.dtype))
+        # The gradient in the free variables is zero, so their tangent and its solve drop out.
+        slope = change.slope(
+            lambda moved: moved.objective.value(face.placed(moved.region, x)).astype(fun.dtype)
+        )
         return slope + _nan_unless(success, slope)
 
     fun_dot = change.or_nan("result.fun", envelope, fun) if change.values else jnp.zeros_like(fun)
@@ -190,29 +196,41 @@ def _spoiled_by_start(tangent: Tree, x0_dot: Tree, success: jax.Array) -> Tree:
     return jax.tree.map(jnp.add, tangent, spread)
 
 
-def _solution_tangent(change: _Change, x: Tree, success: jax.Array) -> Tree:
-    """Solve ``H x_dot = -d(gradient)``, in real coordinates, where H is symmetric."""
+def _solution_tangent(change: _Change, x: Tree, face: FinalFace, success: jax.Array) -> Tree:
+    """Solve ``H x_dot = -d(gradient)`` on the face, in real coordinates, where H is symmetric."""
     if not change.values or not trees.size(x):
         return trees.zeros_like(x)
     here = change.problem(lax.stop_gradient(change.values))
     precision = Precision.of(x, jax.eval_shape(here.objective.value, x).dtype)
 
     def gradient(values: list[Any], point: list[jax.Array]) -> list[jax.Array]:
-        jac = change.problem(values).objective.evaluate(_from_reals(point, x)).jac
-        return _as_reals(trees.conj(jac), precision)
+        moved = change.problem(values)
+        jac = moved.objective.evaluate(face.placed(moved.region, _from_reals(point, x))).jac
+        return _as_reals(trees.conj(face.free_part(jac)), precision)
 
     point = _as_reals(x, precision)
     _, pull = jax.jvp(lambda values: gradient(values, point), (change.values,), (change.tangents,))
     # Reverse mode twice, because an objective with a custom_vjp has no forward mode.
     _, transposed = jax.vjp(lambda point: gradient(change.values, point), point)
     given = here.preconditioner
-    precondition = given and (lambda v: _as_reals(given(_from_reals(v, x)), precision))
+    precondition = given and (
+        lambda v: _as_reals(face.free_part(given(_from_reals(v, x))), precision)
+    )
 
     def solve(hessian: Callable[[Any], Any], target: list[jax.Array]) -> list[jax.Array]:
         return linear_solve.solve(hessian, precondition, target, success, precision)
 
     step = lax.custom_linear_solve(lambda v: transposed(v)[0], pull, solve, symmetric=True)
-    return _from_reals([-leaf for leaf in step], x)
+    x_dot = face.free_part(_from_reals([-leaf for leaf in step], x))
+    if face.sides is None:
+        return x_dot
+    # The variables on a bound follow it.
+    _, followed = jax.jvp(
+        lambda values: face.placed(change.problem(values).region, x),
+        (change.values,),
+        (change.tangents,),
+    )
+    return jax.tree.map(lambda a, b, c: a + b + c, x_dot, followed, _nan_unless(success, followed))
 
 
 def _as_reals(tree: Tree, precision: Precision) -> list[jax.Array]:

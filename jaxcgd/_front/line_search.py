@@ -122,12 +122,11 @@ def _search(
     search = machine.refuse_unless_downhill(
         line, machine.start(rules, line, step, jnp.zeros_like(step))
     )
-    search, at, _ = search_loop.run(
-        objective, rules, search_loop.Ray(x, here, direction), line, search, probe
-    )
+    ray = search_loop.Ray(x, here, direction)
+    search, at, _ = search_loop.run(objective, rules, ray, line, search, probe)
     return LineSearchResult(
         step=search.step,
-        x=search_loop.point(x, search, direction),
+        x=ray.point(search),
         fun=at.fun,
         jac=at.jac,
         success=search.status == Status.CONVERGED,

@@ -23,6 +23,7 @@ def minimize(
     gtol: Number | None = None,
     maxiter: Number | None = None,
     has_aux: bool = False,
+    bounds: tuple[Any, Any] | None = None,
     grtol: Number | None = None,
     maxfev: Number | None = None,
     first_step: Number | None = None,
@@ -57,6 +58,9 @@ def minimize(
             point that is stationary to working precision a success too.
         maxiter: The most iterations; by default 5000 plus 200 for each unknown.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
+        bounds: ``(lower, upper)``. Each side is None, a number, or a pytree that is a prefix of
+            ``x0``, whose leaves are None or broadcast to those of ``x0``. ``fun`` is evaluated
+            only inside the box, and g in the tolerances is the projected gradient.
         grtol: Stop when ``max|g|`` is at most ``grtol`` times its first value. It
             replaces the default ``gtol``; if both are given, either test ends the solve.
         maxfev: The most evaluations of ``fun``, with or without the gradient.
@@ -103,6 +107,7 @@ def minimize(
         linesearch=linesearch,
         preconditioner=preconditioner,
         value_and_grad=value_and_grad,
+        bounds=bounds,
     ).checked()
     call = Call.of(fun, x0, args, bool(has_aux), options)
     if callback is None and not progress:

@@ -240,7 +240,9 @@ class Call(NamedTuple):
         """The update to add to the parameters, and the new state."""
         # A difference, so that adding it gives the very point that was evaluated.
         moved = jax.tree.map(
-            jnp.subtract, search_loop.point(self.params, search, direction), self.params
+            jnp.subtract,
+            search_loop.Ray(self.params, self.here, direction).point(search),
+            self.params,
         )
         updates = trees.where(search.step > 0, moved, trees.zeros_like(moved))
         usable = search.status != Status.NONFINITE_START

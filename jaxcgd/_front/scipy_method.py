@@ -46,7 +46,7 @@ def scipy_method(
         jac: The gradient. SciPy makes this function when it is given ``jac=True``.
         hess: Not used; it draws a warning, as with SciPy's own CG.
         hessp: Likewise.
-        bounds: Refused.
+        bounds: A ``scipy.optimize.Bounds``, or a ``(low, high)`` pair for each unknown.
         constraints: Refused.
         callback: ``callback(xk)`` or ``callback(intermediate_result)``. It stops the solve
             by raising ``StopIteration`` or returning True.
@@ -60,15 +60,15 @@ def scipy_method(
     Returns:
         A ``scipy.optimize.OptimizeResult``, whose ``status`` is a :class:`Status`.
     """
-    if bounds is not None or (constraints is not None and np.size(constraints) > 0):
+    if constraints is not None and np.size(constraints) > 0:
         raise ValueError(
-            "jaxcgd is an unconstrained minimiser, and takes no bounds or constraints. "
-            "Reparametrise (x = exp(z) for x > 0), or use SciPy's L-BFGS-B or SLSQP."
+            "jaxcgd takes bounds, but no general constraints. Add a penalty, or use SciPy's SLSQP."
         )
     if hess is not None or hessp is not None:
         warnings.warn("jaxcgd does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     checked = _translated({"gtol": tol, **options})
     x = np.atleast_1d(np.asarray(x0, np.float64))
+    checked = checked._replace(bounds=_sides(bounds, x.size))
     objective = jax_objective(fun, x, args) if jac is None else python_objective(fun, jac, args)
     result = _as_scipy(host_loop.solve(objective, x, checked, _watching(callback)))
     if disp:
@@ -80,12 +80,29 @@ def _translated(options: dict[str, Any]) -> Options:
     from scipy.optimize import OptimizeWarning
 
     options = {_SCIPY_SPELLINGS.get(name, name): value for name, value in options.items()}
-    known = set(Options._fields) - {"value_and_grad"}
+    known = set(Options._fields) - {"value_and_grad", "bounds"}
     if unknown := sorted(set(options) - known):
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
         )
     return Options(**{name: options[name] for name in known & set(options)}).checked()
+
+
+def _sides(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """SciPy's two forms as ``(lower, upper)``. As there, one pair serves every unknown."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):
+        return np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+    pairs = list(bounds)
+    if len(pairs) not in (1, size) or any(not hasattr(p, "__len__") or len(p) != 2 for p in pairs):
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds, or {size} pairs (low, high), one for each "
+            "unknown."
+        )
+    lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs]
+    upper = [np.inf if high is None else np.asarray(high).item() for _, high in pairs]
+    return np.array(lower, float), np.array(upper, float)
 
 
 def _as_scipy(state: State) -> Any:

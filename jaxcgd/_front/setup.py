@@ -10,11 +10,12 @@ from jax import lax
 from jaxcgd._base import checks, flattening
 from jaxcgd._base.trees import Tree
 from jaxcgd._front import implicit
+from jaxcgd._front.bounds import as_region
 from jaxcgd._front.result import Result
 from jaxcgd._solve import loops, pool, resuming
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import State, without_stray_nan
+from jaxcgd._solve.state import State, point_of, without_stray_nan
 from jaxcgd._tracing import cache, cost, staging
 from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._tracing.staging import Problem, Staged
@@ -52,11 +53,20 @@ class Call(NamedTuple):
             resuming.require_known_format(saved)
         x0 = checks.as_parameters("x0", start if saved is None else saved.x)
         staged = staging.stage(
-            fun, x0, checks.as_args(args), has_aux, options.value_and_grad, options.preconditioner
+            fun,
+            x0,
+            checks.as_args(args),
+            has_aux,
+            options.value_and_grad,
+            options.preconditioner,
+            as_region(options.bounds, x0),
         )
         start = staged.x if saved is None else saved._replace(x=staged.x)
         options = options._replace(
-            method=traced_method(options.method, staged.x), value_and_grad=None, preconditioner=None
+            method=traced_method(options.method, staged.x),
+            value_and_grad=None,
+            preconditioner=None,
+            bounds=None,
         )
         constants = staged.to_solve, start, options
         if checks.is_traced(constants):
@@ -80,8 +90,8 @@ class Call(NamedTuple):
         inputs = self.staged.to_differentiate, self.staged.x
         if not checks.is_traced(inputs):
             return state
-        outputs = state.x, state.fun, state.aux
-        x, fun, aux = cache.call(implicit.with_derivatives, (), *inputs, *outputs, state.success)
+        outputs = state.x, state.jac, state.fun, state.aux, state.success
+        x, fun, aux = cache.call(implicit.with_derivatives, (), *inputs, *outputs)
         return state._replace(x=x, fun=fun, aux=aux)
 
     def _run(self, function: Callable[..., State], history_rows: int) -> State:
@@ -100,16 +110,16 @@ def _constant(leaf: Any) -> Any:
 
 
 def _iteration(problem: Problem, start: Tree | State, options: Options) -> Iteration:
-    x, value = start.x if isinstance(start, State) else start, problem.objective.value
+    x, value = point_of(start), problem.objective.value
     options = options._replace(preconditioner=problem.preconditioner)
     dtype = jax.eval_shape(value, x).dtype
-    return Iteration.of(options, start, dtype, lambda: cost.of_gradient(value, x))
+    return Iteration.of(options, start, dtype, lambda: cost.of_gradient(value, x), problem.region)
 
 
 def _opened(
     history_rows: int, problem: Problem, start: Tree | State, options: Options
 ) -> tuple[Iteration, State]:
-    x = start.x if isinstance(start, State) else start
+    x = problem.region.project(point_of(start))
     iteration, at = _iteration(problem, start, options), problem.objective.evaluate(x)
     if isinstance(start, State):
         return iteration, resuming.resume(iteration, start, x, at, history_rows)

@@ -73,6 +73,17 @@ def observe_probe(rules: Rules, line: Line, search: Search, value: jax.Array) ->
     )
 
 
+def not_before(search: Search, kink: jax.Array) -> Search:
+    """Try a path's first kink, rather than a step before it that was interpolated across it.
+
+    Otherwise a variable creeps towards its bound, in search after search.
+    """
+    high = search.bracket.high.step
+    across = (search.step < kink) & (kink < high) & jnp.isfinite(high)
+    running = search.status == Status.RUNNING
+    return search._replace(step=jnp.where(across & running, kink, search.step))
+
+
 def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: jax.Array) -> Search:
     """Take in the value and slope at ``search.step``: L0, then the next step."""
     trial = Trial(search.step, value, slope)

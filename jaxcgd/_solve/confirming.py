@@ -3,11 +3,11 @@
 Moving variable i downhill by ``fall / |g_i|`` would lower f by only ``fall``. If that changes
 g_i by about its own size, the variable has no more than that to gain. The same goes for a
 move within the tolerance on x. All variables move at once, and those that have passed make
-way for the rest.
+way for the rest. One that meets its bound before it has gained ``fall`` passes at once.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxcgd._base import trees
 from jaxcgd._base.precision import default_xtol
 from jaxcgd._base.trees import Tree
-from jaxcgd._solve.probing import RETREAT, Point, Probes, count, is_zero
+from jaxcgd._solve.probing import RETREAT, Point, Probes, count, is_zero, logarithm
 
 PROBES = 8  # a variable that has not passed by then has failed
 # These are logarithms.
@@ -40,7 +40,14 @@ class Confirmation(NamedTuple):
             guess = jnp.minimum(jnp.where(is_zero(x), jnp.inf, share + x), self.fall - g)
             return jnp.where(is_zero(g), -jnp.inf, jnp.maximum(guess, NO_MOVE))
 
-        return self.point.map(size)
+        def unless_cornered(low: Any, up: Any, x: Any, g: Any, h: jax.Array) -> jax.Array:
+            gain = logarithm(g) + logarithm(jnp.where(g > 0, x - low, up - x))
+            return jnp.where(gain <= self.fall, -jnp.inf, h)
+
+        point, sizes = self.point, self.point.map(size)
+        if point.box is None:
+            return sizes
+        return point.box.map(unless_cornered, point.x, point.jac, sizes)
 
     def moved(self, sizes: Tree, factors: Tree) -> Tree:
         """Downhill, where a vanishing curvature cannot overflow.

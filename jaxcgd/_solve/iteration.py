@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxcgd._base import checks, sizes, trees
+from jaxcgd._base.box import Box, Region
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions import auto, methods
-from jaxcgd._directions.base import LastStep, Method, excess
+from jaxcgd._directions import auto, faces, methods
+from jaxcgd._directions.base import LastStep, Method, SearchDirection, excess
+from jaxcgd._directions.faces import Position
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.records import Line, Search
@@ -23,7 +25,7 @@ from jaxcgd._solve.history import History, recorded, resized
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.recovery import Origin, Outcome, Recovery
-from jaxcgd._solve.state import Internal, State, format_of
+from jaxcgd._solve.state import Internal, State, format_of, point_of
 from jaxcgd._solve.stopping import Request, Stopping
 from jaxcgd._tracing.objective import Evaluation
 
@@ -42,6 +44,7 @@ class Iteration:
     size: int
     first_step: jax.Array | None
     automatic: bool  # whether `auto` chose the method
+    region: Region
 
     @classmethod
     def of(
@@ -50,9 +53,10 @@ class Iteration:
         start: Tree | State,
         value_dtype: DTypeLike,
         cost: Callable[[], float],
+        region: Region,
     ) -> "Iteration":
         """Fill in the defaults for this problem. ``cost()`` is that of a gradient."""
-        x = start.x if isinstance(start, State) else start
+        x = point_of(start)
         precision, size = Precision.of(x, value_dtype), trees.size(x)
         automatic = isinstance(options.method, str) and options.method == "auto"
         if not automatic:
@@ -67,10 +71,11 @@ class Iteration:
         return cls(
             method=method,
             rules=Rules.of(options.linesearch, options.max_step, precision, method.strategy),
-            stopping=Stopping.of(options, size, precision),
+            stopping=Stopping.of(options, size, precision, region),
             size=size,
             first_step=first_step,
             automatic=automatic,
+            region=region,
         )
 
     @property
@@ -96,9 +101,10 @@ class Iteration:
     def start(self, x: Tree, at: Evaluation, history_rows: int = 0) -> State:
         """The state before the first iteration."""
         fun = at.fun.astype(self.precision.dtype)
-        measured = measuring.in_full(x, at.jac, at.jac, self.precision)
+        jac = self.region.free_gradient(x, at.jac)
+        measured = measuring.in_full(x, jac, jac, self.precision)
         origin = Origin(fun, measured.max_abs, trees.max_abs(x, fun.dtype))
-        current = self.method.start(trees.conj(at.jac), measured.norm)
+        current = self.confined(x, at.jac, self.method.start(trees.conj(jac), measured.norm))
         step = self.first_step
         if step is None:
             step = machine.step_without_history(
@@ -121,14 +127,28 @@ class Iteration:
         )
         spoiled = trees.total(lambda a: (~jnp.isfinite(a)).astype(fun.dtype), fun.dtype, x)
         finite = jnp.isfinite(fun) & jnp.isfinite(measured.norm) & (spoiled == 0)
-        status = first_that_holds([(~finite, Status.NONFINITE_START)], Status.RUNNING)
+        faults = [(~finite, Status.NONFINITE_START)]
+        if isinstance(self.region, Box):
+            faults.insert(0, (self.region.is_empty(), Status.INVALID_BOUNDS))
+        status = first_that_holds(faults, Status.RUNNING)
         state = State(
             x, fun, at.jac, at.aux, jnp.bool_(False), status, zero, one, one, None, internal
         )
         if history_rows:
             row = History(zero, fun, measured.max_abs, jnp.zeros_like(fun), one)
             state = state._replace(history=recorded(resized(None, history_rows, row), row))
-        return trees.where(finite, self.judge_start(state, measured.max_abs, afresh=True), state)
+        judged = self.judge_start(state, measured.max_abs, afresh=True)
+        return trees.where(state.done, state, judged)
+
+    def free_gradient(self, state: State) -> Tree:
+        """The gradient, but zero for the variables that bounds hold."""
+        return self.region.free_gradient(state.x, state.jac)
+
+    def confined(self, x: Tree, jac: Tree, current: SearchDirection) -> SearchDirection:
+        """A direction that can be followed from ``x``."""
+        if isinstance(self.region, Box):
+            return faces.confined(self.region, Position(x, jac), current)
+        return current
 
     def judge_start(self, state: State, max_grad: jax.Array, afresh: jax.Array | bool) -> State:
         """Judge a state that is new or reopened. A first step of the caller's implies units."""
@@ -166,14 +186,15 @@ class Iteration:
         factor = jnp.where(usual, jnp.where(probe, *strategy.openings), 1).astype(line.value.dtype)
         return machine.start(self.rules, line, factor * internal.course.step, internal.noise), probe
 
-    def point(self, state: State, search: Search) -> Tree:
-        """The point that the search asks for, or that it ended at."""
-        return search_loop.point(state.x, search, state.internal.course.direction)
+    def ray(self, state: State) -> search_loop.Ray:
+        """The vectors behind that line."""
+        here = Evaluation(state.fun, state.jac, state.aux)
+        return search_loop.Ray(state.x, here, state.internal.course.direction, self.region)
 
     def finish(self, state: State, search: Search, at: Evaluation, slope: jax.Array) -> State:
         """Take the step of a finished search, whose evaluation and slope these are."""
-        x, fun = self.point(state, search), at.fun.astype(slope.dtype)
-        measured = self._measure(state, search, x, at.jac)
+        x, fun = self.ray(state).point(search), at.fun.astype(slope.dtype)
+        measured = self._measure(state, search, x, self.region.free_gradient(x, at.jac))
         outcome = Outcome(self.line(state), search, fun, measured, state.nit + 1)
         new = self._moved(state, x, at, outcome)
         new = self._recover(new, outcome)
@@ -187,14 +208,15 @@ class Iteration:
         return Recovery(state.internal.origin, self.precision, self.size, tolerance)
 
     def _measure(self, state: State, search: Search, x: Tree, jac: Tree) -> GradientSizes:
+        old_jac = self.free_gradient(state)
         if self.size <= sizes.NO_BRANCHES:
-            return measuring.in_full(x, jac, state.jac, self.precision)
+            return measuring.in_full(x, jac, old_jac, self.precision)
         internal = state.internal
         due = (state.nit % MEASURING_PERIOD == 1) | search.failed | internal.progress.retrying
         measured = measuring.as_needed(
             x,
             jac,
-            state.jac,
+            old_jac,
             self.precision,
             gtol=self.stopping.tolerance(state),
             old_resolution=internal.resolution,
@@ -238,8 +260,8 @@ class Iteration:
         line, search, fun, measured, _ = outcome
         least = noise.least_difference(self.rules, line, search.noise)
         last = LastStep(
-            grad=trees.conj(new.jac),
-            old_grad=trees.conj(old.jac),
+            grad=trees.conj(self.free_gradient(new)),
+            old_grad=trees.conj(self.free_gradient(old)),
             norm=measured.norm,
             old_norm=old.internal.norm,
             overlap=measured.overlap,
@@ -250,7 +272,14 @@ class Iteration:
             informative=~old.internal.progress.perturbing,
         )
         progress = new.internal.progress
-        current = self.method.advance(old.internal.course, last, progress.retrying)
+        current = old.internal.course
+        if isinstance(self.region, Box):
+            ends = Position(old.x, old.jac), Position(new.x, new.jac)
+            current = faces.advance(
+                self.method, self.region, ends, current, last, progress.retrying
+            )
+        else:
+            current = self.method.advance(current, last, progress.retrying)
         current = current._replace(
             step=self.recovery(new).next_step(progress, current, measured.resolution, measured.norm)
         )

@@ -11,7 +11,7 @@ from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State
 from jaxcgd._solve.survey import Survey
-from jaxcgd._tracing.objective import Evaluation, Objective
+from jaxcgd._tracing.objective import Objective
 from jaxcgd._xla.packed_loop import while_loop
 
 
@@ -25,8 +25,7 @@ class Member(NamedTuple):
 def step(iteration: Iteration, objective: Objective, state: State) -> State:
     """One iteration, with a loop of its own for the search."""
     search, probe = iteration.begin(state)
-    here = Evaluation(state.fun, state.jac, state.aux)
-    ray = search_loop.Ray(state.x, here, state.internal.course.direction)
+    ray = iteration.ray(state)
     outcome = search_loop.run(objective, iteration.rules, ray, iteration.line(state), search, probe)
     return iteration.finish(state, *outcome)
 
@@ -85,7 +84,8 @@ def _survey(iteration: Iteration, objective: Objective, state: State) -> State:
     survey = Survey.of(iteration, state)
 
     def take_probe(probes: Probes) -> Probes:
-        return survey.observe(probes, objective.evaluate(survey.point(probes)).jac)
+        x = survey.point(probes)
+        return survey.observe(probes, x, objective.evaluate(x))
 
     return survey.finish(while_loop(lambda p: ~p.done, take_probe, survey.begin(), state.fun))
 
@@ -111,10 +111,9 @@ def advanced(iteration: Iteration, objective: Objective, old: Member) -> Member:
     state, search = old
     if search is None:
         return Member(trees.where(state.done, state, step(iteration, objective, state)), None)
-    at = objective.evaluate(iteration.point(state, search))
-    direction = state.internal.course.direction
-    search, slope = search_loop.observe(
-        iteration.rules, iteration.line(state), search, direction, at
-    )
+    ray = iteration.ray(state)
+    x = ray.point(search)
+    at = objective.evaluate(x)
+    search, slope = ray.observe(iteration.rules, iteration.line(state), search, x, at)
     finished = member(iteration, iteration.finish(state, search, at, slope))
     return trees.where(search.done & ~state.done, finished, Member(state, search))

@@ -25,6 +25,7 @@ class Options(NamedTuple):
     linesearch: LineSearch | None = None
     preconditioner: Preconditioner | None = None
     value_and_grad: Callable[..., Any] | None = None
+    bounds: Any = None
 
     def checked(self) -> "Options":
         """Raise on a bad option, and spell the method's name one way."""

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import trees
+from jaxcgd._base.box import Box
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 
 RETREAT = 7.0  # the logarithm of the factor by which a probe that left the domain shrinks
+UNEXPLAINED = 1e3  # f changed by so many times what the gradients at both ends allow
 
 
 class Probes(NamedTuple):
@@ -45,9 +47,9 @@ def is_zero(logarithm: jax.Array) -> jax.Array:
     return logarithm == -jnp.inf
 
 
-def count(condition: Callable[..., jax.Array], *operands: Tree) -> jax.Array:
+def count(condition: Callable[..., jax.Array], tree: Tree) -> jax.Array:
     """For how many elements ``condition`` holds."""
-    return trees.total(lambda *a: condition(*a).astype(jnp.float32), jnp.float32, *operands)
+    return trees.count(jax.tree.map(condition, tree))
 
 
 class Point(NamedTuple):
@@ -56,6 +58,21 @@ class Point(NamedTuple):
     x: Tree
     jac: Tree
     precision: Precision
+    box: Box | None = None
+    pinned: Tree = None  # in a box, the variables that take no part
+
+    @classmethod
+    def in_box(
+        cls, x: Tree, jac: Tree, precision: Precision, box: Box, only_free: jax.Array
+    ) -> "Point":
+        """A variable that is held needs a unit for later, but no confirmation."""
+        pinned = box.map(
+            lambda low, up, g, free: (low == up) | jnp.isinf(g) | (only_free & (free != g)),
+            jac,
+            box.free_gradient(x, jac),
+        )
+        jac = jax.tree.map(lambda stays, g: jnp.where(stays, 0, g), pinned, jac)
+        return cls(x, jac, precision, box, pinned)
 
     def map(self, function: Callable[..., jax.Array], *others: Tree) -> Tree:
         """``function(log|x|, log|g|, *others)``, leaf by leaf."""
@@ -85,14 +102,36 @@ class Point(NamedTuple):
             )
             return (wide - step).astype(x.dtype)
 
-        return jax.tree.map(of_leaves, self.x, self.jac, sizes, factors)
+        def turned_inwards(low: Any, up: Any, stays: Any, x: Any, moved: Any) -> jax.Array:
+            back = (moved < low) | (moved > up)
+            return jnp.where(stays, x, jnp.where(back, x + (x - moved), moved))
 
-    def changes(self, jac: Tree, factors: Tree) -> Tree:
-        """``log|jac - g|``, had each variable's factor been 1. NaN if it is not finite."""
+        moved = jax.tree.map(of_leaves, self.x, self.jac, sizes, factors)
+        if self.box is None:
+            return moved
+        return self.box.project(self.box.map(turned_inwards, self.pinned, self.x, moved))
+
+    def changes(self, x: Tree, jac: Tree, rise: jax.Array, factors: Tree) -> Tree:
+        """``log|jac - g|`` at the probe ``x``, had each variable's factor been 1.
+
+        It is NaN where that is not finite, and if the gradients do not explain the ``rise`` in
+        f: the probe may have landed on a plateau, where every gradient has changed by its size.
+        """
         dtype = self.precision.dtype
+        if self.box is not None:
+            jac = jax.tree.map(lambda stays, g: jnp.where(stays, 0, g), self.pinned, jac)
+        allowed = trees.total(
+            lambda a, b, g, h: jnp.abs(a - b) * (jnp.abs(g) + jnp.abs(h)),
+            dtype,
+            x,
+            self.x,
+            jac,
+            self.jac,
+        )
+        strayed = rise > UNEXPLAINED * allowed
 
         def of_leaves(new: jax.Array, old: jax.Array, factor: jax.Array) -> jax.Array:
             change = jnp.abs(trees.cast(new, dtype) - trees.cast(old, dtype)) / factor.astype(dtype)
-            return jnp.where(jnp.isfinite(change), logarithm(change), jnp.nan)
+            return jnp.where(jnp.isfinite(change) & ~strayed, logarithm(change), jnp.nan)
 
         return jax.tree.map(of_leaves, jac, self.jac, factors)

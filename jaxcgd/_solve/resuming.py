@@ -45,18 +45,28 @@ def resume(
 ) -> State:
     """Reopen ``saved`` with new budgets. ``at`` is a new evaluation at its point ``x``.
 
-    If that shows the objective to have changed, or the solve had failed, only the point
-    and the counts are kept: a stale gradient must not pass for convergence.
+    If that shows the objective or the bounds to have changed, or the solve had failed, only the
+    point and the counts are kept: a stale gradient must not pass for convergence.
     """
-    fresh = iteration.start(x, at, history_rows)
+    fresh, region = iteration.start(x, at, history_rows), iteration.region
     require_same_layout(saved.internal, fresh.internal)
     internal = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), saved.internal, fresh.internal)
     fun, jac = jnp.asarray(saved.fun, fresh.fun.dtype), checks.conform("state.jac", saved.jac, x)
     max_grad = fresh.internal.origin.max_grad
-    drift = trees.max_abs(jax.tree.map(jnp.subtract, jac, at.jac), fun.dtype)
-    precision = iteration.precision
+    free, precision = region.free_gradient(x, jac), iteration.precision
+    drift = trees.max_abs(
+        jax.tree.map(jnp.subtract, free, iteration.free_gradient(fresh)), fun.dtype
+    )
+    # Other bounds may have moved the point, or hold other variables.
+    old = saved.x, internal.course.direction
+    new = x, region.unblocked(x, internal.course.direction)
+    same_face = (trees.count(jax.tree.map(jnp.not_equal, old, new)) == 0) & (
+        jnp.abs(trees.norm(free, fun.dtype) - internal.norm)
+        <= precision.value_eps**0.5 * internal.norm
+    )
     same = (
-        (drift <= precision.point_eps**0.5 * max_grad)
+        same_face
+        & (drift <= precision.point_eps**0.5 * max_grad)
         & (
             jnp.abs(fun - fresh.fun)
             <= precision.value_noise * jnp.abs(fun) + internal.resolution * internal.norm
@@ -71,7 +81,7 @@ def resume(
         history = resized(saved.history, history_rows, row)
         if saved.history is None:
             history = recorded(history, row)
-    finite = fresh.status != Status.NONFINITE_START
+    finite = (fresh.status != Status.NONFINITE_START) & (fresh.status != Status.INVALID_BOUNDS)
     # The stored evaluation is kept if it holds: a new one may round differently.
     fun, jac = trees.where(same, (fun, jac), (fresh.fun, fresh.jac))
     state = fresh._replace(
@@ -86,6 +96,6 @@ def resume(
         internal=trees.where(same, internal, restarted)._replace(first_nit=nit, first_nfev=nfev),
     )
     # Both gradients must pass the test.
-    max_grad = jnp.maximum(max_grad, trees.max_abs(jac, fun.dtype))
+    max_grad = jnp.maximum(max_grad, trees.max_abs(region.free_gradient(x, jac), fun.dtype))
     judged = iteration.judge_start(state, max_grad, afresh=~same | (nit == 0))
     return trees.where(finite, judged, state)

@@ -69,7 +69,7 @@ class Scaling(NamedTuple):
         """The probe in the caller's units."""
         if not self._tests_units:
             return self._guessed_sizes()
-        x, jac, precision = self.point
+        x, jac, precision = self.point[:3]
         max_x, max_grad = (logarithm(trees.max_abs(tree, precision.dtype)) for tree in (x, jac))
         size = self._share + jnp.where(is_zero(max_x), self.size_of_f - max_grad, max_x)
         return trees.scale(size, unit_scale(x, jnp.float32))
@@ -140,6 +140,10 @@ class Scaling(NamedTuple):
     def _least_share(self, dtype: Any) -> float:
         return min(LEAST_ULPS * eps(dtype), math.exp(self._share))
 
+    def _largest_size(self, x: jax.Array, g: jax.Array) -> jax.Array:
+        """Without curvature, the unit is the move that would use up all of f."""
+        return jnp.maximum(self.size_of_f - g, self._share + x)
+
     def _guessed_sizes(self) -> Tree:
         """A probe that is the same in any units: by x, or where that is 0 by the gradient."""
 
@@ -149,11 +153,15 @@ class Scaling(NamedTuple):
         return self.point.map(size)
 
     def _energies(self, changes: Tree, sizes: Tree) -> Tree:
-        """Relative to the one aimed at."""
+        """Relative to the one aimed at. A variable without curvature counts as on target."""
         least = math.log(LEAST_ULPS * self.point.precision.point_eps)
-        return self.point.map(
-            lambda x, g, y, h: jnp.maximum(y, least + g) + h - self._aim, changes, sizes
-        )
+
+        def energy(x: jax.Array, g: jax.Array, y: jax.Array, h: jax.Array) -> jax.Array:
+            found = jnp.maximum(y, least + g) + h - self._aim
+            straight = (h >= self._largest_size(x, g) - math.log(2)) & (found < 0)
+            return jnp.where(straight, 0, found)
+
+        return self.point.map(energy, changes, sizes)
 
     def _next_sizes(
         self, changes: Tree, sizes: Tree, found: Energies, even: jax.Array
@@ -161,23 +169,26 @@ class Scaling(NamedTuple):
         """One step of Ruiz's iteration. Once the energies are even, steps shrink to average."""
         averaged = jnp.maximum(even - BEFORE_AVERAGING, 0).astype(jnp.float32)
 
-        def size(x: jax.Array, g: jax.Array, y: jax.Array, h: jax.Array, e: jax.Array) -> jax.Array:
+        def size(
+            x: jax.Array, g: jax.Array, y: jax.Array, h: jax.Array, e: jax.Array, least: jax.Array
+        ) -> jax.Array:
             departure = jnp.where(is_zero(e), 0, e - found.mean)
             # An average of logarithms would be at the mercy of chance cancellations.
             pull = jnp.minimum(jnp.expm1(departure), MOST_PULL) / (averaged + 2)
             new = h - found.mean / 2 - jnp.where(averaged > 0, pull, departure / 2)
             # A variable that did not move learns its unit from its coupling to the others.
             new = jnp.where(is_zero(h) & ~is_zero(y), self._aim - y, new)
-            # Without curvature, the unit is the move that would use up all of f.
-            new = jnp.minimum(new, jnp.maximum(self.size_of_f - g, self._share + x))
-            return jnp.where(jnp.isnan(found.mean), h - RETREAT, new)
+            new = jnp.minimum(new, self._largest_size(x, g))
+            retreat = jnp.where(is_zero(h), h, jnp.maximum(h - RETREAT, least))
+            return jnp.where(jnp.isnan(found.mean), retreat, new)
 
-        sizes = self.point.map(size, changes, sizes, self._energies(changes, sizes))
+        floors = self.point.shares_of_x(self._least_share)
+        sizes = self.point.map(size, changes, sizes, self._energies(changes, sizes), floors)
         # All grow together until each is clear of rounding, so that they stay in proportion.
         shortfalls = jax.tree.map(
             lambda h, least: jnp.where(is_zero(h), 0, least - h),
             sizes,
-            self.point.shares_of_x(self._least_share),
+            floors,
         )
         growth = jnp.maximum(trees.largest(shortfalls, jnp.float32), 0)
         return jax.tree.map(lambda h: h + growth, sizes), growth

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import trees
+from jaxcgd._base.box import EVERYWHERE, Box, Region
 from jaxcgd._base.trees import Tree
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.records import Line, Search
@@ -20,21 +21,36 @@ def slope_along(direction: Tree, at: Evaluation, rules: Rules) -> jax.Array:
     return trees.dot(trees.conj(at.jac), direction, rules.precision.dtype)
 
 
-def observe(
-    rules: Rules, line: Line, search: Search, direction: Tree, at: Evaluation
-) -> tuple[Search, jax.Array]:
-    """Tell the search about one evaluation. Returns the slope there, too."""
-    slope = slope_along(direction, at, rules)
-    value = at.fun.astype(rules.precision.dtype)
-    return machine.observe(rules, line, search, value, slope), slope
-
-
 class Ray(NamedTuple):
-    """The vectors behind a line: its points are ``x + step * direction``."""
+    """The vectors behind a line: its points are ``x + step * direction``, kept in the region."""
 
     x: Tree
     here: Evaluation
     direction: Tree
+    region: Region = EVERYWHERE
+
+    def point(self, search: Search) -> Tree:
+        """The point at the search's step. At step 0 it is ``x``, even if the direction has NaN."""
+        moved = self.region.project(trees.add_scaled(self.x, search.step, self.direction))
+        return trees.where(search.step > 0, moved, self.x)
+
+    def observe(
+        self, rules: Rules, line: Line, search: Search, x: Tree, at: Evaluation
+    ) -> tuple[Search, jax.Array]:
+        """Tell the search about the evaluation at its point ``x``. Returns the slope there, too.
+
+        The slope counts the variables that still move. It is NaN if the others have a gradient
+        that could not be followed from there.
+        """
+        free = at._replace(jac=self.region.free_gradient(x, at.jac))
+        slope = slope_along(self.region.unblocked(x, self.direction), free, rules)
+        value = at.fun.astype(rules.precision.dtype)
+        search = machine.observe(rules, line, search, value, slope)
+        if isinstance(self.region, Box):
+            search = machine.not_before(
+                search, self.region.room(self.x, self.direction, value.dtype)
+            )
+        return search, slope
 
 
 def run(
@@ -49,10 +65,10 @@ def run(
 
     Where ``probe`` is true, the first step is evaluated for its value alone.
     """
-    x, here, direction = ray
+    here = ray.here
 
     def take_probe(search: Search) -> Search:
-        value = objective.value(point(x, search, direction))
+        value = objective.value(ray.point(search))
         return machine.observe_probe(rules, line, search, value.astype(line.value.dtype))
 
     if probe is not None:
@@ -67,9 +83,9 @@ def run(
     def take_trial(
         carry: tuple[Search, Evaluation, jax.Array],
     ) -> tuple[Search, Evaluation, jax.Array]:
-        search = carry[0]
-        at = objective.evaluate(point(x, search, direction))
-        search, slope = observe(rules, line, search, direction, at)
+        x = ray.point(carry[0])
+        at = objective.evaluate(x)
+        search, slope = ray.observe(rules, line, carry[0], x, at)
         return search, at._replace(fun=at.fun.astype(here.fun.dtype)), slope
 
     return while_loop(
@@ -93,8 +109,3 @@ def step_without_history(x: Tree, direction: Tree, line: Line, rules: Rules) -> 
     max_x, max_direction = (trees.max_abs(v, line.value.dtype) for v in (x, direction))
     share = rules.strategy.first_shares[0]
     return machine.step_without_history(share, max_x, max_direction, line.origin)
-
-
-def point(x: Tree, search: Search, direction: Tree) -> Tree:
-    """The point at the search's step. At step 0 that is ``x``, even if ``direction`` has NaN."""
-    return trees.where(search.step > 0, trees.add_scaled(x, search.step, direction), x)

@@ -58,6 +58,11 @@ class State(NamedTuple):
         return self.status != Status.RUNNING
 
 
+def point_of(start: Tree | State) -> Tree:
+    """A solve starts from a point or from a state."""
+    return start.x if isinstance(start, State) else start
+
+
 def format_of(memory: Any) -> jax.Array:
     """The oldest format that has this kind of memory."""
     return jnp.int32(2 if isinstance(memory, CompactMemory | ScaledMemory) else 1)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base import checks
+from jaxcgd._base import checks, trees
+from jaxcgd._base.box import Box, Region
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._solve.options import Options
@@ -47,9 +48,10 @@ class Stopping(NamedTuple):
     maxfev: jax.Array | None
     by_default: bool  # the caller gave no tolerance, so success must not depend on units
     precision: Precision
+    region: Region
 
     @classmethod
-    def of(cls, options: Options, size: int, precision: Precision) -> "Stopping":
+    def of(cls, options: Options, size: int, precision: Precision, region: Region) -> "Stopping":
         """Fill in the defaults."""
         by_default = options.gtol is None and options.grtol is None
         gtol = precision.default_gtol if by_default else options.gtol
@@ -63,6 +65,7 @@ class Stopping(NamedTuple):
             maxfev=None if options.maxfev is None else checks.as_count("maxfev", options.maxfev),
             by_default=by_default,
             precision=precision,
+            region=region,
         )
 
     def tolerance(self, state: State) -> jax.Array:
@@ -110,6 +113,10 @@ class Stopping(NamedTuple):
         going_on = jnp.where(ended, status, status + request)
         small = max_grad <= self.tolerance(state)
         if not self.by_default:
+            if isinstance(self.region, Box):
+                # While it can, a solve goes on, to bring variables that are near a bound onto it.
+                projected = self.region.projected_gradient(state.x, state.jac)
+                small |= ended & (trees.max_abs(projected, max_grad.dtype) <= self.tolerance(state))
             status = jnp.where(small, jnp.int32(Status.CONVERGED), going_on)
             return state._replace(status=status, success=small)
         if decrease is not None:

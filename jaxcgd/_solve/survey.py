@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import trees
+from jaxcgd._base.box import Box
 from jaxcgd._base.probes import times_random
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
@@ -25,6 +26,7 @@ from jaxcgd._solve.probing import Point, Probes, logarithm
 from jaxcgd._solve.scaling import Scaling, even_probes
 from jaxcgd._solve.state import State
 from jaxcgd._solve.stopping import Request
+from jaxcgd._tracing.objective import Evaluation
 from jaxcgd._xla.fusion import apart, choose
 
 T = TypeVar("T")
@@ -50,7 +52,11 @@ class Survey:
         """One loop serves both kinds, so that the objective is compiled once for them."""
         rules, precision, internal = iteration.stopping, iteration.precision, state.internal
         point, (request, _) = Point(state.x, state.jac, precision), stopping.split(state.status)
-        small = trees.max_abs(state.jac, precision.dtype) <= rules.tolerance(state)
+        if isinstance(iteration.region, Box):
+            point = Point.in_box(*point[:3], iteration.region, request == Request.CONFIRM)
+        small = trees.max_abs(iteration.free_gradient(state), precision.dtype) <= rules.tolerance(
+            state
+        )
         fall = rules.negligible_fall(state)
         if not iteration.surveys_scale:
             fall = jnp.where(small, fall, AFTER_UNSCALED_RETRY * fall)
@@ -88,10 +94,12 @@ class Survey:
         """The point that it asks for."""
         return self._of_its_kind(lambda kind: kind.moved(probes.sizes, self._factors(probes)))
 
-    def observe(self, probes: Probes, jac: Tree) -> Probes:
-        """Take in the gradient at that point."""
-        counted = probes._replace(taken=probes.taken + 1)
-        changes = self.scaling.point.changes(jac, self._factors(probes))
+    def observe(self, probes: Probes, x: Tree, at: Evaluation) -> Probes:
+        """Take in the evaluation at that point ``x``."""
+        counted, line = probes._replace(taken=probes.taken + 1), self.iteration.line(self.state)
+        noise = line.noise_limit + self.state.internal.noise + line.rounding
+        rise = jnp.abs(at.fun.astype(noise.dtype) - line.value) - noise
+        changes = self.scaling.point.changes(x, at.jac, rise, self._factors(probes))
         seen = self._of_its_kind(lambda kind: kind.observe(counted, changes))
         return seen._replace(done=seen.done | self._must_end(seen.taken))
 
@@ -152,7 +160,8 @@ class Survey:
             restarts = jnp.where(routine, differs, restarts)
             scale = trees.where(usable, found, unit_scale(found, jnp.float32))
 
-        new = method.rescaled(old, trees.conj(state.jac), internal.norm, scale)
+        grad = trees.conj(self.iteration.free_gradient(state))
+        new = method.rescaled(old, grad, internal.norm, scale)
         newton = self.scaling.newton_step(probes, new)
         new = new._replace(
             step=jnp.where(usable & (newton > 0) & (newton < jnp.inf), newton, old.step)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcgd._base import checks
+from jaxcgd._base.box import EVERYWHERE, Region
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._tracing.arguments import trace_with
 from jaxcgd._tracing.objective import Objective, checked_output
@@ -21,11 +22,12 @@ from jaxcgd._xla import manual_axes
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The caller's functions of x. The leaves of this pytree are all that they read."""
+    """The caller's functions of x, and bounds. The leaves of this pytree are all that they read."""
 
     fun: Program
     value_and_grad: Program | None
     precondition: Program | None
+    region: Region
     has_aux: bool = dataclasses.field(metadata={"static": True})
 
     @property
@@ -61,6 +63,7 @@ def stage(
     has_aux: bool = False,
     value_and_grad: Callable[..., Any] | None = None,
     preconditioner: Preconditioner | None = None,
+    region: Region = EVERYWHERE,
 ) -> Staged:
     """Trace at ``x``."""
     value = trace_with(fun, x, args, lambda output: checked_output(output, has_aux))
@@ -68,19 +71,20 @@ def stage(
     # their gradients would be summed.
     types = value.jaxpr.out_avals
     axes = frozenset(types[0].manual_axis_type.varying) if types else frozenset()
+    axes = axes.union(*map(manual_axes.varying_axes, jax.tree.leaves(region)))
     if axes and any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
         x = manual_axes.vary(x, axes)
-        return stage(fun, x, args, has_aux, value_and_grad, preconditioner)
+        return stage(fun, x, args, has_aux, value_and_grad, preconditioner, region)
 
     gradient = None if value_and_grad is None else trace_with(value_and_grad, x, args)
     precondition = None if preconditioner is None else program_of(preconditioner, x)
-    whole = Problem(value.program(), gradient and gradient.program(), precondition, has_aux)
+    whole = Problem(value.program(), gradient and gradient.program(), precondition, region, has_aux)
     if not (value.has_rules or (gradient and gradient.has_rules)):
         return Staged(x, whole, whole)
     # The rules show only in the gradient's trace, so the solve is keyed on that as well.
     gradient = gradient or Trace.of(_value_and_grad(whole), fun, x)
     resolved = value.program_for_values(), gradient.program_for_values()
-    return Staged(x, Problem(*resolved, precondition, has_aux), whole)
+    return Staged(x, Problem(*resolved, precondition, region, has_aux), whole)
 
 
 def program_of(function: Callable[..., Any], *inputs: Tree) -> Program:

@@ -67,3 +67,10 @@ def while_loop(
     return unpack(
         lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))
     )
+
+
+def only_if(condition: jax.Array, change: Callable[[T], T], start: T, value: jax.Array) -> T:
+    """A loop of at most one pass. Unlike ``cond`` it copies nothing, and ``vmap`` can skip it."""
+    return while_loop(
+        lambda c: c[1], lambda c: (change(c[0]), jnp.bool_(False)), (start, condition), value
+    )[0]

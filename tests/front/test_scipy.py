@@ -60,9 +60,9 @@ def test_inside_basinhopping():
 
 
 def test_refusals_and_warnings():
-    with pytest.raises(ValueError, match="no bounds or constraints"):
-        solve(bounds=[(0, 1)] * 3)
-    with pytest.raises(ValueError, match="no bounds or constraints"):
+    with pytest.raises(ValueError, match="3 pairs"):
+        solve(bounds=[(0, 1)] * 2)
+    with pytest.raises(ValueError, match="no general constraints"):
         solve(constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(TypeError, match="own gradient: pass jac"):
         solve(np.linalg.norm, jac=None)

@@ -31,12 +31,12 @@ def test_a_run_resumes_after_an_interruption(tmp_path):
 def test_the_report_trusts_only_the_rechecked_gradient(tmp_path):
     def row(solver, problem, gradients, values=0, max_abs_g=0.0, f=1.0):
         fields = {"gradients": gradients, "values": values, "max_abs_g": max_abs_g, "f": f}
-        return {"solver": solver, "problem": problem, "claimed": True, **fields}
+        return {"solver": solver, "problem": problem, "n": 2, "claimed": True, **fields}
 
     store = Store(tmp_path, "cutest")
     store.add(row("C default", name, 10, 30) for name in "ABCD")
     store.add([row("auto", "A", 10), row("auto", "B", 1, max_abs_g=1e-5)])
     store.add([row("auto", "C", 1, f=2.0), row("auto", "D", 20_001)])
     report = cutest._report(store)
-    assert "| auto | 2 | 4 | 0.5 | 1 | 1 |" in report
+    assert "| auto | 2 | 4 | 0 of 0 | 0.5 | 1 | 1 |" in report
     assert "B (C default); D (C default)" in report

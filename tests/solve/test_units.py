@@ -131,3 +131,24 @@ def test_a_variable_that_drifts_to_a_limit_is_no_failure():
     """As a variance does whose estimate is zero."""
     result = jaxcgd.minimize(lambda x: 5 + (x[0] - 1) ** 2 + jnp.exp(x[1]), np.zeros(2))
     assert result.success and result.nfev < 100 and result.fun < 5 + 1e-8
+
+
+@pytest.mark.parametrize(("x64", "noise"), [(True, 1e-20), *slow((False, 1e-10))])
+def test_a_probe_that_lands_on_a_plateau_is_not_believed(x64, noise):
+    """By symmetry the centre's gradient is only noise, which suggests an enormous unit."""
+    times = np.linspace(-3.5, 3.5, 15)
+
+    def misfit(p, size):
+        peak = p[0] * jnp.exp(-p[1] * (times - p[2]) ** 2)
+        return size * (jnp.sum((peak - np.exp(-(times**2) / 2)) ** 2) + noise * p[2])
+
+    with jax.enable_x64(x64):
+        for size in 1.0, 1e-8:
+            result = jaxcgd.minimize(misfit, np.array([1.1, 0.6, 0]), size)
+            assert result.success
+            np.testing.assert_allclose(result.x, [1, 0.5, 0], atol=1e-3)
+
+
+def test_a_variable_without_curvature_does_not_prolong_the_survey():
+    result = jaxcgd.minimize(lambda x: x[0] ** 3 + x[1], np.array([1.2, 0.1]), bounds=(0.05, None))
+    assert result.success and (result.x == 0.05).all() and result.nfev < 15

@@ -1,0 +1,84 @@
+"""The region that a solve may use: a box, or all of space."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import trees
+from jaxcgd._base.precision import eps
+from jaxcgd._base.trees import Tree
+
+
+class Box(NamedTuple):
+    """Two trees like x. Each leaf has the dtype of x's, and is a scalar or has its shape."""
+
+    lower: Tree
+    upper: Tree
+
+    def map(self, function: Callable[..., jax.Array], *others: Tree) -> Tree:
+        """``function(lower, upper, *others)``, leaf by leaf."""
+        return jax.tree.map(function, self.lower, self.upper, *others)
+
+    def is_empty(self) -> jax.Array:
+        """Whether some variable has no finite value within its bounds."""
+        unfit = self.map(lambda low, up: ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf)))
+        return trees.count(unfit) > 0
+
+    def project(self, x: Tree) -> Tree:
+        """The nearest point of the box."""
+        return self.map(lambda low, up, a: jnp.where(a < low, low, jnp.where(a > up, up, a)), x)
+
+    def touches(self, x: Tree) -> Tree:
+        """Which variables are on a bound."""
+        return self.map(lambda low, up, a: (a <= low) | (a >= up), x)
+
+    def free_gradient(self, x: Tree, jac: Tree) -> Tree:
+        """Zero for each variable that is held: it is on a bound, and descent leads out."""
+
+        def of_leaves(low: Any, up: Any, a: jax.Array, g: jax.Array) -> jax.Array:
+            return jnp.where(((a <= low) & (g > 0)) | ((a >= up) & (g < 0)) | (low == up), 0, g)
+
+        return self.map(of_leaves, x, jac)
+
+    def projected_gradient(self, x: Tree, jac: Tree) -> Tree:
+        """x - P(x - g), without the rounding of x - g."""
+        return self.map(
+            lambda low, up, a, g: jnp.clip(g, a - up, a - low), x, self.free_gradient(x, jac)
+        )
+
+    def room(self, x: Tree, direction: Tree, dtype: Any) -> jax.Array:
+        """The step at which a first variable is sure to have met its bound."""
+
+        def nearness(low: Any, up: Any, a: jax.Array, d: jax.Array) -> jax.Array:
+            gap = trees.cast(jnp.where(d < 0, low, up), dtype) - trees.cast(a, dtype)
+            return jnp.where(gap == 0, 0, trees.cast(d, dtype) / gap)
+
+        return (1 + 4 * eps(dtype)) / trees.max_abs(self.map(nearness, x, direction), dtype)
+
+    def unblocked(self, x: Tree, direction: Tree) -> Tree:
+        """``direction``, less the components that would leave the box at once."""
+        return self.map(
+            lambda low, up, a, d: jnp.where(jnp.where(d < 0, a <= low, a >= up), 0, d), x, direction
+        )
+
+
+class Space(NamedTuple):
+    """No bounds. It adds nothing to the program."""
+
+    def project(self, x: Tree) -> Tree:
+        """``x``."""
+        return x
+
+    def free_gradient(self, x: Tree, jac: Tree) -> Tree:
+        """``jac``."""
+        return jac
+
+    def unblocked(self, x: Tree, direction: Tree) -> Tree:
+        """``direction``."""
+        return direction
+
+
+Region: TypeAlias = Box | Space
+EVERYWHERE = Space()

@@ -1,0 +1,115 @@
+"""The ``bounds`` option, checked and made into a box."""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base import checks, trees
+from jaxcgd._base.box import EVERYWHERE, Box, Region
+from jaxcgd._base.trees import Tree
+
+_FROM_PAIRS = (
+    "For SciPy's list of (low, high) pairs, pass tuple(np.array(pairs).T), with infinity for None."
+)
+
+
+def as_region(bounds: Any, x: Tree) -> Region:
+    """Raise on bounds that do not fit ``x``, and on known values that leave no point."""
+    if bounds is None:
+        return EVERYWHERE
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        cure = "Pass (bounds.lb, bounds.ub)." if hasattr(bounds, "lb") else _FROM_PAIRS
+        length = f" of length {len(bounds)}" if isinstance(bounds, tuple | list) else ""
+        raise TypeError(
+            f"bounds must be a pair (lower, upper), but it is a {type(bounds).__name__}{length}. "
+            + cure
+        )
+    if all(side is None for side in bounds):
+        return EVERYWHERE
+    for path, leaf in jax.tree.leaves_with_path(x):
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"x0{jax.tree_util.keystr(path)} is complex, and bounds need real variables. "
+                "Split it into two real arrays."
+            )
+    box = Box(_side("lower", bounds[0], x, -math.inf), _side("upper", bounds[1], x, math.inf))
+    if trees.size(x) == 2:
+        _tell_from_two_pairs(bounds)
+    jax.tree_util.tree_map_with_path(_require_room, *box)
+    return box
+
+
+def _side(name: str, given: Any, x: Tree, missing: float) -> Tree:
+    filled = jax.tree.map(lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None)
+    try:
+        spread = jax.tree.broadcast(filled, x)
+    except ValueError as error:
+        lists = isinstance(given, tuple | list)
+        raise ValueError(
+            f"The {name} side of bounds=(lower, upper) must be None, a number, an array or a "
+            f"prefix of x0, whose structure is {jax.tree.structure(x)}, but its own is "
+            f"{jax.tree.structure(filled)}."
+            + (f" A list or tuple is a pytree, not an array. {_FROM_PAIRS}" if lists else "")
+        ) from error
+
+    def of_leaves(path: Any, like: jax.Array, value: Any) -> Any:
+        return _bound(f"The {name} bound of x0{jax.tree_util.keystr(path)}", value, like)
+
+    return jax.tree.map_with_path(of_leaves, x, spread)
+
+
+def _bound(name: str, value: Any, like: jax.Array) -> Any:
+    """In the dtype of its variable. One that is on the host stays there."""
+    library: Any = jnp if isinstance(value, jax.Array) else np
+    array = library.asarray(value)
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise TypeError(f"{name} in bounds must be real numbers, but it is {value!r}.")
+    ends = zip(reversed(array.shape), reversed(like.shape), strict=False)
+    if array.ndim > like.ndim or any(mine not in (1, its) for mine, its in ends):
+        raise ValueError(
+            f"{name} in bounds has shape {array.shape}, which does not broadcast to {like.shape}."
+        )
+    # Inside jit, an operation on a known array would hide its values from the checks.
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        array = library.asarray(array, like.dtype)
+        return library.broadcast_to(array, like.shape) if array.ndim else array
+
+
+def _require_room(path: Any, lower: Any, upper: Any) -> None:
+    low, up = checks.known(lower), checks.known(upper)
+    low, up = np.broadcast_arrays(-np.inf if low is None else low, np.inf if up is None else up)
+    faults = {
+        "hold NaN": np.isnan(low) | np.isnan(up),
+        "have lower > upper": low > up,
+        "leave no finite value": (low == np.inf) | (up == -np.inf),
+    }
+    for fault, found in faults.items():
+        if found.any():
+            index = tuple(np.argwhere(found)[0].tolist())
+            raise ValueError(
+                f"The bounds of x0{jax.tree_util.keystr(path)}{list(index) or ''} {fault}: lower "
+                f"is {low[index]} and upper is {up[index]}. bounds is (lower, upper)."
+            )
+
+
+def _tell_from_two_pairs(bounds: Any) -> None:
+    """With two unknowns, SciPy's [(low, high), (low, high)] has the shape of (lower, upper)."""
+    rows = [row for row in bounds if isinstance(row, tuple | list) or getattr(row, "shape", None)]
+    if len(rows) != 2 or any(len(row) != 2 for row in rows):
+        return
+    if isinstance(bounds, list):
+        raise ValueError(
+            "With two unknowns, bounds in a list may be (lower, upper) or two (low, high) pairs. "
+            f"For the first, pass a tuple. {_FROM_PAIRS}"
+        )
+    plain = all(isinstance(row, tuple | list) for row in rows) and not checks.is_traced(rows)
+    if plain and all(low is None or high is None or low < high for low, high in rows):
+        warnings.warn(
+            f"bounds={bounds} is read as (lower, upper), not as two (low, high) pairs. To be free "
+            "of this warning, make x0 an array or a dict.",
+            stacklevel=5,
+        )
