@@ -3,9 +3,10 @@
 from jaxcgd._base.status import Status
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
 from jaxcgd._front import stored as _stored
+from jaxcgd._front.cg_descent import cg_descent
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
-from jaxcgd._front.optax_cg import cg_descent, scale_by_conjugate_gradient
+from jaxcgd._front.optax_cg import scale_by_conjugate_gradient
 from jaxcgd._front.optax_search import scale_by_hager_zhang_linesearch
 from jaxcgd._front.result import Result
 from jaxcgd._front.scipy_method import scipy_method

@@ -1,6 +1,6 @@
-"""Conjugate gradients as optax transformations."""
+"""Plain Hager-Zhang CG in optax, with a state of only two vectors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,12 @@ from jaxcgd._base import checks, trees
 from jaxcgd._base.checks import Number
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import methods
-from jaxcgd._directions.base import LastStep, Method, SearchDirection, excess, unit
+from jaxcgd._directions.base import LastStep, Method, NewBatch, SearchDirection, excess
 from jaxcgd._directions.methods import CG
-from jaxcgd._front.optax_search import (
+from jaxcgd._front.optax_call import (
     Call,
     SearchState,
     as_params,
-    checked_constants,
     init_search,
     real_option,
     scalar_dtype,
@@ -27,11 +26,9 @@ from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._solve import search_loop
 from jaxcgd._xla.fusion import as_vector
 
-DESCENT_FOR_NEW_BATCH = 0.01  # a direction that keeps less of the gradient's slope is dropped
-
 
 class DescentState(NamedTuple):
-    """The state of ``cg_descent``. Users store it, so its layout is a format."""
+    """The state of plain ``cg_descent``. Users store it, so its layout is a format."""
 
     count: jax.Array  # type: ignore[assignment]
     course: SearchDirection  # this name is a stored key
@@ -46,83 +43,34 @@ class DirectionState(NamedTuple):
     previous: Tree
 
 
-def cg_descent(
-    *,
-    max_linesearch_steps: Number = 30,
-    max_step: Number | None = None,
-    delta: Number = 0.1,
-    sigma: Number = 0.9,
-    epsilon: Number | None = None,
-    theta: Number = 1.0,
-    eta: Number = 0.4,
-) -> optax.GradientTransformationExtraArgs:
-    """CG_DESCENT as a whole optimiser, called as ``optax.lbfgs`` is.
+def init_descent(params: Tree) -> DescentState:
+    """The state before the first update."""
+    return DescentState(jnp.int32(0), _no_direction(params), init_search(params))
 
-    The objective may change between updates, as with mini-batches: beta comes from two
-    gradients of the batch that was searched, and the direction is made downhill for the
-    new one. The state holds two copies of the parameters, and yields ``count`` and all
-    that :func:`scale_by_hager_zhang_linesearch` lists. Its ``learning_rate`` is the
-    Euclidean length of the step. Complex gradients may be conjugated or not.
 
-    Args:
-        max_linesearch_steps: The most trial steps in one search.
-        max_step: The greatest Euclidean length of an update.
-        delta: See :class:`LineSearch`.
-        sigma: See :class:`LineSearch`.
-        epsilon: See :class:`LineSearch`.
-        theta: See :class:`CG`.
-        eta: See :class:`CG`.
+def descend(
+    method: Method, call: Call, updates: Tree, state: DescentState
+) -> tuple[Tree, DescentState]:
+    """One update of ``cg_descent``."""
+    dtype, grad = call.rules.precision.dtype, trees.conj(call.here.jac)
+    norm, old_grad = trees.norm(grad, dtype), trees.conj(state.search.grad)
+    batch = NewBatch(grad, old_grad, norm, trees.norm(old_grad, dtype), call.ascent(updates))
+    stored = stored_like(state.course, jax.eval_shape(method.start, grad, norm))
+    current = method.redirected(stored, batch)
+    line = call.line(current.direction)._replace(exact=True)
+    current = current._replace(slope=line.slope)
+    guess = search_loop.step_without_history(call.params, current.direction, line, call.rules)
+    step = jnp.where(current.step > 0, current.step, guess)
 
-    Returns:
-        The optimiser.
-
-    Example:
-        >>> import jax.numpy as jnp
-        >>> import jaxcgd
-        >>> import optax
-        >>> loss = lambda p: jnp.sum(jnp.cosh(p - 3))
-        >>> optimiser, params = jaxcgd.cg_descent(), jnp.zeros(2)
-        >>> state = optimiser.init(params)
-        >>> for _ in range(4):
-        ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-        ...     updates, state = optimiser.update(
-        ...         grad, state, params, value=value, grad=grad, value_fn=loss
-        ...     )
-        ...     params = optax.apply_updates(params, updates)
-        >>> print(params.round(1))
-        [3. 3.]
-    """
-    checks.require("max_step", max_step, "positive", lambda v: v > 0)
-    constants = checked_constants(max_linesearch_steps, delta, sigma, epsilon)
-    _hager_zhang(theta, eta)  # checks them
-
-    def init(params: Tree) -> DescentState:
-        return DescentState(jnp.int32(0), _no_direction(params), init_search(params))
-
-    def update(
-        updates: Tree, state: DescentState, params: Tree = None, **keywords: Any
-    ) -> tuple[Tree, DescentState]:
-        call = Call.of(params, state.search, keywords, constants, max_step)
-        method, dtype = _hager_zhang(theta, eta), call.rules.precision.dtype
-        grad = trees.conj(call.here.jac)
-        norm = trees.norm(grad, dtype)
-        ascent = call.ascent(updates)
-        current = _redirected(method, state, ascent, grad, norm)
-        line = call.line(current.direction)._replace(exact=True)
-        current = current._replace(slope=line.slope)
-        guess = search_loop.step_without_history(call.params, current.direction, line, call.rules)
-        step = jnp.where(current.step > 0, current.step, guess)
-
-        search, at, slope = call.search(line, current.direction, step, state.search, may_probe=True)
-        updates, search_state = call.outcome(search, at, current.direction, state.search)
-        end = Trial(search.step, at.fun.astype(dtype), slope)
-        beyond = excess(line.origin, end, noise.least_difference(call.rules, line, search.noise))
-        last = _last_step(trees.conj(at.jac), grad, norm, search.step, slope, beyond)
-        current = _finite_or_none(method.advance(current, last, search.failed))
-        new = DescentState(optax.safe_increment(state.count), current, search_state)
-        return updates, stored_like(new, state)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    search, at, slope = call.search(line, current.direction, step, state.search, may_probe=True)
+    x = call.ray(current.direction).point(search)
+    updates, search_state = call.outcome(search, at, x, state.search)
+    end = Trial(search.step, at.fun.astype(dtype), slope)
+    beyond = excess(line.origin, end, noise.least_difference(call.rules, line, search.noise))
+    last = _last_step(trees.conj(at.jac), grad, norm, search.step, slope, beyond)
+    current = _finite_or_none(method.advance(current, last, search.failed))
+    new = DescentState(optax.safe_increment(state.count), current, search_state)
+    return updates, stored_like(new, state)
 
 
 def scale_by_conjugate_gradient(
@@ -194,29 +142,3 @@ def _last_step(
     norm = trees.norm(grad, slope.dtype)
     overlap = trees.scaled_dot(grad, old_grad, trees.reciprocal(norm))
     return LastStep(grad, old_grad, norm, old_norm, overlap, step, slope, beyond)
-
-
-def _redirected(
-    method: Method, state: DescentState, ascent: Tree, grad: Tree, norm: jax.Array
-) -> SearchDirection:
-    """The stored direction -g + beta d, with this update's gradient in place of g.
-
-    Nothing changes while the objective stays the same. ``ascent`` differs from ``grad``
-    only after an earlier member of a chain.
-    """
-    dtype = norm.dtype
-    fresh = method.start(grad, norm)
-    stored: SearchDirection = jax.tree.map(
-        lambda a, b: jnp.asarray(a, b.dtype), state.course, fresh
-    )
-    shrink = trees.reciprocal(norm)
-    swap = jax.tree.map(jnp.subtract, trees.conj(state.search.grad), ascent)
-    direction = trees.combine(stored.memory.length * shrink, stored.direction, shrink, swap)
-    stretch = trees.norm(direction, dtype)
-    descent = trees.dot(grad, direction, dtype) * shrink
-    memory = stored.memory._replace(length=stretch * norm, dd=stretch * stretch, gg=fresh.memory.gg)
-    kept = stored._replace(direction=unit(direction, stretch), memory=memory)
-    downhill = (descent < -DESCENT_FOR_NEW_BATCH * jnp.minimum(stretch, 1)) & jnp.isfinite(
-        stretch * stretch
-    )
-    return trees.where(downhill, kept, fresh._replace(step=stored.step))

@@ -15,15 +15,17 @@ from jaxcgd._directions.conjugate import ConjugateMemory
 from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
 from jaxcgd._directions.scaled_conjugate import ScaledMemory
+from jaxcgd._front.cg_descent import cg_descent
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
+from jaxcgd._front.optax_call import SearchState
 from jaxcgd._front.optax_cg import (
     DescentState,
     DirectionState,
-    cg_descent,
     scale_by_conjugate_gradient,
 )
-from jaxcgd._front.optax_search import SearchState, scale_by_hager_zhang_linesearch
+from jaxcgd._front.optax_iteration import IterationState
+from jaxcgd._front.optax_search import scale_by_hager_zhang_linesearch
 from jaxcgd._front.result import Result
 from jaxcgd._front.scipy_method import scipy_method
 from jaxcgd._front.solver import Solver
@@ -55,7 +57,7 @@ _MODULES_OF_0_1: dict[str, list[Any]] = {
 _TUPLES = (
     *(State, Internal, History, Origin, Progress, SearchDirection),
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
-    *(DescentState, DirectionState, SearchState),
+    *(DescentState, DirectionState, IterationState, SearchState),
 )
 _WITHOUT_STATIC_FIELDS = Result, LineSearchResult, CG, CG2005, DaiLiao
 

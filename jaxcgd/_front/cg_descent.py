@@ -1,0 +1,108 @@
+"""``cg_descent``: the solver as an optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any
+
+import optax
+
+from jaxcgd._base import checks
+from jaxcgd._base.checks import Number
+from jaxcgd._base.trees import Tree
+from jaxcgd._directions import methods
+from jaxcgd._directions.methods import CG, MethodOption
+from jaxcgd._front import optax_cg, optax_iteration
+from jaxcgd._front.optax_call import Call, checked_constants, real_option
+from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._solve.options import Options
+
+
+def cg_descent(
+    *,
+    method: MethodOption = "cg",
+    preconditioner: Callable[[Any], Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    has_aux: bool = False,
+    max_linesearch_steps: Number = 30,
+    max_step: Number | None = None,
+    delta: Number = 0.1,
+    sigma: Number = 0.9,
+    epsilon: Number | None = None,
+    theta: Number = 1.0,
+    eta: Number = 0.4,
+) -> optax.GradientTransformationExtraArgs:
+    """Any method of :func:`minimize` as an optimiser, called as ``optax.lbfgs`` is.
+
+    The objective may change between updates, as with mini-batches: a method learns only from
+    two gradients of the batch that was searched, and then forms its direction with the new
+    one's. The state yields ``count`` and all that :func:`scale_by_hager_zhang_linesearch`
+    lists. Its ``learning_rate`` is the Euclidean length of the step, before any bounds. Complex
+    gradients may be conjugated or not.
+
+    Args:
+        method: As for :func:`minimize`. With ``"cg"`` the state is two copies of the
+            parameters. ``"auto"`` takes the loss to be costly: it is dense BFGS up to 2,000
+            parameters, and beyond that L-BFGS with up to 50 pairs, in at most 2^27 numbers.
+        preconditioner: As for :func:`minimize`.
+        bounds: As for :func:`minimize`. The first update brings the parameters into the box.
+        has_aux: Whether ``value_fn`` returns ``(value, aux)``. The search ignores ``aux``.
+        max_linesearch_steps: The most trial steps in one search.
+        max_step: The greatest Euclidean length of an update.
+        delta: See :class:`LineSearch`.
+        sigma: See :class:`LineSearch`.
+        epsilon: See :class:`LineSearch`.
+        theta: For ``"cg"`` only; see :class:`CG`.
+        eta: For ``"cg"`` only; see :class:`CG`.
+
+    Returns:
+        The optimiser.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxcgd
+        >>> import optax
+        >>> loss = lambda p: jnp.sum(jnp.cosh(p - 3))
+        >>> optimiser, params = jaxcgd.cg_descent(), jnp.zeros(2)
+        >>> state = optimiser.init(params)
+        >>> for _ in range(4):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        ...     updates, state = optimiser.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round(1))
+        [3. 3.]
+    """
+    constants = checked_constants(max_linesearch_steps, delta, sigma, epsilon)
+    max_step, theta, eta = map(real_option, (max_step, theta, eta))
+    checks.require("max_step", max_step, "positive", lambda v: v > 0)
+    if preconditioner is not None:
+        checks.require_callable("preconditioner", preconditioner)
+    method = methods.canonical(method)
+    is_cg = isinstance(method, str) and method == "cg"
+    plain = is_cg and preconditioner is None and bounds is None
+    given = CG(theta=theta, eta=eta)
+    # inject_hyperparams passes the defaults on as arrays.
+    if not is_cg and all(isinstance(v, int | float) for v in (theta, eta)) and given != CG():
+        raise ValueError(f"theta and eta are constants of method='cg', not of {method!r}.")
+
+    def options() -> Options:
+        return Options(
+            method=CG(theta=theta, eta=eta) if is_cg else method,
+            max_step=max_step,
+            linesearch=LineSearch(**constants),
+            preconditioner=preconditioner,
+            bounds=bounds,
+        )
+
+    def init(params: Tree) -> Any:
+        return optax_cg.init_descent(params) if plain else optax_iteration.init(options(), params)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **keywords: Any) -> tuple[Tree, Any]:
+        if isinstance(state, optax_cg.DescentState) != plain:
+            raise ValueError("This state comes from a cg_descent with other options. Call init.")
+        call = Call.of(params, state.search, keywords, constants, max_step, bool(has_aux))
+        if plain:
+            return optax_cg.descend(methods.build(options().method, 0, None), call, updates, state)
+        return optax_iteration.update(options(), call, updates, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
