@@ -7,7 +7,18 @@ from pathlib import Path
 import jax
 
 try:
-    from benchmarks import chart, cutest, models, paper, scale, small, solvers, training, units
+    from benchmarks import (
+        chart,
+        cutest,
+        models,
+        paper,
+        pinn,
+        scale,
+        small,
+        solvers,
+        training,
+        units,
+    )
     from benchmarks.common import Run
 except ModuleNotFoundError as error:
     raise SystemExit(
@@ -33,6 +44,7 @@ EXPERIMENTS = {
     "stencil": scale.stencil,
     "compile": scale.compile_time,
     "collectives": scale.collectives,
+    "pinn": pinn.full_batch,
     "training": training.digits,
 }
 

@@ -103,7 +103,9 @@ class DenseBFGS:
         weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
         usable, scale, weights = once((usable, scale, weights))
         row = jnp.where(usable, weights[0] * preimage - weights[1] * jy, 0)
-        identity = jnp.eye(s.size, dtype=dtype)
+        # A constant identity would be stored, and read in every update.
+        index = jnp.arange(s.size)
+        identity = (index[:, None] == jnp.where(restart, index, -1)[None, :]).astype(dtype)
         if last.stopped is None:
             preimage = -jnp.where(restart, g, scale * jg + sg * row)
             factor = jnp.where(restart, identity, scale * factor + s[:, None] * row[None, :])

@@ -70,7 +70,14 @@ def while_loop(
 
 
 def only_if(condition: jax.Array, change: Callable[[T], T], start: T, value: jax.Array) -> T:
-    """A loop of at most one pass. Unlike ``cond`` it copies nothing, and ``vmap`` can skip it."""
-    return while_loop(
-        lambda c: c[1], lambda c: (change(c[0]), jnp.bool_(False)), (start, condition), value
-    )[0]
+    """A loop of at most one pass. Unlike ``cond`` alone it copies nothing, and ``vmap`` can skip it.
+
+    The ``cond`` inside keeps XLA from moving work out of the loop, where it would always be done.
+    """
+    axes = varying_axes(value)
+
+    def body(carry: tuple[T, jax.Array]) -> tuple[T, jax.Array]:
+        changed = lax.cond(carry[1], lambda old: vary(change(old), axes), lambda old: old, carry[0])
+        return changed, jnp.bool_(False)
+
+    return while_loop(lambda carry: carry[1], body, (start, condition), value)[0]
