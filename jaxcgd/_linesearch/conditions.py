@@ -31,3 +31,8 @@ def approximate_wolfe(
         & (trial.slope >= sigma * origin.slope)
         & (trial.value <= origin.value + allowance)
     )
+
+
+def overshoots(origin: Trial, trial: Trial, allowance: jax.Array) -> jax.Array:
+    """Whether the slopes say that f rose, and any decrease in its value is only its error."""
+    return (trial.slope > -origin.slope) & (trial.value >= origin.value - allowance)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import sizes
-from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._linesearch.conditions import Trial, overshoots
 from jaxcgd._linesearch.interpolation import cubic, quadratic, secant
 from jaxcgd._linesearch.records import Line
 from jaxcgd._linesearch.strategy import Strategy
@@ -61,7 +61,11 @@ def _accept(
     )
     long_enough = trial.slope >= STILL_STEEP * line.slope
     good = jnp.where(line.exact, flat, long_enough) & (trial.value <= best.value + allowance)
-    accepted = t1_or_t2 & (good | (trials >= jnp.minimum(CHOOSY_TRIALS, max_trials)))
+    accepted = (
+        t1_or_t2
+        & ~overshoots(line.origin, trial, allowance)
+        & (good | (trials >= jnp.minimum(CHOOSY_TRIALS, max_trials)))
+    )
     return accepted | (line.any_step & (trial.value <= line.value + allowance))
 
 

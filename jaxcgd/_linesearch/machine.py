@@ -14,7 +14,7 @@ from jaxcgd._linesearch import bracket as brackets
 from jaxcgd._linesearch import noise as noises
 from jaxcgd._linesearch import verdicts
 from jaxcgd._linesearch.bracket import is_finite
-from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._linesearch.conditions import Trial, overshoots
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._xla.fusion import once
@@ -88,11 +88,6 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     """Take in the value and slope at ``search.step``: L0, then the next step."""
     trial = Trial(search.step, value, slope)
     trials = search.trials + 1
-    best = trees.where(
-        is_finite(trial) & (value <= search.best.value) & (value < line.value),
-        trial,
-        search.best,
-    )
     max_slope = jnp.where(
         brackets.is_rising(trial), jnp.maximum(search.max_slope, slope), search.max_slope
     )
@@ -101,6 +96,8 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     noise = jnp.where(noisy, noises.MARGIN * (value - line.value), search.noise)
     epsilon_k = jnp.maximum(rules.epsilon * jnp.abs(line.value), noise)  # (4.3)
     allowance = rules.strategy.allowance(line, epsilon_k)
+    lowest = is_finite(trial) & (value <= search.best.value) & (value < line.value)
+    best = trees.where(lowest & ~overshoots(line.origin, trial, allowance), trial, search.best)
     # The rise that closed the interval was noise, so it opens again.
     bracket = trees.where(noisy, brackets.unbounded_from(search.bracket.low), search.bracket)
     bracket, replaced = brackets.update(bracket, trial, line.value + allowance)

@@ -152,3 +152,20 @@ def test_a_probe_that_lands_on_a_plateau_is_not_believed(x64, noise):
 def test_a_variable_without_curvature_does_not_prolong_the_survey():
     result = jaxcgd.minimize(lambda x: x[0] ** 3 + x[1], np.array([1.2, 0.1]), bounds=(0.05, None))
     assert result.success and (result.x == 0.05).all() and result.nfev < 15
+
+
+def test_ordinary_noisy_fits_all_succeed_in_float32(float32):
+    """Half of them end at the precision limit, where rounding makes overshoots look lower."""
+    random, times = np.random.default_rng(0), np.linspace(0.01, 0.16, 16)
+    heights, rates = random.uniform(700, 1000, (600, 1)), random.uniform(14, 22, (600, 1))
+    signals = heights * np.exp(-rates * times) + 10 * random.normal(size=(600, 16))
+
+    def fit(signal):
+        def misfit(p):
+            return jnp.mean((p[0] * jnp.exp(-p[1] * times) - signal) ** 2)
+
+        return jaxcgd.minimize(misfit, np.array([500.0, 10]))
+
+    result = jax.lax.map(fit, signals)
+    assert result.success.all() and (result.status == Status.PRECISION_LIMIT).any()
+    np.testing.assert_allclose(result.x, np.hstack([heights, rates]), rtol=0.1)
