@@ -32,6 +32,18 @@ def may_be_sharded(tree: Tree) -> bool:
     return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
 
 
+def on_mesh(tree: Tree) -> Tree:
+    """Host arrays as replicated on the explicit mesh in use. ``vmap`` fails on their gradients."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(
+        lambda a: (
+            jax.sharding.reshard(a, PartitionSpec()) if jax.typeof(a).sharding.mesh.empty else a
+        ),
+        tree,
+    )
+
+
 def as_matrix(stack: jax.Array) -> jax.Array:
     """A row for each array in the stack."""
     return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))

@@ -17,7 +17,11 @@ def eps(dtype: DTypeLike) -> float:
 
 def default_xtol(dtype: DTypeLike) -> float:
     """The relative change of a variable that the default no longer cares for."""
-    return max(1e-10, 4 * eps(dtype))
+    return _xtol(eps(dtype))
+
+
+def _xtol(rounding: float) -> float:
+    return max(1e-10, 4 * rounding)
 
 
 class Precision(NamedTuple):
@@ -51,7 +55,7 @@ class Precision(NamedTuple):
     @property
     def default_xtol(self) -> float:
         """That of the coarsest parameter."""
-        return max(1e-10, 4 * self.point_eps)
+        return _xtol(self.point_eps)
 
     @property
     def value_noise(self) -> float:

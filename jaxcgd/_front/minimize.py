@@ -76,7 +76,7 @@ def minimize(
         history: The number of rows to record in ``result.history``: at most 10^8.
         callback: Called in Python after each iteration, with a :class:`Result` of NumPy
             arrays. It stops the solve by returning True or raising ``StopIteration``.
-        progress: Whether to show a tqdm bar.
+        progress: Whether to show a tqdm bar: of iterations, or of the members of a batch.
         **unknown: Refused, with the name that jaxcgd has for a SciPy option.
 
     Returns:
@@ -112,6 +112,8 @@ def minimize(
     call = Call.of(fun, x0, args, bool(has_aux), options)
     if callback is None and not progress:
         state = call.solution(int(history))
+    elif callback is None:
+        state = watching.solve(call.advance_in_any_order, call.opened(int(history)), None, True)
     else:
         state = watching.solve(call.advance, call.first_state(int(history)), callback, progress)
     return Result(call.differentiable(state))

@@ -1,5 +1,6 @@
 """The iteration of ``minimize``, one step for each update of a training loop."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._front.bounds import as_region
 from jaxcgd._front.optax_call import Call, SearchState, as_params, init_search, stored_like
 from jaxcgd._linesearch import machine
-from jaxcgd._solve import following, loops, resuming, search_loop, stopping
+from jaxcgd._solve import following, resuming, search_loop
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import Internal, State, point_of
@@ -29,7 +30,6 @@ class IterationState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     internal: Internal  # all zeros while there is no direction
-    request: jax.Array  # the survey that comes before the next search, or 0
     search: SearchState
 
 
@@ -38,14 +38,14 @@ def init(options: Options, params: Tree) -> IterationState:
     params, search = as_params(params), init_search(params)
     iteration = _iteration(options, params, search.value.dtype)
     internal = iteration.start(params, Evaluation(search.value, search.grad)).internal
-    return IterationState(jnp.int32(0), _emptied(internal), jnp.int32(0), search)
+    return IterationState(jnp.int32(0), _emptied(internal), search)
 
 
 def update(
     options: Options, call: Call, updates: Tree, stored: IterationState
 ) -> tuple[Tree, IterationState]:
-    """Take in the caller's evaluation, make any survey that is due, and iterate once."""
-    zero, status = jnp.int32(0), Status.RUNNING + jnp.asarray(stored.request, jnp.int32)
+    """Take in the caller's evaluation, and iterate once."""
+    zero, status = jnp.int32(0), jnp.int32(Status.RUNNING)
     counts = jnp.asarray(stored.count, jnp.int32), zero, zero
     state = State(call.params, *call.here, jnp.bool_(False), status, *counts, None, stored.internal)
     iteration = _iteration(options, state, call.here.fun.dtype)
@@ -57,7 +57,6 @@ def update(
 
     before = Evaluation(stored.search.value, stored.search.grad)
     state = following.followed(iteration, state, before, ascent)
-    state = loops.settle(iteration, call.objective, state)
     ray, line = iteration.ray(state), iteration.line(state)
     search, probe = iteration.begin(state)
     invalid = state.status == Status.INVALID_BOUNDS
@@ -77,18 +76,22 @@ def update(
     )
     if isinstance(iteration.region, Box):
         updates = iteration.region.map(_kept_inside, call.params, updates)
-    count, (request, _) = optax.safe_increment(stored.count), stopping.split(new.status)
-    return updates, stored_like(IterationState(count, internal, request, outcome), stored)
+    count = optax.safe_increment(stored.count)
+    return updates, stored_like(IterationState(count, internal, outcome), stored)
 
 
 def _iteration(options: Options, start: Tree | State, value_dtype: Any) -> Iteration:
-    """With no tolerance or budget: the caller's loop decides when to stop."""
+    """With no tolerance or budget: the caller's loop decides when to stop.
+
+    It keeps the caller's units. New batches cause setbacks all the time, and units measured at
+    each would send a parameter that the loss does not depend on off to infinity.
+    """
     x, given = point_of(start), options.preconditioner
     precondition = staging.as_preconditioner(given)
     options = options._replace(gtol=0, maxiter=float("inf"), preconditioner=precondition)
-    return Iteration.of(
-        options, start, value_dtype, lambda: LOSS_COST, as_region(options.bounds, x)
-    )
+    region = as_region(options.bounds, x)
+    iteration = Iteration.of(options, start, value_dtype, lambda: LOSS_COST, region)
+    return dataclasses.replace(iteration, keeps_units=True)
 
 
 def _emptied(internal: Internal) -> Internal:

@@ -15,6 +15,7 @@ from jaxcgd._base import checks
 from jaxcgd._base.status import Status
 from jaxcgd._front.result import Result
 from jaxcgd._solve.state import State
+from jaxcgd._solve.stopping import unfinished
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.batching import any_member, ask_host
 
@@ -53,14 +54,14 @@ def solve(
     def look(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         old, iterations = carry
         new = advance(old, iterations)
-        summary = ~old.done, new.done, new.nit - old.nit, new.fun, new.internal.norm
+        summary = unfinished(old), ~unfinished(new), new.nit - old.nit, new.fun, new.internal.norm
         # The answer is how many iterations to take before the next look; 0 to stop.
         answer = ask_host(watcher.answer, iterations, summary, None if callback is None else new)
         status = jnp.where((answer == 0) & ~new.done, jnp.int32(Status.STOPPED), new.status)
         return manual_axes.vary((new._replace(status=status), answer), axes)
 
     def going(carry: tuple[State, jax.Array]) -> jax.Array:
-        return any_member(~carry[0].done)
+        return any_member(unfinished(carry[0]))
 
     axes = manual_axes.varying_axes(state.fun)
     carry = state, jnp.ones_like(state.nit)
@@ -86,14 +87,14 @@ class _Bar:
         """Returns the seconds since the last call."""
         from tqdm.auto import tqdm
 
-        text = f"f={fun:.6g}, |g|={norm:.2e}"
-        if running.ndim:
-            text += f", {running.sum()} of {running.size} running"
+        finished = running.size - int(running.sum())
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(desc="minimize")
-            self._bar.set_postfix_str(text, refresh=False)
-            self._bar.update(iterations)
+                # The bar's clock starts now, so what is finished must not count towards the rate.
+                batch = {"total": running.size, "initial": finished, "unit": "solve"}
+                self._bar = tqdm(desc="minimize", **(batch if running.ndim else {}))
+            self._bar.set_postfix_str(f"f={fun:.6g}, |g|={norm:.2e}", refresh=False)
+            self._bar.update(finished - self._bar.n if running.ndim else iterations)
             if not running.any():
                 self.close()
             before, self._last_look = self._last_look, time.perf_counter()

@@ -45,6 +45,7 @@ class Iteration:
     first_step: jax.Array | None
     automatic: bool  # whether `auto` chose the method
     region: Region
+    keeps_units: bool = False  # the caller's, even where the method could find others
 
     @classmethod
     def of(
@@ -81,7 +82,7 @@ class Iteration:
     @property
     def surveys_scale(self) -> bool:
         """Whether the solve finds the units of its variables."""
-        return self.method.rescales and self.size > 0
+        return self.method.rescales and self.size > 0 and not self.keeps_units
 
     @property
     def surveys(self) -> bool:

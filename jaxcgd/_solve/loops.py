@@ -43,31 +43,35 @@ def solve(
 def finish(
     iteration: Iteration, objective: Objective, start: Member, last: jax.Array | None = None
 ) -> State:
-    """As ``solve``, from the middle of a search too.
+    """As ``solve``, from the middle of a search too."""
+    if not iteration.surveys:
+        return iterate(iteration, objective, start, last).state
+    return while_loop(
+        lambda m: _running(m.state, last) | stopping.is_waiting(m.state),
+        lambda m: iterate(iteration, objective, surveyed(iteration, objective, m), last),
+        start,
+        start.state.fun,
+    ).state
+
+
+def iterate(
+    iteration: Iteration, objective: Objective, start: Member, last: jax.Array | None = None
+) -> Member:
+    """Go on until the solve ends, waits for a survey or reaches iteration ``last``.
 
     With a search in hand this is one flat loop of evaluations, in which no member of a batch waits
     for another's search. It prepares a new iteration after every trial, which suits small problems.
     """
-
-    def running(m: Member) -> jax.Array:
-        return ~m.state.done if last is None else ~m.state.done & (m.state.nit < last)
-
-    def advance(m: Member) -> Member:
-        if m.search is None:
-            return Member(step(iteration, objective, m.state), None)
-        return advanced(iteration, objective, m)
-
-    def iterate(m: Member) -> Member:
-        return while_loop(running, advance, m, m.state.fun)
-
-    if not iteration.surveys:
-        return iterate(start).state
     return while_loop(
-        lambda m: running(m) | stopping.is_waiting(m.state),
-        lambda m: iterate(surveyed(iteration, objective, m)),
+        lambda m: _running(m.state, last),
+        lambda m: advanced(iteration, objective, m),
         start,
         start.state.fun,
-    ).state
+    )
+
+
+def _running(state: State, last: jax.Array | None) -> jax.Array:
+    return ~state.done if last is None else ~state.done & (state.nit < last)
 
 
 def settle(iteration: Iteration, objective: Objective, state: State) -> State:
@@ -107,10 +111,10 @@ def surveyed(iteration: Iteration, objective: Objective, old: Member) -> Member:
 
 
 def advanced(iteration: Iteration, objective: Objective, old: Member) -> Member:
-    """After one more evaluation, or iteration. A state that is done comes back unchanged."""
+    """After one more evaluation, or iteration. With a search in hand, a done state is kept."""
     state, search = old
     if search is None:
-        return Member(trees.where(state.done, state, step(iteration, objective, state)), None)
+        return Member(step(iteration, objective, state), None)
     ray = iteration.ray(state)
     x = ray.point(search)
     at = objective.evaluate(x)

@@ -3,10 +3,13 @@
 Each sweep lists the unfinished members and takes them a pool at a time: gather, step until half
 of the pool has stopped, scatter back. A pool stays in the cache, and nobody waits long. The last
 few members are solved one by one.
+
+Every loop here has one condition for all devices, so that ``vmap`` over them adds no selects.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,31 +20,74 @@ from jaxcgd._solve import loops, stopping
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.loops import Member
 from jaxcgd._solve.state import State
+from jaxcgd._solve.stopping import unfinished
 from jaxcgd._tracing.objective import Objective
+from jaxcgd._xla.batching import any_member
 from jaxcgd._xla.manual_axes import vary, varying_axes
-from jaxcgd._xla.members import Batch
+from jaxcgd._xla.members import Batch, indices, rows, with_rows
+from jaxcgd._xla.packed_loop import Packed, Packing
 
-POOL_BYTES = 2**18  # of states and data. With a step's temporaries, that fills a CPU's own cache
-WIDEST = 256  # more members share the cost of a kernel no better
-NARROWEST = 8  # fewer are quicker one by one
-SMALL_BATCH = 64  # up to so many members run side by side
-STRAGGLERS = 32  # one member alone takes about as long as this share of a pool
+
+class Sizing(NamedTuple):
+    """How wide the pools of one platform are."""
+
+    room: int  # bytes of states and data
+    widest: int
+    stragglers: int  # so few members are quicker one by one
+
+
+# With a step's temporaries the room fills a core's own cache.
+CPU = Sizing(room=2**18, widest=256, stragglers=8)
+# A narrow pool would leave the device idle, so ordinary batches fit, and run side by side.
+ACCELERATOR = Sizing(room=2**30, widest=2**20, stragglers=0)
+SMALL_BATCH = 64  # up to so many members run side by side, whatever their size
+NARROWEST = 8  # members so large that fewer fit a pool are taken one by one
 
 Inputs: TypeAlias = list[Any]
-Build: TypeAlias = Callable[[Inputs], tuple[Iteration, Objective]]
+Visit: TypeAlias = Callable[[Inputs, Packed, jax.Array], Packed]
+Step: TypeAlias = Callable[[Iteration, Objective, Member], Member]
 
 
-def solve(batch: Batch, build: Build, start: Callable[[Inputs], State]) -> State:
-    """Every member's last state. An accelerator, which a pool would leave idle, takes them all."""
+class Task(NamedTuple):
+    """One member's solve, as functions of its inputs."""
 
-    def side_by_side() -> State:
-        return batch.side_by_side(lambda inputs: loops.solve(*build(inputs), start(inputs)))
+    build: Callable[[Inputs], tuple[Iteration, Objective]]
+    start: Callable[[Inputs], State]
+    whole: Callable[[Inputs], State]
 
-    # A symbolic size cannot be cut into pools.
-    symbolic = not all(isinstance(n, int) for a in batch.leaves for n in jnp.shape(a))
-    if symbolic or batch.size <= SMALL_BATCH:
-        return side_by_side()
-    return lax.platform_dependent(cpu=_Pool(batch, build, start).solve, default=side_by_side)
+
+def solve(batch: Batch, task: Task) -> State:
+    """Every member's last state."""
+    if not serves(batch):
+        return batch.side_by_side(task.whole)
+    return batch.by_device(functools.partial(_on_one_device, task))
+
+
+def solve_next(share: int, batch: Batch, task: Task) -> State:
+    """The members' states, with one ``share``-th of all finished now. It goes by their order."""
+
+    def on_one_device(own: Batch) -> State:
+        every = own.flattened()
+        states = every.side_by_side(task.start)
+        width = min(max(-(-own.size // share), CPU.widest), own.size)
+        listed, count = indices(unfinished(states))
+        chosen = rows(listed, jnp.clip(jnp.arange(width), 0, count - 1))
+        solved = _on_one_device(task, Batch(every.take(chosen), (width,), every.axes))
+        return own.unflattened(with_rows(states, chosen, solved))
+
+    return batch.by_device(on_one_device)
+
+
+def serves(batch: Batch) -> bool:
+    """Whether each device has members enough for a pool."""
+    return batch.can_be_split and batch.size > SMALL_BATCH * batch.devices
+
+
+def _on_one_device(task: Task, batch: Batch) -> State:
+    pool = _Pool(batch, task)
+    return lax.platform_dependent(
+        cpu=functools.partial(pool.solve, CPU), default=functools.partial(pool.solve, ACCELERATOR)
+    )
 
 
 def _bytes(tree: Any) -> int:
@@ -49,99 +95,109 @@ def _bytes(tree: Any) -> int:
 
 
 class _Pool:
-    """The sweeps over one batch."""
+    """The sweeps over one batch. Members are stored packed, so that few gathers move them."""
 
-    def __init__(self, batch: Batch, build: Build, start: Callable[[Inputs], State]) -> None:
-        self._batch, self._build = batch, build
-        self._start = jax.jit(lambda inputs: loops.member(build(inputs)[0], start(inputs)))
-        inputs = jax.eval_shape(lambda: batch.take(jnp.int32(0)))
-        self._layout: Member = jax.eval_shape(self._start, inputs)
-        own = [leaf for leaf, axes in zip(inputs, batch.axes, strict=True) if axes]
-        # Shared data is read once for a whole pool, so the more there is, the wider.
-        room = max(POOL_BYTES, _bytes(inputs) - _bytes(own))
-        width = min(room // _bytes((self._layout, own)), WIDEST, batch.size)
-        self._width = width if width >= NARROWEST else 1
+    def __init__(self, batch: Batch, task: Task) -> None:
+        self._batch, self._task = batch, task
+        self._start = jax.jit(lambda own: loops.member(task.build(own)[0], task.start(own)))
+        self._inputs = jax.eval_shape(lambda: batch.take(jnp.int32(0)))
+        self._layout: Member = jax.eval_shape(self._start, self._inputs)
+        self._packing = Packing(self._layout, self._layout.state.fun.dtype)
         self._axes = frozenset().union(*map(varying_axes, batch.leaves))
 
-    def solve(self) -> State:
-        size, width = self._batch.size, self._width
-        members = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), self._layout)
-        members = vary(members, self._axes)
-        if width == 1:
-            members = self._in_turn(members, jnp.arange(size), size, 1, self._start_and_finish)
+    def solve(self, sizing: Sizing) -> State:
+        size, width = self._batch.size, self._width(sizing)
+        if size == width and not sizing.stragglers:
+            return self._batch.side_by_side(self._task.whole)
+        packed = jax.eval_shape(self._packing.pack, self._layout)
+        members = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), packed)
+        members, everyone = vary(members, self._axes), jnp.arange(size, dtype=jnp.int32)
+        if width < NARROWEST:
+            members = self._sweep(members, everyone, size, 1, self._solved)
         else:
-            members = self._in_turn(members, jnp.arange(size), size, width, self._started)
             members = lax.while_loop(
-                lambda members: _unfinished(members).sum() > width // STRAGGLERS,
-                lambda members: self._sweep(members, width, self._halved),
-                members,
+                lambda members: any_member(unfinished(self._states(members)).any()),
+                lambda members: self._round(members, width, min(sizing.stragglers, width // 8)),
+                self._sweep(members, everyone, size, width, self._started),
             )
-            members = self._sweep(members, 1, self._finished)
-        return jax.tree.map(lambda a: a.reshape(self._batch.shape + a.shape[1:]), members.state)
+        return self._batch.unflattened(self._states(members))
 
-    def _sweep(self, members: Member, width: int, visit: Callable[..., Member]) -> Member:
-        unfinished, size = _unfinished(members), self._batch.size
-        (listed,) = jnp.nonzero(unfinished, size=size, fill_value=size)
-        return self._in_turn(members, listed, unfinished.sum(), width, visit)
+    def _width(self, sizing: Sizing) -> int:
+        own = [leaf for leaf, axes in zip(self._inputs, self._batch.axes, strict=True) if axes]
+        # Shared data is read once for a whole pool, so the more there is, the wider.
+        room = max(sizing.room, _bytes(self._inputs) - _bytes(own))
+        return min(room // _bytes((self._layout, own)), sizing.widest, self._batch.size)
 
-    def _in_turn(
-        self,
-        members: Member,
-        listed: jax.Array,
-        count: Any,
-        width: int,
-        visit: Callable[..., Member],
-    ) -> Member:
+    def _states(self, members: Packed) -> State:
+        return jax.vmap(self._packing.unpack)(members).state
+
+    def _round(self, members: Packed, width: int, stragglers: int) -> Packed:
+        states = self._states(members)
+        listed, count = indices(unfinished(states))
+        many = any_member(count > stragglers)
+        pooled = jnp.where(many | stopping.is_waiting(states).any(), count, 0)
+        visit = functools.partial(self._halved, many)
+        members = self._sweep(members, listed, pooled, width, visit)
+        if not stragglers:
+            return members
+        return self._sweep(members, listed, jnp.where(many, 0, count), 1, self._iterated)
+
+    def _sweep(
+        self, members: Packed, listed: jax.Array, count: Any, width: int, visit: Visit
+    ) -> Packed:
         """Visit the first ``count`` of the ``listed`` members, ``width`` at a time."""
         size = self._batch.size
-        listed = jnp.pad(listed, (0, -size % width), constant_values=size)
 
-        def take_turn(turn: jax.Array, members: Member) -> Member:
-            chosen = lax.dynamic_slice_in_dim(listed, turn * width, width)
-            chosen = chosen if width > 1 else chosen[0]
-            # Spare places repeat the first member, and are dropped.
-            filled = jnp.where(chosen < size, chosen, jnp.ravel(chosen)[0])
-            pool = visit(
-                self._batch.take(filled), jax.tree.map(lambda a: a[filled], members), chosen < size
-            )
-            return jax.tree.map(
-                lambda a, b: a.at[chosen].set(b, mode="drop"), members, vary(pool, self._axes)
+        def take_turn(carry: tuple[jax.Array, Packed]) -> tuple[jax.Array, Packed]:
+            first, members = carry
+            places = first + jnp.arange(width, dtype=jnp.int32) if width > 1 else first
+            # Spare places repeat the last member, and are dropped.
+            real, chosen = places < count, rows(listed, jnp.clip(places, 0, count - 1))
+            pool = visit(self._batch.take(chosen), rows(members, chosen), real)
+            return first + width, with_rows(
+                members, jnp.where(real, chosen, size), vary(pool, self._axes)
             )
 
-        return lax.fori_loop(0, -(-count // width), take_turn, members)
+        start = jnp.int32(0), members
+        return lax.while_loop(lambda carry: any_member(carry[0] < count), take_turn, start)[1]
 
-    def _each(self, step: Callable[..., Member], inputs: Inputs, pool: Member) -> Member:
-        return jax.vmap(
-            lambda own, member: step(*self._build(own), member), (self._batch.in_axes, 0)
-        )(inputs, pool)
+    def _started(self, inputs: Inputs, pool: Packed, real: jax.Array) -> Packed:
+        start = jax.vmap(lambda own: self._packing.pack(self._start(own)), (self._batch.in_axes,))
+        return start(inputs)
 
-    def _started(self, inputs: Inputs, pool: Member, real: jax.Array) -> Member:
-        return jax.vmap(self._start, (self._batch.in_axes,))(inputs)
+    def _halved(self, many: jax.Array, inputs: Inputs, stored: Packed, real: jax.Array) -> Packed:
+        def loop(going: Callable[[State], jax.Array], step: Step, pool: Member) -> Member:
+            each = jax.vmap(
+                lambda own, member: step(*self._task.build(own), member), (self._batch.in_axes, 0)
+            )
+            return lax.while_loop(
+                lambda pool: any_member(going(pool.state)),
+                lambda pool: vary(each(inputs, pool), self._axes),
+                pool,
+            )
 
-    def _halved(self, inputs: Inputs, pool: Member, real: jax.Array) -> Member:
-        def running(pool: Member) -> jax.Array:
-            return jnp.sum(real & ~pool.state.done)
+        def running(states: State) -> jax.Array:
+            return jnp.sum(real & ~states.done, dtype=jnp.int32)
 
-        pool = vary(self._each(loops.surveyed, inputs, pool), self._axes)
-        half = running(pool) // 2
-        return lax.while_loop(
-            lambda pool: running(pool) > half,
-            lambda pool: vary(self._each(_advanced_unless_done, inputs, pool), self._axes),
-            pool,
+        pool = jax.vmap(self._packing.unpack)(stored)
+        pool = loop(lambda s: jnp.any(real & stopping.is_waiting(s)), loops.surveyed, pool)
+        half = running(pool.state) // 2
+        pool = loop(lambda s: many & (running(s) > half), _advanced_unless_done, pool)
+        return jax.vmap(self._packing.pack)(pool)
+
+    def _iterated(self, inputs: Inputs, member: Packed, real: jax.Array) -> Packed:
+        return self._packing.pack(
+            loops.iterate(*self._task.build(inputs), self._packing.unpack(member))
         )
 
-    def _finished(self, inputs: Inputs, member: Member, real: jax.Array) -> Member:
-        return member._replace(state=loops.finish(*self._build(inputs), member))
-
-    def _start_and_finish(self, inputs: Inputs, member: Member, real: jax.Array) -> Member:
-        return self._finished(inputs, self._start(inputs), real)
+    def _solved(self, inputs: Inputs, member: Packed, real: jax.Array) -> Packed:
+        unused = self._packing.unpack(member)
+        return self._packing.pack(unused._replace(state=self._task.whole(inputs)))
 
 
 def _advanced_unless_done(iteration: Iteration, objective: Objective, old: Member) -> Member:
     """A finished member keeps to one trial point, so that it never wanders into costly ones."""
     new = loops.advanced(iteration, objective, old)
+    if old.search is None:
+        return trees.where(old.state.done, old, new)
     return new._replace(search=trees.where(old.state.done, old.search, new.search))
-
-
-def _unfinished(members: Member) -> jax.Array:
-    return ~members.state.done | stopping.is_waiting(members.state)

@@ -25,6 +25,7 @@ from jaxcgd._xla.fusion import apart
 
 PROBES = 12  # before the energies are even. Each halves the logarithm of the error
 LEAST_ULPS = 32  # a smaller move, or change in the gradient, is mostly rounding error
+ALL_CHANGED = 2.0  # the logarithm of how much less than its size a gradient of noise may change
 
 # Bounds on the scatter of the energies' logarithms, and on their peak above the mean.
 EVEN = 1.7, 4.6  # random signs alone give a scatter of 1.1
@@ -80,9 +81,12 @@ class Scaling(NamedTuple):
 
     def observe(self, probes: Probes, changes: Tree) -> Probes:
         """Take in the changes in the gradient."""
-        found = _statistics(self._energies(changes, probes.sizes))
-        is_even, is_tame = found.within(EVEN), found.within(TAME)
+        energies = self._energies(changes, probes.sizes)
         first = self._tests_units & (probes.taken == 1)
+        if self._tests_units:
+            energies = self._without_idle(energies, changes, first & self.at_start)
+        found = _statistics(energies)
+        is_even, is_tame = found.within(EVEN), found.within(TAME)
         passed = first & jnp.where(self.at_start, is_tame, is_even)
         even = probes.even + (is_even | (probes.even > 0)).astype(jnp.int32)
 
@@ -162,6 +166,20 @@ class Scaling(NamedTuple):
             return jnp.where(straight, 0, found)
 
         return self.point.map(energy, changes, sizes)
+
+    def _without_idle(self, energies: Tree, changes: Tree, applies: jax.Array) -> Tree:
+        """Leave out variables whose gradient is all rounding error, as a bias's before BatchNorm.
+
+        They would seem to need an enormous unit. One that does need it gets it at a setback.
+        """
+        _, jac, precision = self.point[:3]
+        max_grad = logarithm(trees.max_abs(jac, precision.dtype))
+        error = math.log(LEAST_ULPS * precision.point_eps) + max_grad
+
+        def energy(x: jax.Array, g: jax.Array, y: jax.Array, e: jax.Array) -> jax.Array:
+            return jnp.where(applies & (y <= error) & (y >= g - ALL_CHANGED), -jnp.inf, e)
+
+        return self.point.map(energy, changes, energies)
 
     def _next_sizes(
         self, changes: Tree, sizes: Tree, found: Energies, even: jax.Array

@@ -34,6 +34,11 @@ def is_waiting(state: State) -> jax.Array:
     return state.status >= Request.CONFIRM
 
 
+def unfinished(state: State) -> jax.Array:
+    """Whether a solve is running, or waits for a survey."""
+    return ~state.done | is_waiting(state)
+
+
 def split(status: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The request, or 0, and the status that holds if the survey changes nothing."""
     return status & -Request.CONFIRM, status & (Request.CONFIRM - 1)

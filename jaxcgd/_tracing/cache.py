@@ -5,7 +5,7 @@ The key is made of values alone, and holds none of the caller's data.
 
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -21,7 +21,21 @@ _CAPACITY = 256
 # and each holds what its callback closes over.
 _CAPACITY_FOR_ONE_OWNER = 4
 
-Key = tuple[Callable[..., Any], tuple[Hashable, ...], Any, tuple[str | None, ...]]
+
+class Form(NamedTuple):
+    """What a call's arguments hold beside their arrays."""
+
+    structure: Any
+    names: tuple[str | None, ...]
+
+    def join(self, arrays: Iterable[Any]) -> Any:
+        """The inverse of ``split``."""
+        remaining = iter(arrays)
+        leaves = [next(remaining) if name is None else name for name in self.names]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form]
 
 
 class _Entry(NamedTuple):
@@ -35,14 +49,19 @@ _lock = threading.RLock()
 
 def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: Any) -> T:
     """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
-    leaves, structure = jax.tree.flatten(arguments)
-    names = tuple([leaf if type(leaf) is str else None for leaf in leaves])
-    traced = [leaf for leaf in leaves if type(leaf) is not str]
-    result = _program((function, static, structure, names), arguments)(*traced)
+    traced, form = split(arguments)
+    result = _program((function, static, form), arguments)(*traced)
     if any(isinstance(leaf, np.ndarray) for leaf in traced):
         # JAX may read a NumPy array in place, and the caller is free to refill it next.
         jax.block_until_ready(jax.tree.leaves(result)[:1])
     return result
+
+
+def split(arguments: Any) -> tuple[list[Any], Form]:
+    """The leaves that are traced, and all else."""
+    leaves, structure = jax.tree.flatten(arguments)
+    names = tuple([leaf if type(leaf) is str else None for leaf in leaves])
+    return [leaf for leaf in leaves if type(leaf) is not str], Form(structure, names)
 
 
 def programs_in(tree: Any) -> list[Program]:
@@ -85,11 +104,9 @@ def _drop(keys: list[Key]) -> None:
 
 
 def _jitted(key: Key) -> Any:
-    function, static, structure, names = key
+    function, static, form = key
 
     def jaxcgd(*traced: Any) -> Any:
-        remaining = iter(traced)
-        leaves = [next(remaining) if name is None else name for name in names]
-        return function(*static, *jax.tree.unflatten(structure, leaves))
+        return function(*static, *form.join(traced))
 
     return jax.jit(jaxcgd)

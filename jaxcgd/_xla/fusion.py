@@ -1,15 +1,18 @@
 """Keeping down the number of kernels, which sets the cost of a small solve."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxcgd._base import sizes, trees
 
 T = TypeVar("T")
+
+_WIDE = 32  # members: from here on the work in a kernel outweighs starting it
 
 
 def as_vector(scalars: list[jax.Array]) -> jax.Array:
@@ -37,7 +40,8 @@ def apart(size: int, wanted: jax.Array, function: Callable[[], T]) -> T:
     return lax.cond(wanted, traced, lambda: jax.tree.map(jnp.zeros_like, traced()))
 
 
-def once(scalars: T) -> T:
+@custom_vmap
+def once(scalars: Any) -> Any:
     """A few scalars, computed in one kernel however many results depend on them.
 
     XLA copies cheap operations into every kernel that uses them, which would repeat the
@@ -45,11 +49,32 @@ def once(scalars: T) -> T:
     before that happens. A division is never copied, so this divides by a 1 that the
     compiler cannot see through. Flags and small codes pass through a float exactly.
     """
+    return _together(scalars)
+
+
+@once.def_vmap
+def _once_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple[Any, Any]:
+    """In a wide batch each gets a kernel of its own, which XLA then vectorises over the members."""
+    if isinstance(size, int) and size >= _WIDE:
+        return jax.tree.map(
+            lambda a: _opaque(a.astype(_float_for([a]))).astype(a.dtype), scalars
+        ), batched[0]
+    in_axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
+    return jax.vmap(_together, in_axes)(scalars), jax.tree.map(lambda _: True, scalars)
+
+
+def _together(scalars: T) -> T:
     leaves, structure = jax.tree.flatten(scalars)
-    double = any(leaf.dtype == jnp.float64 for leaf in leaves)
-    numbers = as_vector([leaf.astype(jnp.float64 if double else jnp.float32) for leaf in leaves])
-    numbers /= jnp.where(jnp.isnan(numbers), 2, jnp.ones_like(numbers))
+    numbers = _opaque(as_vector([leaf.astype(_float_for(leaves)) for leaf in leaves]))
     parts = [
         lax.index_in_dim(numbers, k, keepdims=False).astype(a.dtype) for k, a in enumerate(leaves)
     ]
     return jax.tree.unflatten(structure, parts)
+
+
+def _float_for(leaves: list[jax.Array]) -> Any:
+    return jnp.float64 if any(leaf.dtype == jnp.float64 for leaf in leaves) else jnp.float32
+
+
+def _opaque(numbers: jax.Array) -> jax.Array:
+    return numbers / jnp.where(jnp.isnan(numbers), 2, jnp.ones_like(numbers))

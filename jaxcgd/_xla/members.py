@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
 
 
 class Batch(NamedTuple):
@@ -26,11 +28,59 @@ class Batch(NamedTuple):
         """For ``vmap`` over what ``take`` gives."""
         return [0 if axes else None for axes in self.axes]
 
+    @property
+    def devices(self) -> int:
+        """The size of the mesh that it lives on. Inside ``shard_map`` there is one device."""
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in self.leaves]
+        return max((mesh.size for mesh in meshes if not mesh.are_all_axes_manual), default=1) or 1
+
+    @property
+    def can_be_split(self) -> bool:
+        """Whether its sizes are numbers, and each device can take whole members of its own."""
+        if not all(isinstance(n, int) for leaf in self.leaves for n in jnp.shape(leaf)):
+            return False
+        if self.devices == 1:
+            return True
+        types = [jax.typeof(leaf).sharding for leaf in self.leaves]
+        return (
+            len(self.shape) == 1
+            and self.size % self.devices == 0
+            and not any(t.mesh.manual_axes for t in types)
+            and not any(any(tuple(t.spec)[len(a) :]) for t, a in zip(types, self.axes, strict=True))
+        )
+
+    def by_device(self, function: Callable[["Batch"], T]) -> T:
+        """``function`` of each device's consecutive members, joined again.
+
+        Its gathers then stay within a shard. Unlike ``shard_map``, this need not know which axes
+        of an automatic mesh the batch is split over.
+        """
+        if self.devices == 1:
+            return function(self)
+        shape = self.devices, self.size // self.devices
+        split = [
+            leaf.reshape(shape + leaf.shape[1:]) if axes else leaf
+            for leaf, axes in zip(self.leaves, self.axes, strict=True)
+        ]
+        each = jax.vmap(lambda own: function(Batch(own, shape[1:], self.axes)), (self.in_axes,))
+        return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[2:]), each(split))
+
+    def flattened(self) -> "Batch":
+        """The same members along one axis."""
+        if len(self.shape) == 1:
+            return self
+        axes: list[tuple[int, ...]] = [(0,) if own else () for own in self.axes]
+        return Batch(self.take(jnp.arange(self.size)), (self.size,), axes)
+
+    def unflattened(self, tree: T) -> T:
+        """A result for numbered members, with the batch's axes."""
+        return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), tree)
+
     def take(self, members: jax.Array) -> list[Any]:
         """The inputs of one member, or of a vector of them. Shared leaves are not copied."""
-        place = jnp.unravel_index(members, self.shape)
+        place = jnp.unravel_index(members, self.shape) if len(self.shape) > 1 else (members,)
         return [
-            jnp.asarray(leaf).at[tuple(place[k] for k in axes)].get(mode="clip") if axes else leaf
+            rows(leaf, tuple(place[k] for k in axes)) if axes else leaf
             for leaf, axes in zip(self.leaves, self.axes, strict=True)
         ]
 
@@ -39,6 +89,30 @@ class Batch(NamedTuple):
         for axis in reversed(range(len(self.shape))):
             function = jax.vmap(function, ([0 if axis in a else None for a in self.axes],))
         return function(self.leaves)
+
+
+def indices(flags: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where ``flags`` hold, padded with zeros, and how often. ``nonzero`` is slow to compile."""
+    counts, everyone = jnp.cumsum(flags, dtype=jnp.int32), jnp.arange(flags.size, dtype=jnp.int32)
+    places = jnp.where(flags, counts - 1, flags.size)
+    return with_rows(jnp.zeros_like(counts), places, everyone), counts[-1]
+
+
+def rows(tree: T, index: Any) -> T:
+    """These rows of every leaf."""
+    return jax.tree.map(lambda a: jnp.asarray(a).at[index].get(mode="clip", **_plainly(a)), tree)
+
+
+def with_rows(tree: T, index: jax.Array, new: T) -> T:
+    """``tree`` with these rows replaced. Those beyond its end are dropped."""
+    return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop", **_plainly(a)), tree, new)
+
+
+def _plainly(array: Any) -> dict[str, Any]:
+    """No index is negative, and no member is split over devices."""
+    sharding = jax.typeof(array).sharding
+    whole = sharding.update(spec=jax.P()) if sharding.mesh.explicit_axes else None
+    return {"wrap_negative_indices": False, "out_sharding": whole}
 
 
 def with_batching_rule(

@@ -1,7 +1,7 @@
 """``lax.while_loop`` for a carry with many scalars."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,60 +17,76 @@ T = TypeVar("T")
 _GROUP = 8
 
 
+Packed: TypeAlias = tuple[list[Any], list[jax.Array]]
+
+
+class Packing(Generic[T]):
+    """Trees of one layout, as their arrays and a few short vectors of their scalars.
+
+    XLA gives each carried array a kernel and often a copy. Stacks of arrays become matrices, or
+    XLA would copy them for each product. Scalars of the ``floating`` dtype, integers and flags
+    are packed.
+    """
+
+    def __init__(self, like: T, floating: Any) -> None:
+        self._leaves, self._structure = jax.tree.flatten(like)
+        by_dtype: dict[Any, list[int]] = {}
+        for index, leaf in enumerate(self._leaves):
+            if leaf.ndim == 0 and leaf.dtype in (floating, jnp.int32, jnp.bool_):
+                dtype = floating if leaf.dtype == floating else jnp.int32
+                by_dtype.setdefault(dtype, []).append(index)
+        self._groups = [
+            (dtype, indices[first : first + _GROUP])
+            for dtype, indices in by_dtype.items()
+            for first in range(0, len(indices), _GROUP)
+        ]
+        self._stacks = [
+            k for k, leaf in enumerate(self._leaves) if leaf.ndim > 2 and not may_be_sharded(leaf)
+        ]
+
+    def pack(self, tree: T) -> Packed:
+        """The arrays, and the vectors."""
+        flat = jax.tree.leaves(tree)
+        for index in self._stacks:
+            flat[index] = as_matrix(flat[index])
+        vectors = [
+            as_vector([flat[index].astype(dtype) for index in group])
+            for dtype, group in self._groups
+        ]
+        packed = {index for _, group in self._groups for index in group}
+        return [None if index in packed else leaf for index, leaf in enumerate(flat)], vectors
+
+    def unpack(self, packed: Packed) -> T:
+        """The inverse of ``pack``."""
+        flat = list(packed[0])
+        for index in self._stacks:
+            flat[index] = flat[index].reshape(self._leaves[index].shape)
+        for (_, group), vector in zip(self._groups, packed[1], strict=True):
+            for place, index in enumerate(group):
+                scalar = lax.index_in_dim(vector, place, keepdims=False)
+                flat[index] = scalar.astype(self._leaves[index].dtype)
+        return jax.tree.unflatten(self._structure, flat)
+
+
 def while_loop(
     going: Callable[[T], jax.Array], body: Callable[[T], T], start: T, value: jax.Array
 ) -> T:
-    """Repeat ``body`` while ``going``.
+    """Repeat ``body`` while ``going``, with the carry packed.
 
-    XLA gives each carried array a kernel and often a copy, so scalars travel in short
-    vectors. Stacks of arrays travel as matrices, or XLA would copy them for each product.
     Inside ``shard_map``, the carry varies over the same axes as ``value``, the
     objective's value, even where it starts from constants.
     """
-    axes = varying_axes(value)
-    leaves, structure = jax.tree.flatten(start)
-    by_dtype: dict[Any, list[int]] = {}
-    for index, leaf in enumerate(leaves):
-        if leaf.ndim == 0 and leaf.dtype in (value.dtype, jnp.int32, jnp.bool_):
-            by_dtype.setdefault(value.dtype if leaf.dtype == value.dtype else jnp.int32, []).append(
-                index
-            )
-    groups = [
-        (dtype, indices[first : first + _GROUP])
-        for dtype, indices in by_dtype.items()
-        for first in range(0, len(indices), _GROUP)
-    ]
-    packed = {index for _, group in groups for index in group}
-
-    stacks = [k for k, leaf in enumerate(leaves) if leaf.ndim > 2 and not may_be_sharded(leaf)]
-
-    def pack(carry: T) -> tuple[list[Any], list[jax.Array]]:
-        flat = jax.tree.leaves(vary(carry, axes))
-        for index in stacks:
-            flat[index] = as_matrix(flat[index])
-        vectors = [
-            as_vector([flat[index].astype(dtype) for index in group]) for dtype, group in groups
-        ]
-        return [None if index in packed else leaf for index, leaf in enumerate(flat)], vectors
-
-    def unpack(carry: tuple[list[Any], list[jax.Array]]) -> T:
-        flat = list(carry[0])
-        for index in stacks:
-            flat[index] = flat[index].reshape(leaves[index].shape)
-        for (_, group), vector in zip(groups, carry[1], strict=True):
-            for place, index in enumerate(group):
-                flat[index] = lax.index_in_dim(vector, place, keepdims=False).astype(
-                    leaves[index].dtype
-                )
-        return jax.tree.unflatten(structure, flat)
-
-    return unpack(
-        lax.while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))
+    axes, packing = varying_axes(value), Packing(start, value.dtype)
+    packed = lax.while_loop(
+        lambda carry: going(packing.unpack(carry)),
+        lambda carry: packing.pack(vary(body(packing.unpack(carry)), axes)),
+        packing.pack(vary(start, axes)),
     )
+    return packing.unpack(packed)
 
 
 def only_if(condition: jax.Array, change: Callable[[T], T], start: T, value: jax.Array) -> T:
-    """A loop of at most one pass. Unlike ``cond`` alone it copies nothing, and ``vmap`` can skip it.
+    """A loop of at most one pass. Unlike ``cond`` it copies nothing, and ``vmap`` can skip it.
 
     The ``cond`` inside keeps XLA from moving work out of the loop, where it would always be done.
     """

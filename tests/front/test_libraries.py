@@ -9,7 +9,7 @@ import optimistix
 import orbax.checkpoint as ocp
 import pytest
 from flax import nnx
-from problems import rosenbrock, rosenbrock_start
+from problems import rosenbrock, rosenbrock_start, slow
 
 import jaxcgd
 
@@ -51,9 +51,39 @@ def test_nnx_optimizer():
     assert error(model) < 1e-4
 
 
-def test_equinox_training_loop():
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "cg"])
+def test_nnx_with_batch_norm_and_dropout(float32, method):
+    """The search sees the dropout mask that gave the gradient, and leaves the statistics alone."""
+    options = {"rngs": nnx.Rngs(0)}
+    hidden = nnx.Linear(1, 16, **options), nnx.BatchNorm(16, **options), jnp.tanh
+    model = nnx.Sequential(*hidden, nnx.Dropout(0.1, **options), nnx.Linear(16, 1, **options))
+    optimizer = nnx.Optimizer(model, jaxcgd.cg_descent(method=method), wrt=nnx.Param)
+
+    def misfit(model):
+        return jnp.mean((model(np.float32(X)) - np.float32(Y)) ** 2)
+
+    @nnx.jit
+    def step(model, optimizer):
+        graph, _, rest = nnx.split(nnx.clone(model), nnx.Param, ...)
+
+        def same_batch(params):
+            return misfit(nnx.merge(graph, params, rest, copy=True))
+
+        value, grads = nnx.value_and_grad(misfit)(model)
+        optimizer.update(model, grads, value=value, grad=grads, value_fn=same_batch)
+        return value, same_batch(nnx.state(model, nnx.Param))
+
+    before, after = np.array([step(model, optimizer) for _ in range(40)]).T
+    assert (after < before).all() and np.median(before[20:]) < np.var(Y) / 5
+    assert abs(model.layers[0].bias[...]).max() < 1  # the loss does not depend on it
+    assert model.layers[3].rngs.count[...] == 40
+
+
+@pytest.mark.parametrize("method", ["cg", *slow("auto")])
+def test_equinox_training_loop(method):
     params, static = eqx.partition(equinox_model(), eqx.is_inexact_array)
-    optimiser = jaxcgd.cg_descent()
+    optimiser = jaxcgd.cg_descent(method=method)
 
     def loss(params):
         return error(eqx.combine(params, static))
@@ -84,8 +114,9 @@ def test_models_go_through_minimize():
     assert error(eqx.combine(result.x, static)) < 1e-4
 
 
-def test_optimistix_optax_minimiser():
-    solver = optimistix.OptaxMinimiser(jaxcgd.cg_descent(), rtol=1e-10, atol=1e-10)
+@pytest.mark.parametrize("method", ["cg", *slow("auto")])
+def test_optimistix_optax_minimiser(method):
+    solver = optimistix.OptaxMinimiser(jaxcgd.cg_descent(method=method), rtol=1e-10, atol=1e-10)
     solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, rosenbrock_start())
     np.testing.assert_allclose(solution.value, 1, atol=1e-8)
 
@@ -97,8 +128,9 @@ def through_orbax(tree, template, folder):
         return checkpointer.restore(folder / "saved", template)
 
 
-def test_optimiser_state_survives_orbax(tmp_path):
-    optimiser = jaxcgd.cg_descent()
+@pytest.mark.parametrize("method", ["cg", *slow("auto", "lbfgs")])
+def test_optimiser_state_survives_orbax(tmp_path, method):
+    optimiser = jaxcgd.cg_descent(method=method)
 
     @jax.jit
     def five_steps(carry):

@@ -38,7 +38,8 @@ def test_takes_the_steps_of_minimize(options):
     path, states = train(jaxcgd.cg_descent(**options), rosenbrock, rosenbrock_start(30), 12)
     direct = jaxcgd.minimize(rosenbrock, rosenbrock_start(30), gtol=0, maxiter=12, **options)
     np.testing.assert_allclose(path[-1], direct.x, atol=1e-7)
-    assert 1 + get(states, "num_linesearch_steps").sum() == direct.nfev
+    tests_units = options["method"] == "auto" and "preconditioner" not in options
+    assert 1 + get(states, "num_linesearch_steps").sum() == direct.nfev - tests_units
     assert get(states, "count")[-1] == 12
 
 

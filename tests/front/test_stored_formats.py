@@ -14,6 +14,7 @@ import orbax.checkpoint as ocp
 import pytest
 from problems import rosenbrock, rosenbrock_start, slow
 from stored import write_format_2 as new
+from stored import write_optimisers_2 as optimisers
 from stored import write_with_0_1 as old
 
 import jaxcgd
@@ -155,6 +156,20 @@ def test_format_2_opens_whole_and_goes_on(name):
     result = jaxcgd.minimize(fun, state)
     assert result.success and result.method == name and state.internal.format == 2
     np.testing.assert_allclose(result.x / new.UNITS, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["lbfgs", *slow("dense", "long-memory", "bounded-cg")])
+def test_the_states_of_cg_descent_s_other_methods_open_whole_and_go_on(kind):
+    stored = dict(np.load(STORED / f"cg_descent-{kind}-2.npz"))
+    template = jax.eval_shape(lambda: optimisers.start(kind))
+    layout = [(path, leaf.shape, leaf.dtype) for path, leaf in by_path(template).items()]
+    assert layout == [(path, leaf.shape, leaf.dtype) for path, leaf in stored.items()]
+    carry = jax.tree.unflatten(jax.tree.structure(template), stored.values())
+    if kind == "dense":
+        assert_same(pickle.loads((STORED / "cg_descent-dense-2.pkl").read_bytes()), carry)
+    x, state = optimisers.train(kind, carry, 20)
+    assert state.count == 22
+    np.testing.assert_allclose(x, 1, atol=1e-6)
 
 
 def test_restore_refuses_what_does_not_fit(pickled):

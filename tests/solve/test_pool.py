@@ -1,5 +1,7 @@
 """A large batch runs in pools, and each member gets what it would get alone."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,9 @@ from problems import slow
 
 import jaxcgd
 from jaxcgd import Status
+from jaxcgd._front import watching
 from jaxcgd._solve import pool
+from jaxcgd._tracing import cache
 
 
 def bowl(x, centre):
@@ -26,8 +30,8 @@ def inputs(members, n):
 @pytest.mark.parametrize(
     ("method", "n", "members"),
     [
-        ("auto", 3, pool.WIDEST + 1),
-        *slow(("auto", 3, 2 * pool.WIDEST - 1), ("auto", 3, 65), ("auto", 150, 100)),
+        ("auto", 3, pool.CPU.widest + 1),
+        *slow(("auto", 3, 2 * pool.CPU.widest - 1), ("auto", 3, 65), ("auto", 150, 100)),
         *slow(("lbfgs", 4, 300), ("bfgs", 90, 70)),
     ],
 )
@@ -72,9 +76,76 @@ def test_a_batch_exports_with_a_symbolic_size_and_for_accelerators():
     solve = jax.jit(jax.vmap(lambda c: jaxcgd.minimize(lambda x: jnp.cosh(x - c), 0.0).x))
     symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
     np.testing.assert_allclose(jax.export.export(solve)(symbolic).call(jnp.ones(3)), 1, atol=1e-6)
-    for platform, pooled in [("cpu", True), ("cuda", False), ("tpu", False)]:
-        exported = jax.export.export(solve, platforms=[platform])(jnp.ones(1000))
-        assert ("stablehlo.scatter" in exported.mlir_module()) == pooled
+    for platform in ["cpu", "cuda", "tpu"]:
+        for members in [100_000, 2 * pool.ACCELERATOR.widest]:
+            exported = jax.export.export(solve, platforms=[platform])(jnp.ones(members))
+            pooled = platform == "cpu" or members > pool.ACCELERATOR.widest
+            assert ("stablehlo.scatter" in exported.mlir_module()) == pooled
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("widest", [100, pool.ACCELERATOR.widest])
+def test_an_accelerator_s_pools_give_the_same_answers(monkeypatch, widest):
+    monkeypatch.setattr(pool, "CPU", pool.ACCELERATOR._replace(widest=widest))
+    monkeypatch.setattr(cache, "_entries", {})
+
+    def solve(x0, centre, maxiter):
+        result = jaxcgd.minimize(bowl, x0, centre, gtol=1e-5, maxiter=maxiter, has_aux=True)
+        return result.x, result.nfev
+
+    given = inputs(250, 3)
+    alone = jax.lax.map(lambda row: solve(*row), given)
+    compiled = jax.jit(jax.vmap(solve)).lower(*given).compile()
+    assert ("f64[100,3,3]" in compiled.as_text()) == (widest == 100)
+    for found, expected in zip(compiled(*given), alone, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "layout"),
+    [("Auto", (4,)), *slow(("Explicit", (4,)), ("Auto", (2, 2)), ("Explicit", (2, 2)))],
+)
+def test_each_device_of_a_mesh_pools_its_own_members(kind, layout):
+    kinds = (getattr(jax.sharding.AxisType, kind),) * len(layout)
+    mesh = jax.make_mesh(layout, ("d", "e")[: len(layout)], axis_types=kinds)
+    centres = np.linspace(-3, 3, 2400) ** 3 / 3
+
+    def solve(centre):
+        return jaxcgd.minimize(lambda x: jnp.cosh(x - centre).sum(), jnp.zeros(2)).x[0]
+
+    with jax.set_mesh(mesh):
+        placed = jax.device_put(centres, jax.P("d"))
+        compiled = jax.jit(jax.vmap(solve)).lower(placed).compile()
+        found, text = compiled(placed), compiled.as_text()
+    assert found.sharding.is_equivalent_to(placed.sharding, 1) and ",256]" in text
+    np.testing.assert_allclose(found, centres, atol=1e-6)
+    # As in any batched loop, the devices agree on whether to go on. Nothing else is sent.
+    collectives = re.findall(r"= (\S+?)(?:{\S*})? (all-\w+|collective-\w+|reduce-scatter)", text)
+    assert set(collectives) == {("pred[]", "all-reduce")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("transform", "members"), [(jax.jit, 600), (lambda f: f, 600), (jax.jit, 5)]
+)
+def test_a_progress_bar_counts_the_members(transform, members, capfd, monkeypatch):
+    shown, show = [], watching._Bar.show
+
+    def noting(bar, running, *rest):
+        shown.append(int(running.sum()))
+        return show(bar, running, *rest)
+
+    def solve(centre, progress):
+        result = jaxcgd.minimize(lambda x: jnp.cosh(x - centre), 0.0, progress=progress)
+        return result.x, result.status, result.nfev
+
+    monkeypatch.setattr(watching._Bar, "show", noting)
+    centres = jnp.linspace(-5, 5, members)
+    found = jax.block_until_ready(transform(jax.vmap(lambda c: solve(c, True)))(centres))
+    assert f"{members}/{members} [" in capfd.readouterr().err
+    assert shown == [344, 88, 0] if members == 600 else shown[0] > shown[-1] == 0
+    for ours, alone in zip(found, jax.lax.map(lambda c: solve(c, False), centres), strict=True):
+        np.testing.assert_allclose(ours, alone, atol=1e-6)
 
 
 @pytest.mark.slow

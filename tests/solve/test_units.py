@@ -169,3 +169,20 @@ def test_ordinary_noisy_fits_all_succeed_in_float32(float32):
     result = jax.lax.map(fit, signals)
     assert result.success.all() and (result.status == Status.PRECISION_LIMIT).any()
     np.testing.assert_allclose(result.x, np.hstack([heights, rates]), rtol=0.1)
+
+
+def test_a_variable_that_f_does_not_depend_on_is_given_no_enormous_unit(float32):
+    """The bias before a batch normalisation has a gradient of rounding error alone."""
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(200, 3))
+    targets = np.sin(inputs[:, 0]) * inputs[:, 2]
+
+    def loss(p):
+        hidden = jax.nn.standardize(inputs @ p["weights"] + p["bias"], axis=0)
+        return jnp.mean((jnp.tanh(hidden + p["shift"]) @ p["out"] - targets) ** 2)
+
+    start = {"weights": random.normal(size=(3, 8)), "out": random.normal(size=8) / 3}
+    result = jaxcgd.minimize(
+        loss, start | dict.fromkeys(["bias", "shift"], np.zeros(8)), maxiter=200
+    )
+    assert result.fun < np.var(targets) / 20 and abs(result.x["bias"]).max() < 0.1

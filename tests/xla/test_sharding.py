@@ -57,8 +57,24 @@ def test_minimize_stays_sharded(on_one_device, mesh, method):
 
 
 @pytest.mark.slow
-def test_the_optax_adapter_stays_sharded(on_one_device, mesh):
-    optimiser = jaxcgd.cg_descent()
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_bounds_stay_sharded(mesh, method):
+    def solve(p, data):
+        bounds = {"w": data / 2, "b": None}, 2.5
+        return jaxcgd.minimize(energy, p, data, method=method, bounds=bounds).x
+
+    x = jax.device_get(run_sharded(solve, mesh))
+    gradient = jax.device_get(jax.grad(energy)(x, DATA))["w"]
+    assert 0.1 < (x["w"] == DATA / 2).mean() < 0.99
+    assert np.abs(np.clip(gradient, x["w"] - 2.5, x["w"] - DATA / 2)).max() <= 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "auto"}, {"method": "lbfgs", "bounds": (-9, 9)}]
+)
+def test_the_optax_adapter_stays_sharded(on_one_device, mesh, options):
+    optimiser = jaxcgd.cg_descent(**options)
 
     def train(params, data):
         def step(_, carry):
@@ -88,7 +104,7 @@ def test_derivatives_stay_sharded(mesh):
 
 def test_vmap_over_a_sharded_batch(mesh):
     def solve(row):
-        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - row)), jnp.zeros(4)).x
+        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - row)), np.zeros(4)).x
 
     data = placed(mesh)[1]
     found = jax.jit(jax.vmap(solve))(data)

@@ -1,0 +1,119 @@
+"""What a call compiles: functions of a traced problem, a start and options."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import flattening
+from jaxcgd._base.trees import Tree
+from jaxcgd._solve import loops, pool, resuming
+from jaxcgd._solve.iteration import Iteration
+from jaxcgd._solve.options import Options
+from jaxcgd._solve.state import State, point_of, without_stray_nan
+from jaxcgd._tracing import cache, cost
+from jaxcgd._tracing.objective import Evaluation, Objective
+from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla import manual_axes
+from jaxcgd._xla.members import Batch, with_batching_rule
+
+SHARES = 20  # a batch with a progress bar is solved in so many parts
+
+
+def opened(history_rows: int, _: bool, *inputs: Any) -> State:
+    """The state at the start. It may wait for a survey."""
+    return _returned(_opened(history_rows, *inputs)[1])
+
+
+def first_state(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> State:
+    """The state before the first iteration."""
+    iteration, state = _opened(history_rows, problem, *inputs)
+    return _returned(loops.settle(iteration, problem.objective, state))
+
+
+def solution(history_rows: int, _: bool, *inputs: Any) -> State:
+    """The last state. Under ``vmap`` a pool runs the members."""
+    arrays, task = _task(functools.partial(_opened, history_rows), inputs)
+    if not _may_pool(inputs):
+        return without_stray_nan(task.whole(arrays))
+    solve = with_batching_rule(task.whole, lambda batch: pool.solve(batch, task))
+    return without_stray_nan(solve(arrays))
+
+
+def advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:
+    """The state after up to this many iterations."""
+    iteration = _iteration(problem, state, options)
+    wanted = jax.eval_shape(iteration.start, state.x, Evaluation(state.fun, state.jac))
+    resuming.require_same_layout(state.internal, wanted.internal)
+    last = state.nit + jnp.asarray(iterations, jnp.int32)
+    return without_stray_nan(loops.solve(iteration, problem.objective, state, last))
+
+
+def advance_in_any_order(*inputs: Any) -> State:
+    """As ``advance``, except that a batch which a pool serves finishes its next members."""
+    if not _may_pool(inputs):
+        return advance(*inputs)
+
+    def as_it_stands(problem: Problem, state: State, options: Options, _: Any) -> Any:
+        return _iteration(problem, state, options), state
+
+    arrays, task = _task(as_it_stands, inputs)
+    form = cache.split(inputs)[1]
+
+    def single(arrays: list[Any]) -> State:
+        return advance(*form.join(arrays))
+
+    def several(batch: Batch) -> State:
+        if not pool.serves(batch):
+            return batch.side_by_side(single)
+        return without_stray_nan(pool.solve_next(SHARES, batch, task))
+
+    return with_batching_rule(single, several)(arrays)
+
+
+def _iteration(problem: Problem, start: Tree | State, options: Options) -> Iteration:
+    x, value = point_of(start), problem.objective.value
+    options = options._replace(preconditioner=problem.preconditioner)
+    dtype = jax.eval_shape(value, x).dtype
+    return Iteration.of(options, start, dtype, lambda: cost.of_gradient(value, x), problem.region)
+
+
+def _opened(
+    history_rows: int, problem: Problem, start: Tree | State, options: Options
+) -> tuple[Iteration, State]:
+    x = problem.region.project(flattening.on_mesh(point_of(start)))
+    iteration, at = _iteration(problem, start, options), problem.objective.evaluate(x)
+    if isinstance(start, State):
+        return iteration, resuming.resume(iteration, start, x, at, history_rows)
+    return iteration, iteration.start(x, at, history_rows)
+
+
+def _returned(state: State) -> State:
+    return manual_axes.vary(without_stray_nan(state), manual_axes.varying_axes(state.fun))
+
+
+def _may_pool(inputs: Any) -> bool:
+    """A pool would repeat and reorder effects, and hide the name of vmap's axis."""
+    return not any(program.code.has_effects for program in cache.programs_in(inputs))
+
+
+def _task(
+    begin: Callable[..., tuple[Iteration, State]], inputs: tuple[Any, ...]
+) -> tuple[list[Any], pool.Task]:
+    """The arrays among ``inputs``, and the solve as functions of them."""
+    arrays, form = cache.split(inputs)
+
+    def build(arrays: list[Any]) -> tuple[Iteration, Objective]:
+        problem, start, options = form.join(arrays)[:3]
+        return _iteration(problem, start, options), problem.objective
+
+    def whole(arrays: list[Any]) -> State:
+        problem, *rest = form.join(arrays)
+        iteration, state = begin(problem, *rest)
+        return loops.solve(iteration, problem.objective, state)
+
+    # jit keeps the trace, which a batch needs again.
+    whole = jax.jit(whole, inline=True)
+    return arrays, pool.Task(build, lambda arrays: begin(*form.join(arrays))[1], whole)
