@@ -27,6 +27,15 @@ def thomson():
     return energy, jnp.asarray(np.random.default_rng(0).normal(size=(80, 3)))
 
 
+def ion_crystal():
+    stiffness = np.array([1.0, 2.3, 6.0])
+
+    def energy(points):
+        return jnp.sum(stiffness * points**2) / 2 + jnp.sum(_squared_distances(points) ** -0.5)
+
+    return energy, jnp.asarray(np.random.default_rng(0).uniform(-3, 3, (60, 3)))
+
+
 def _photograph(side, stride=1):
     image = datasets.load_sample_image("china.jpg").mean(axis=2)
     return image[100::stride, 100::stride][:side, :side]

@@ -29,7 +29,9 @@ ALL_CHANGED = 2.0  # the logarithm of how much less than its size a gradient of 
 
 # Bounds on the scatter of the energies' logarithms, and on their peak above the mean.
 EVEN = 1.7, 4.6  # random signs alone give a scatter of 1.1
-TAME = 4.5, 12.0  # the curvature at a start may mislead, so only worse than this is scaled there
+# The curvature at a start may mislead, so only worse than this is scaled there. A few stiff
+# variables are soon learnt, or soften, unless they take all the digits of float32.
+TAME = 4.5, 16.0
 
 QUASI_NEWTON_PROBES = 8  # even ones. A tiny problem learns its whole matrix in fewer steps
 CG_PROBES = 12, 64  # at least and at most
