@@ -171,6 +171,14 @@ def _filled(like: jax.Array, value: jax.Array) -> Any:
     return jnp.ones_like(like) * value.astype(like.dtype)
 
 
+def _solved(matrix: Callable[[Tree], Tree], target: Tree, solve: Callable[..., Tree]) -> Tree:
+    """A symmetric ``custom_linear_solve``, which JAX transposes only if every leaf is a tangent."""
+    if len(jax.tree.leaves(target)) > 1:
+        anchor = trees.total(jnp.real, jnp.float32, target)
+        target = jax.tree.map(lambda a: jnp.where(False, anchor.astype(a.dtype), a), target)
+    return lax.custom_linear_solve(matrix, target, solve, symmetric=True)
+
+
 def _nan_unless(success: jax.Array, tangent: Tree) -> Tree:
     """Zero after a success and NaN after a failure, in forward and in reverse mode.
 
@@ -183,7 +191,7 @@ def _nan_unless(success: jax.Array, tangent: Tree) -> Tree:
         )
         return jax.tree.map(lambda a: _filled(a, jnp.where(harmless, 0, jnp.nan)), target)
 
-    return lax.custom_linear_solve(lambda v: v, tangent, solve, symmetric=True)
+    return _solved(lambda v: v, tangent, solve)
 
 
 def _spoiled_by_start(tangent: Tree, x0_dot: Tree, success: jax.Array) -> Tree:
@@ -220,7 +228,7 @@ def _solution_tangent(change: _Change, x: Tree, face: FinalFace, success: jax.Ar
     def solve(hessian: Callable[[Any], Any], target: list[jax.Array]) -> list[jax.Array]:
         return linear_solve.solve(hessian, precondition, target, success, precision)
 
-    step = lax.custom_linear_solve(lambda v: transposed(v)[0], pull, solve, symmetric=True)
+    step = _solved(lambda v: transposed(v)[0], pull, solve)
     x_dot = face.free_part(_from_reals([-leaf for leaf in step], x))
     if face.sides is None:
         return x_dot

@@ -297,3 +297,16 @@ def test_diffrax_s_default_adjoint_is_explained():
 
     with pytest.warns(RuntimeWarning, match="DirectAdjoint"):
         assert np.isnan(jax.jit(jax.grad(rate))(0.5))
+
+
+@pytest.mark.parametrize("bounded", [True, *slow(False)])
+def test_a_parameter_that_moves_only_one_leaf(bounded):
+    def solved(theta):
+        def fun(p):
+            return (p["a"] - (5 if bounded else theta)) ** 2 + (p["b"] - 1) ** 2
+
+        bounds = (None, {"a": theta, "b": None}) if bounded else None
+        start = {"a": theta / 2, "b": 0.0}
+        return jaxcgd.minimize(fun, start, bounds=bounds, method="cg").x
+
+    assert jax.jacrev(solved)(2.0) == pytest.approx({"a": 1, "b": 0})
