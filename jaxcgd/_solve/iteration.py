@@ -192,9 +192,14 @@ class Iteration:
         here = Evaluation(state.fun, state.jac, state.aux)
         return search_loop.Ray(state.x, here, state.internal.course.direction, self.region)
 
-    def finish(self, state: State, search: Search, at: Evaluation, slope: jax.Array) -> State:
-        """Take the step of a finished search, whose evaluation and slope these are."""
-        x, fun = self.ray(state).point(search), at.fun.astype(slope.dtype)
+    def finish(
+        self, state: State, search: Search, at: Evaluation, slope: jax.Array, x: Tree = None
+    ) -> State:
+        """Take the step of a finished search, whose evaluation and slope these are.
+
+        Its point ``x`` is formed again unless it is at hand.
+        """
+        x, fun = self.ray(state).point(search) if x is None else x, at.fun.astype(slope.dtype)
         measured = self._measure(state, search, x, self.region.free_gradient(x, at.jac))
         outcome = Outcome(self.line(state), search, fun, measured, state.nit + 1)
         new = self._moved(state, x, at, outcome)

@@ -119,5 +119,5 @@ def advanced(iteration: Iteration, objective: Objective, old: Member) -> Member:
     x = ray.point(search)
     at = objective.evaluate(x)
     search, slope = ray.observe(iteration.rules, iteration.line(state), search, x, at)
-    finished = member(iteration, iteration.finish(state, search, at, slope))
+    finished = member(iteration, iteration.finish(state, search, at, slope, x))
     return trees.where(search.done & ~state.done, finished, Member(state, search))

@@ -37,7 +37,7 @@ class Sizing(NamedTuple):
 
 
 # With a step's temporaries the room fills a core's own cache.
-CPU = Sizing(room=2**18, widest=256, stragglers=8)
+CPU = Sizing(room=2**19, widest=256, stragglers=8)
 # A narrow pool would leave the device idle, so ordinary batches fit, and run side by side.
 ACCELERATOR = Sizing(room=2**30, widest=2**20, stragglers=0)
 SMALL_BATCH = 64  # up to so many members run side by side, whatever their size

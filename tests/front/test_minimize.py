@@ -213,7 +213,7 @@ def test_a_million_unknowns_need_at_most_eight_work_vectors():
 
     x0 = jax.ShapeDtypeStruct((10**6,), jnp.float64)
     memory = jax.jit(lambda x: jaxcgd.minimize(chain, x).x).lower(x0).compile().memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 8 * 8e6
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 8 * 8e6 + 1e4  # and scalars
 
 
 def test_repr_and_message():
