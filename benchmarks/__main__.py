@@ -8,6 +8,8 @@ import jax
 
 try:
     from benchmarks import (
+        batches,
+        boxes,
         chart,
         cutest,
         models,
@@ -37,7 +39,9 @@ EXPERIMENTS = {
     "table": paper.table_5_1,
     "accuracy": paper.accuracy,
     "large": paper.large,
-    "batch": small.batch,
+    "batch": batches.batch,
+    "growth": batches.growth,
+    "boxes": boxes.speed,
     "single": small.single,
     "chart": chart.speed,
     "call": small.call,

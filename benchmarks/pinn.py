@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 
 import jaxcgd
 from benchmarks.common import Run, geometric_mean, table
-from benchmarks.store import Row
+from benchmarks.store import Row, Store
 
-REFERENCE = "optax.lbfgs"
+OURS, REFERENCE = 'cg_descent(method="auto")', "optax.lbfgs"
 OPTIMISERS = {
-    'cg_descent(method="auto")': jaxcgd.cg_descent(method="auto"),
+    OURS: jaxcgd.cg_descent(method="auto"),
     "cg_descent()": jaxcgd.cg_descent(),
     REFERENCE: optax.lbfgs(),
     "optax.adam(0.001)": optax.adam(1e-3),
@@ -120,30 +120,38 @@ def _train(model: str, name: str, seeds: int, seconds: float) -> list[Row]:
     return rows
 
 
+def _losses(store: Store, model: str, name: str, seconds: float) -> np.ndarray:
+    rows = store.select(case=model, optimiser=name)
+    return np.array([r["losses"][np.searchsorted(r["times"], seconds, "right") - 1] for r in rows])
+
+
 def full_batch(run: Run) -> str:
-    """The loss after equal time from a random start: the geometric mean over three seeds."""
-    seeds, seconds = (1, 0.3) if run.quick else (3, 4.0)
+    """The loss after equal time from random starts: three for auto and optax.lbfgs, else one."""
+    seeds, seconds = (1, 0.3) if run.quick else (3, 8.0)
 
     def case(model: str) -> list[Row]:
-        return [row for name in OPTIMISERS for row in _train(model, name, seeds, seconds)]
+        counts = dict.fromkeys(OPTIMISERS, 1) | {OURS: seeds, REFERENCE: seeds}
+        return [row for name in OPTIMISERS for row in _train(model, name, counts[name], seconds)]
 
     models = list(MODELS)[: 1 if run.quick else None]
     with jax.enable_x64(False):
         store = run.measure("pinn", {model: functools.partial(case, model) for model in models})
+    moments = 3 / 8 * seconds, seconds
     figure, lines = Figure(figsize=(12, 3.2), layout="constrained"), []
     for ax, model in zip(figure.subplots(1, len(MODELS)), models, strict=False):
-        finals = {}
         for colour, name in enumerate(OPTIMISERS):
             rows = store.select(case=model, optimiser=name)
-            finals[name] = np.array([row["losses"][-1] for row in rows])
             for row, label in zip(rows, [name, None, None], strict=False):
                 ax.semilogy(row["times"], row["losses"], f"C{colour}", linewidth=1, label=label)
         ax.set(title=f"{model}, n = {rows[0]['n']:,}", xlabel="seconds")
-        gains = finals[REFERENCE] / next(iter(finals.values()))
-        gain = f"{geometric_mean(gains):.3g} ({gains.min():.3g} to {gains.max():.3g})"
-        lines.append([model, rows[0]["n"], *map(geometric_mean, finals.values()), gain])
+        gains = [
+            _losses(store, model, REFERENCE, t) / _losses(store, model, OURS, t) for t in moments
+        ]
+        cells = [f"{geometric_mean(g):.3g} ({g.min():.3g} to {g.max():.3g})" for g in gains]
+        finals = [geometric_mean(_losses(store, model, name, seconds)) for name in OPTIMISERS]
+        lines.append([model, rows[0]["n"], *finals, *cells])
     figure.axes[0].set(ylabel="loss")
     figure.axes[0].legend(fontsize="small")
     run.save(figure, "pinn")
-    header = "model", "n", *OPTIMISERS, f"{REFERENCE} / auto"
+    header = "model", "n", *OPTIMISERS, *(f"{REFERENCE} / auto at {t:g} s" for t in moments)
     return f"After {seconds:g} s.\n\n{table(header, lines)}"

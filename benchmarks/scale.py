@@ -65,18 +65,21 @@ def stencil(run: Run) -> str:
     return table(list(rows[0]), (list(row.values()) for row in rows)) if rows else ""
 
 
-def _time_compile(x0: Any, repeats: int) -> list[Row]:
+def _time_compile(x0: Any, repeats: int, batched: bool = False) -> list[Row]:
     def fun(x: Any) -> jax.Array:
         return sum(rosenbrock(leaf) for leaf in jax.tree.leaves(x))
 
-    best = dict.fromkeys(["auto", "optax L-BFGS"], np.inf)
+    solves = {
+        "auto": lambda x: jaxcgd.minimize(fun, x).x,
+        "cg with gtol": lambda x: jaxcgd.minimize(fun, x, method="cg", gtol=1e-6).x,
+        "optax L-BFGS": lambda x: solvers.JITTED["optax L-BFGS"](fun, x, 1e-6, 1000).x,
+    }
+    best = dict.fromkeys(solves, np.inf)
     for _ in range(repeats):
-        for name in best:
+        for name, solve in solves.items():
             jax.clear_caches()
             start = time.perf_counter()
-            jax.jit(functools.partial(solvers.JITTED[name], fun, gtol=1e-6, budget=1000)).lower(
-                x0
-            ).compile()
+            jax.jit(jax.vmap(solve) if batched else solve).lower(x0).compile()
             best[name] = min(best[name], time.perf_counter() - start)
     return [best]
 
@@ -84,31 +87,31 @@ def _time_compile(x0: Any, repeats: int) -> list[Row]:
 def compile_time(run: Run) -> str:
     """Seconds to trace and compile a whole solve."""
     cases = {
-        "vector, n = 10": functools.partial(_time_compile, jnp.zeros(10), 3),
-        "vector, n = 10,000": functools.partial(_time_compile, jnp.zeros(10_000), 3),
+        "vector, n = 10": functools.partial(_time_compile, jnp.zeros(10), 2),
+        "vector, n = 10,000": functools.partial(_time_compile, jnp.zeros(10_000), 2),
     }
     if not run.quick:
-        cases["200 leaves"] = functools.partial(
-            _time_compile, [jnp.zeros(10 + k % 7) for k in range(200)], 1
-        )
+        leaves = [jnp.zeros(10 + k % 7) for k in range(30)]
+        cases["30 leaves"] = functools.partial(_time_compile, leaves, 1)
+        cases["batch, n = 10"] = functools.partial(_time_compile, jnp.zeros((8192, 10)), 1, True)
     rows = run.measure("compile", cases).rows
     lines = ([*row.values(), row["auto"] / row["optax L-BFGS"]] for row in rows)
-    return table(["parameters", "auto", "optax L-BFGS", "ours / optax"], lines)
+    return table(["parameters", "auto", "cg with gtol", "optax L-BFGS", "auto / optax"], lines)
 
 
 def collectives(run: Run) -> str:
-    """Collective operations in a compiled solve whose parameters are sharded."""
+    """Collective operations in a compiled cg solve whose parameters are sharded."""
     if jax.device_count() < 2:
         return "This needs several devices. To simulate them, set JAX_NUM_CPU_DEVICES=4."
     mesh = jax.make_mesh((jax.device_count(),), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     x0 = jax.device_put(jnp.zeros(1024 * mesh.size), jax.NamedSharding(mesh, jax.P("d")))
 
     def solve(x: jax.Array) -> jax.Array:
-        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x
+        return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, method="cg", gtol=1e-6).x
 
     text = jax.jit(solve).lower(x0).compile().as_text()
     places = re.findall(r' all-reduce(?:-start)?\(.*op_name="([^"]*)"', text)
-    counts = dict.fromkeys(["at the start", "probe and trial", "each iteration", "full gauge"], 0)
+    counts = dict.fromkeys(["at the start", "probe and trial", "each iteration", "in a branch"], 0)
     for place in places:
         depth = place.count("while/body")
         counts[list(counts)[3 if "/cond/" in place else (0, 2, 1)[depth]]] += 1

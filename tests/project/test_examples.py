@@ -24,7 +24,19 @@ CLAIMS = {
     ),
     "tune_regulariser": lambda g: g["tuned"].success and g["after"] < 0.9 * g["before"],
     "digits_classifier": lambda g: g["accuracy"] > 0.95 and Path("digits_classifier.png").exists(),
-    "pinn_polish": lambda g: g["loss"](g["runs"]["cg_descent"][0]) < g["loss"](g["rough"]) / 10,
+    # Its runs are timed, so only the answer is checked, not the lead.
+    "pinn_helmholtz": lambda g: g["loss"](g["runs"]["cg_descent"][0]) < g["loss"](g["start"]) / 10,
+    "obstacle": lambda g: (
+        g["result"].success
+        and g["contact"].any()
+        and (g["result"].x >= g["hills"]).all()
+        and abs(g["result"].jac[~g["contact"]]).max() <= 1e-4
+    ),
+    "pixel_fits": lambda g: (
+        g["success"][g["tissue"]].mean() > 0.995
+        and not g["success"][100, 40:280].any()
+        and abs(g["found"]["rate"] - g["true_rate"])[g["tissue"] & g["success"]].mean() < 0.5
+    ),
 }
 
 
