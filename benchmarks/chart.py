@@ -31,7 +31,7 @@ def speed(run: Run) -> str:
         ax.bar_label(bars, [f"{ratio:.1f}" for ratio in ratios.values()], padding=3)
         ax.set_xscale("log", base=2)
         ax.set_title(title, fontsize="medium")
-        ax.set_xlim(0.2, 2 * max(ratios.values(), default=1))
+        ax.set_xlim(0.2, 3 * max(ratios.values(), default=1))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.axvline(1, color="black", linewidth=0.8)
         ax.invert_yaxis()
