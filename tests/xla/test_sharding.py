@@ -60,7 +60,7 @@ def test_minimize_stays_sharded(on_one_device, mesh, method):
 @pytest.mark.parametrize("method", ["auto", "lbfgs"])
 def test_bounds_stay_sharded(mesh, method):
     def solve(p, data):
-        bounds = {"w": data / 2, "b": None}, {"w": 2.5, "b": 0}
+        bounds = {"w": data / 2, "b": 0}, {"w": 2.5, "b": None}
         return jaxcgd.minimize(energy, p, data, method=method, bounds=bounds).x
 
     x = jax.device_get(run_sharded(solve, mesh))
