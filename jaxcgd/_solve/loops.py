@@ -35,15 +35,7 @@ def solve(
 ) -> State:
     """Iterate until done, or until iteration ``last``, with surveys where they are asked for."""
     flat = last is None and iteration.size <= sizes.NO_VALUE_PROBES
-    return finish(
-        iteration, objective, member(iteration, state) if flat else Member(state, None), last
-    )
-
-
-def finish(
-    iteration: Iteration, objective: Objective, start: Member, last: jax.Array | None = None
-) -> State:
-    """As ``solve``, from the middle of a search too."""
+    start = member(iteration, state) if flat else Member(state, None)
     if not iteration.surveys:
         return iterate(iteration, objective, start, last).state
     return while_loop(
