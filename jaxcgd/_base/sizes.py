@@ -13,5 +13,7 @@ ALWAYS_SCALED = 12
 NO_VALUE_PROBES = 20
 # A pass over a vector costs less than a branch around it.
 NO_BRANCHES = 200
+# Leaves of this mean size are solved for as one vector: their kernels cost more than the copy.
+JOINED_LEAF = 10_000
 # Dense BFGS is refused beyond this: its matrix would pass 200 MB.
 DENSE = 5000

@@ -1,5 +1,6 @@
 """What a call compiles: functions of a traced problem, a start and options."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base import flattening
 from jaxcgd._base.trees import Tree
+from jaxcgd._front import joining
 from jaxcgd._solve import loops, pool, resuming
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
@@ -24,31 +26,28 @@ SHARES = 20  # a batch with a progress bar is solved in so many parts
 
 def opened(history_rows: int, _: bool, *inputs: Any) -> State:
     """The state at the start. It may wait for a survey."""
-    return _returned(_opened(history_rows, *inputs)[1])
+    return _varying(_returned(_opened(history_rows, *_joined(*inputs))[1]))
 
 
-def first_state(history_rows: int, _: bool, problem: Problem, *inputs: Any) -> State:
+def first_state(history_rows: int, _: bool, *inputs: Any) -> State:
     """The state before the first iteration."""
-    iteration, state = _opened(history_rows, problem, *inputs)
-    return _returned(loops.settle(iteration, problem.objective, state))
+    problem, *rest = _joined(*inputs)
+    iteration, state = _opened(history_rows, problem, *rest)
+    return _varying(_returned(loops.settle(iteration, _objective(problem), state)))
 
 
 def solution(history_rows: int, _: bool, *inputs: Any) -> State:
     """The last state. Under ``vmap`` a pool runs the members."""
-    arrays, task = _task(functools.partial(_opened, history_rows), inputs)
+    arrays, form = cache.split(_joined(*inputs))
+    task = _task(functools.partial(_opened, history_rows), form)
     if not _may_pool(inputs):
-        return without_stray_nan(task.whole(arrays))
-    solve = with_batching_rule(task.whole, lambda batch: pool.solve(batch, task))
-    return without_stray_nan(solve(arrays))
+        return _returned(task.whole(arrays))
+    return _returned(with_batching_rule(task.whole, lambda batch: pool.solve(batch, task))(arrays))
 
 
-def advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:
-    """The state after up to this many iterations."""
-    iteration = _iteration(problem, state, options)
-    wanted = jax.eval_shape(iteration.start, state.x, Evaluation(state.fun, state.jac))
-    resuming.require_same_layout(state.internal, wanted.internal)
-    last = state.nit + jnp.asarray(iterations, jnp.int32)
-    return without_stray_nan(loops.solve(iteration, problem.objective, state, last))
+def advance(*inputs: Any) -> State:
+    """The state after up to so many iterations."""
+    return _returned(_advanced(*_joined(*inputs)))
 
 
 def advance_in_any_order(*inputs: Any) -> State:
@@ -59,23 +58,35 @@ def advance_in_any_order(*inputs: Any) -> State:
     def as_it_stands(problem: Problem, state: State, options: Options, _: Any) -> Any:
         return _iteration(problem, state, options), state
 
-    arrays, task = _task(as_it_stands, inputs)
-    form = cache.split(inputs)[1]
+    arrays, form = cache.split(_joined(*inputs))
 
     def single(arrays: list[Any]) -> State:
-        return advance(*form.join(arrays))
+        return _advanced(*form.join(arrays))
 
     def several(batch: Batch) -> State:
         if not pool.serves(batch):
             return batch.side_by_side(single)
-        return without_stray_nan(pool.solve_next(SHARES, batch, task))
+        return pool.solve_next(SHARES, batch, _task(as_it_stands, form))
 
-    return with_batching_rule(single, several)(arrays)
+    return _returned(with_batching_rule(single, several)(arrays))
+
+
+def _joined(problem: Problem, start: Tree | State, *others: Any) -> tuple[Any, ...]:
+    start, region = joining.joined(start, problem.region)
+    return dataclasses.replace(problem, region=region), start, *others
+
+
+def _objective(problem: Problem) -> Objective:
+    return joining.objective_for_joined(problem.objective)
 
 
 def _iteration(problem: Problem, start: Tree | State, options: Options) -> Iteration:
-    x, value = point_of(start), problem.objective.value
-    options = options._replace(preconditioner=problem.preconditioner)
+    method, precondition = options.method, problem.preconditioner
+    options = options._replace(
+        method=joining.for_joined(method) if callable(method) else method,
+        preconditioner=precondition and joining.for_joined(precondition),
+    )
+    x, value = joining.separated(point_of(start)), problem.objective.value
     dtype = jax.eval_shape(value, x).dtype
     return Iteration.of(options, start, dtype, lambda: cost.of_gradient(value, x), problem.region)
 
@@ -84,14 +95,26 @@ def _opened(
     history_rows: int, problem: Problem, start: Tree | State, options: Options
 ) -> tuple[Iteration, State]:
     x = problem.region.project(flattening.on_mesh(point_of(start)))
-    iteration, at = _iteration(problem, start, options), problem.objective.evaluate(x)
+    iteration, at = _iteration(problem, start, options), _objective(problem).evaluate(x)
     if isinstance(start, State):
         return iteration, resuming.resume(iteration, start, x, at, history_rows)
     return iteration, iteration.start(x, at, history_rows)
 
 
+def _advanced(problem: Problem, state: State, options: Options, iterations: Any) -> State:
+    iteration = _iteration(problem, state, options)
+    wanted = jax.eval_shape(iteration.start, state.x, Evaluation(state.fun, state.jac))
+    resuming.require_same_layout(state.internal, wanted.internal)
+    last = state.nit + jnp.asarray(iterations, jnp.int32)
+    return loops.solve(iteration, _objective(problem), state, last)
+
+
 def _returned(state: State) -> State:
-    return manual_axes.vary(without_stray_nan(state), manual_axes.varying_axes(state.fun))
+    return joining.separated(without_stray_nan(state))
+
+
+def _varying(state: State) -> State:
+    return manual_axes.vary(state, manual_axes.varying_axes(state.fun))
 
 
 def _may_pool(inputs: Any) -> bool:
@@ -99,21 +122,18 @@ def _may_pool(inputs: Any) -> bool:
     return not any(program.code.has_effects for program in cache.programs_in(inputs))
 
 
-def _task(
-    begin: Callable[..., tuple[Iteration, State]], inputs: tuple[Any, ...]
-) -> tuple[list[Any], pool.Task]:
-    """The arrays among ``inputs``, and the solve as functions of them."""
-    arrays, form = cache.split(inputs)
+def _task(begin: Callable[..., tuple[Iteration, State]], form: cache.Form) -> pool.Task:
+    """The solve as functions of the arrays that fill ``form``."""
 
     def build(arrays: list[Any]) -> tuple[Iteration, Objective]:
         problem, start, options = form.join(arrays)[:3]
-        return _iteration(problem, start, options), problem.objective
+        return _iteration(problem, start, options), _objective(problem)
 
     def whole(arrays: list[Any]) -> State:
         problem, *rest = form.join(arrays)
         iteration, state = begin(problem, *rest)
-        return loops.solve(iteration, problem.objective, state)
+        return loops.solve(iteration, _objective(problem), state)
 
     # jit keeps the trace, which a batch needs again.
     whole = jax.jit(whole, inline=True)
-    return arrays, pool.Task(build, lambda arrays: begin(*form.join(arrays))[1], whole)
+    return pool.Task(build, lambda arrays: begin(*form.join(arrays))[1], whole)
