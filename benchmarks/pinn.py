@@ -69,6 +69,21 @@ def _burgers(random: np.random.Generator) -> Loss:
     return loss
 
 
+def _allen_cahn(random: np.random.Generator) -> Loss:
+    """u_t = 0.01 u_xx + u - u^3 from u = x^2 cos(pi x). No constant was chosen on this one."""
+    points = jnp.asarray(random.uniform([0, -1], 1, (512, 2)))
+
+    def loss(layers: Any) -> jax.Array:
+        def u(p: jax.Array) -> jax.Array:
+            t, x = p.T
+            return t * (1 - x**2) * _network(layers, p) + x**2 * jnp.cos(np.pi * x)
+
+        u_t, u_xx = _second(u, points, 0)[0], _second(u, points, 1)[1]
+        return jnp.mean((u_t - 0.01 * u_xx - u(points) + u(points) ** 3) ** 2)
+
+    return loss
+
+
 def _regression(random: np.random.Generator) -> Loss:
     x = jnp.asarray(random.uniform(-1, 1, (1024, 4)))
     y = jnp.sin(3 * x[:, 0] * x[:, 1]) + jnp.exp(x[:, 2]) * x[:, 3] ** 2
@@ -79,6 +94,7 @@ MODELS = {
     "Poisson": (_poisson, [2, 22, 22, 1]),
     "Burgers": (_burgers, [2, 22, 22, 22, 1]),
     "Poisson, wider": (_poisson, [2, 29, 29, 29, 1]),
+    "Allen-Cahn": (_allen_cahn, [2, 24, 24, 24, 24, 1]),
     "regression": (_regression, [4, 100, 100, 1]),
 }
 
@@ -137,7 +153,7 @@ def full_batch(run: Run) -> str:
     with jax.enable_x64(False):
         store = run.measure("pinn", {model: functools.partial(case, model) for model in models})
     moments = 3 / 8 * seconds, seconds
-    figure, lines = Figure(figsize=(12, 3.2), layout="constrained"), []
+    figure, lines = Figure(figsize=(14, 3.2), layout="constrained"), []
     for ax, model in zip(figure.subplots(1, len(MODELS)), models, strict=False):
         for colour, name in enumerate(OPTIMISERS):
             rows = store.select(case=model, optimiser=name)

@@ -26,10 +26,15 @@ def is_sharded(leaf: jax.Array) -> bool:
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
 
 
-def may_be_sharded(tree: Tree) -> bool:
-    """Whether any leaf lives on a mesh of several devices, outside ``shard_map``."""
+def devices(tree: Tree) -> int:
+    """The size of the mesh that the leaves live on. Inside ``shard_map`` there is one device."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
-    return any(mesh.size > 1 and not mesh.are_all_axes_manual for mesh in meshes)
+    return max([1, *(mesh.size for mesh in meshes if not mesh.are_all_axes_manual)])
+
+
+def may_be_sharded(tree: Tree) -> bool:
+    """With automatic mesh axes a type shows no more than this."""
+    return devices(tree) > 1
 
 
 def on_mesh(tree: Tree) -> Tree:

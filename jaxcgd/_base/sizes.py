@@ -5,8 +5,9 @@ FLATTEN = 12
 # `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,
 # and plain CG fails on some small ill-conditioned fits.
 ALWAYS_DENSE = 100
-# `auto` takes it for a costly objective. Beyond this the matrix leaves the cache.
-AUTO_DENSE = 2000
+# `auto` takes it for a costly objective. Beyond this the matrix leaves the cache, and takes
+# longer to learn than a long memory does.
+AUTO_DENSE = 1500
 # The units of the variables are measured at once, with no test of whether they need to be.
 ALWAYS_SCALED = 12
 # A probe takes the gradient too, and one flat loop of evaluations runs the solve.

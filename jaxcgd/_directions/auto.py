@@ -17,7 +17,8 @@ from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient, ScaledM
 DENSE_COST = 4  # of an element of the dense matrix, in one iteration
 PAIR_COST = 20  # five times that of an unknown in one pair, which keeps L-BFGS's share small
 FEWEST_PAIRS = 20  # an objective that cannot pay for so many is cheap: CG is faster
-MOST_PAIRS = 50  # more seldom save evaluations
+MOST_PAIRS = 50, 200  # beyond the first, more save too few evaluations unless they are in cache
+CACHED = 800_000  # numbers
 MOST_STORED = 2**27  # numbers in those pairs: a gigabyte in float64
 PAIRS_WHEN_LARGEST = 5  # if not even these fit, CG's few vectors decide
 
@@ -32,7 +33,9 @@ def choose(x: Tree, cost: Callable[[], float], precondition: Preconditioner | No
     if affordable and precondition is None and not flattening.may_be_sharded(x):
         return DenseBFGS()
     paid_for = int(gradient / (PAIR_COST * max(size, 1)))
-    pairs = min(paid_for, MOST_PAIRS, MOST_STORED // max(2 * size, 1))
+    pair_size = max(2 * size, 1)
+    useful = min(max(CACHED // pair_size, MOST_PAIRS[0]), MOST_PAIRS[1])
+    pairs = min(paid_for, useful, MOST_STORED // pair_size)
     costly = paid_for >= FEWEST_PAIRS and pairs >= PAIRS_WHEN_LARGEST
     if precondition is None:
         return CompactBFGS(pairs) if costly else _scaled_cg(size)

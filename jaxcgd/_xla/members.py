@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from jaxcgd._base import flattening
+
 T = TypeVar("T")
 
 
@@ -30,9 +32,8 @@ class Batch(NamedTuple):
 
     @property
     def devices(self) -> int:
-        """The size of the mesh that it lives on. Inside ``shard_map`` there is one device."""
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in self.leaves]
-        return max((mesh.size for mesh in meshes if not mesh.are_all_axes_manual), default=1) or 1
+        """How many it may be split over."""
+        return flattening.devices(self.leaves)
 
     @property
     def can_be_split(self) -> bool:

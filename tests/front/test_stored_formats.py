@@ -158,7 +158,7 @@ def test_format_2_opens_whole_and_goes_on(name):
     np.testing.assert_allclose(result.x / new.UNITS, 1, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["lbfgs", *slow("dense", "long-memory", "bounded-cg")])
+@pytest.mark.parametrize("kind", ["lbfgs", *slow("dense", "longest-memory", "bounded-cg")])
 def test_the_states_of_cg_descent_s_other_methods_open_whole_and_go_on(kind):
     stored = dict(np.load(STORED / f"cg_descent-{kind}-2.npz"))
     template = jax.eval_shape(lambda: optimisers.start(kind))
@@ -169,6 +169,17 @@ def test_the_states_of_cg_descent_s_other_methods_open_whole_and_go_on(kind):
         assert_same(pickle.loads((STORED / "cg_descent-dense-2.pkl").read_bytes()), carry)
     x, state = optimisers.train(kind, carry, 20)
     assert state.count == 22
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_state_of_cg_descent_goes_on_with_the_pairs_that_it_was_stored_with():
+    stored = dict(np.load(STORED / "cg_descent-long-memory-2.npz"))
+    template = jax.eval_shape(lambda: optimisers.start("long-memory"))
+    assert list(by_path(template)) == list(stored)
+    carry = jax.tree.unflatten(jax.tree.structure(template), stored.values())
+    x, state = optimisers.train("long-memory", carry, 20)
+    assert state.count == 22 and state.internal.course.memory.weights.size == 50
     np.testing.assert_allclose(x, 1, atol=1e-6)
 
 
