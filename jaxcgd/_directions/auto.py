@@ -17,8 +17,8 @@ from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient, ScaledM
 DENSE_COST = 4  # of an element of the dense matrix, in one iteration
 PAIR_COST = 20  # five times that of an unknown in one pair, which keeps L-BFGS's share small
 FEWEST_PAIRS = 20  # an objective that cannot pay for so many is cheap: CG is faster
-MOST_PAIRS = 50, 200  # beyond the first, more save too few evaluations unless they are in cache
-CACHED = 800_000  # numbers
+MOST_PAIRS = 50, 400  # beyond the first, more save too few evaluations unless they are in cache
+CACHED = 1_600_000  # numbers
 MOST_STORED = 2**27  # numbers in those pairs: a gigabyte in float64
 PAIRS_WHEN_LARGEST = 5  # if not even these fit, CG's few vectors decide
 

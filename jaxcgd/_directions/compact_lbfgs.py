@@ -33,6 +33,7 @@ from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
 
 LEAST_SHARE = 1e-3  # of its curvature that a variable keeps in one update
+LONG_MEMORY = 150  # pairs; with 100, a stretched initial matrix saves no evaluations
 
 _dot = functools.partial(jnp.dot, precision="highest")
 
@@ -87,6 +88,7 @@ class CompactBFGS:
         memory = self._with_pair(current, last, pair, restart)
         square = trees.dot(pair.change, _times(memory.diagonal, pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
+        initial *= self._stretch(memory)
         direction, length = _descent(memory, last.grad, initial, last.norm)
         slope = trees.dot(last.grad, direction, dtype)
         return SearchDirection(direction, slope, jnp.where(restart, last.step, length), memory)
@@ -94,12 +96,12 @@ class CompactBFGS:
     def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """Apply the inverse Hessian."""
         dtype, old = batch.norm.dtype, current.memory
-        y, weight, inverses = jax.tree.map(
-            lambda a: lax.dynamic_index_in_dim(a, old.newest, keepdims=False),
-            (old.changes, old.weights, old.inverse),
-        )
+        y, weight, inverses = _row((old.changes, old.weights, old.inverse), old.newest)
         empty, square = ~jnp.any(inverses != 0), trees.dot(y, _times(old.diagonal, y), dtype)
         initial = jnp.where(empty, 1, weight * batch.norm / square)
+        # The pairs do not hold what the batch changed. Stretched, that would drive training apart.
+        change = trees.norm(jax.tree.map(jnp.subtract, batch.grad, batch.old_grad), dtype)
+        initial *= jnp.minimum(self._stretch(old), jnp.maximum(batch.norm / change, 1))
         aimed, memory = (
             old._replace(slopes=_products(old.directions, vector, dtype))
             for vector in (batch.ascent, batch.grad)
@@ -107,6 +109,19 @@ class CompactBFGS:
         direction, length = _descent(aimed, batch.ascent, initial, batch.norm)
         slope = trees.dot(batch.grad, direction, dtype)
         return SearchDirection(direction, slope, jnp.where(empty, current.step, length), memory)
+
+    def _stretch(self, memory: CompactMemory) -> jax.Array | float:
+        """The factor that takes the initial matrix from the usual s.y / y.y to |s| / |y|.
+
+        The usual one fits the stiff directions. A long memory holds those, and leaves the initial
+        matrix only flatter ones. Lengths are in the diagonal's metric.
+        """
+        if self.memory_size < LONG_MEMORY:
+            return 1.0
+        s, y, inverses = _row((memory.directions, memory.changes, memory.inverse), memory.newest)
+        sbs, ydy = _squared_lengths(memory.diagonal, s, y, inverses.dtype)
+        # This row of the inverse holds only 1 / s.y, or nothing after a restart.
+        return jnp.maximum(jnp.sqrt(sbs) * jnp.sqrt(ydy) * inverses.sum(), 1)
 
     def _with_pair(
         self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array
@@ -170,17 +185,23 @@ def _times(diagonal: Tree, vector: Tree) -> Tree:
     )
 
 
+def _square(a: jax.Array, dtype: Any) -> jax.Array:
+    return trees.real_product(trees.cast(a, dtype), trees.cast(a, dtype))
+
+
+def _squared_lengths(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> tuple[jax.Array, ...]:
+    return trees.totals(
+        lambda d, s, y: (_square(s, dtype) / d, _square(y, dtype) * d), dtype, diagonal, s, y
+    )
+
+
 def _learnt(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> Tree:
     """The diagonal of the BFGS update of its inverse, once it is scaled to fit the pair."""
-
-    def square(a: jax.Array) -> jax.Array:
-        return trees.real_product(trees.cast(a, dtype), trees.cast(a, dtype))
-
-    sbs, ydy = trees.totals(lambda d, s, y: (square(s) / d, square(y) * d), dtype, diagonal, s, y)
+    sbs, ydy = _squared_lengths(diagonal, s, y, dtype)
     largest, least = trees.max_abs(diagonal, dtype), least_scale(dtype) ** 2
 
     def updated(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
-        share = jnp.maximum(1 - square(s) / d / sbs, 0) + square(y) * d / ydy
+        share = jnp.maximum(1 - _square(s, dtype) / d / sbs, 0) + _square(y, dtype) * d / ydy
         return jnp.maximum(d / largest / jnp.maximum(share, LEAST_SHARE), least)
 
     return trees.where(ydy > 0, jax.tree.map(updated, diagonal, s, y), diagonal)
@@ -204,6 +225,10 @@ def _products(ring: Tree, vector: Tree, dtype: Any) -> jax.Array:
         ).real
 
     return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaf, ring, vector)))
+
+
+def _row(ring: Tree, slot: jax.Array) -> Tree:
+    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, slot, keepdims=False), ring)
 
 
 def _with_row(rows: jax.Array, row: jax.Array, slot: jax.Array) -> jax.Array:

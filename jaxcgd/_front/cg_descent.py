@@ -41,7 +41,7 @@ def cg_descent(
     Args:
         method: As for :func:`minimize`. With ``"cg"`` the state is two copies of the
             parameters. ``"auto"`` takes the loss to be costly: it is dense BFGS up to 1,500
-            parameters, and beyond that L-BFGS with 200 to 50 pairs, in at most 2^27 numbers.
+            parameters, and beyond that L-BFGS with 400 to 50 pairs, in at most 2^27 numbers.
             Every method works in your units.
         preconditioner: As for :func:`minimize`.
         bounds: As for :func:`minimize`. The first update brings the parameters into the box.

@@ -8,7 +8,7 @@ from problems import iterates, quadratic, rosenbrock, spd_matrix
 
 import jaxcgd
 from jaxcgd._directions import methods
-from jaxcgd._directions.base import LastStep
+from jaxcgd._directions.base import LastStep, NewBatch
 from jaxcgd._directions.compact_lbfgs import CompactBFGS
 from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient
 
@@ -154,9 +154,10 @@ def test_auto_chooses_by_size_and_cost(fun, n, method):
     assert jax.eval_shape(lambda x: jaxcgd.minimize(fun, x), x0).method == method
 
 
-def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal():
-    """Seven pairs pass through a ring of three."""
-    method, random = CompactBFGS(3), np.random.default_rng(0)
+@pytest.mark.parametrize("size", [3, 150])
+def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
+    """Seven pairs pass through a short ring, or into a long one."""
+    method, random = CompactBFGS(size), np.random.default_rng(0)
     advance, g = jax.jit(method.advance), random.normal(size=N)
     current, pairs, b = method.start(jnp.array(g), jnp.linalg.norm(g)), [], np.ones(N)
     for length in random.uniform(0.05, 0.1, 7):
@@ -164,13 +165,21 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal():
         y = A @ s
         norms = np.linalg.norm(g + y), np.linalg.norm(g)
         last = LastStep(g + y, g, *norms, 0.0, length, (g + y) @ s / length, 0.0)
-        current, g, pairs = advance(current, last, False), g + y, [*pairs, (s, y)][-3:]
+        current, g, pairs = advance(current, last, False), g + y, [*pairs, (s, y)][-size:]
         b *= (y @ (y / b)) / (s @ y)  # Gilbert and Lemarechal's (4.9)
         b += y**2 / (s @ y) - (b * s) ** 2 / (s @ (b * s))
-        h = np.diag(1 / b) * (s @ y) / (y @ (y / b))
+        least, most = (s @ y) / (y @ (y / b)), (s @ (b * s)) / (s @ y)
+        h = np.diag(1 / b) * (least if size == 3 else np.sqrt(least * most))
         for pair in pairs:
             h = inverse_update(h, *pair)
         np.testing.assert_allclose(current.step * current.direction, -h @ g, rtol=1e-8)
+    # The same batch gets the same matrix, and a very different one the least initial matrix.
+    cautious = np.diag(least / b)
+    for pair in pairs:
+        cautious = inverse_update(cautious, *pair)
+    for new, matrix in [(g, h), (-g, cautious)]:
+        turned = method.redirected(current, NewBatch(new, g, np.linalg.norm(new), norms[0], new))
+        np.testing.assert_allclose(turned.step * turned.direction, -matrix @ new, rtol=1e-8)
 
 
 def test_scaled_cg_is_cg_with_that_preconditioner():

@@ -181,8 +181,8 @@ def test_auto_chooses_by_size():
         )
         return round(optax.tree.size(state) / n)
 
-    # Three copies, and the dense matrix or two for each pair. 200 pairs have a matrix of 20 more.
-    wanted = {1500: 1503, 2000: 423, 4000: 206, 100_000: 103, 10**7: 15, 10**8: 3}
+    # Three copies, and the dense matrix or two for each pair. 400 pairs have a matrix of 80 more.
+    wanted = {1500: 1503, 2000: 883, 8000: 204, 100_000: 103, 10**7: 15, 10**8: 3}
     assert {n: copies(n) for n in wanted} == wanted
 
 

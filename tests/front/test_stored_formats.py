@@ -158,7 +158,7 @@ def test_format_2_opens_whole_and_goes_on(name):
     np.testing.assert_allclose(result.x / new.UNITS, 1, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["lbfgs", *slow("dense", "longest-memory", "bounded-cg")])
+@pytest.mark.parametrize("kind", ["lbfgs", *slow("dense", "400-pairs", "bounded-cg")])
 def test_the_states_of_cg_descent_s_other_methods_open_whole_and_go_on(kind):
     stored = dict(np.load(STORED / f"cg_descent-{kind}-2.npz"))
     template = jax.eval_shape(lambda: optimisers.start(kind))
@@ -173,13 +173,14 @@ def test_the_states_of_cg_descent_s_other_methods_open_whole_and_go_on(kind):
 
 
 @pytest.mark.slow
-def test_a_state_of_cg_descent_goes_on_with_the_pairs_that_it_was_stored_with():
-    stored = dict(np.load(STORED / "cg_descent-long-memory-2.npz"))
-    template = jax.eval_shape(lambda: optimisers.start("long-memory"))
+@pytest.mark.parametrize(("kind", "pairs"), [("long-memory", 50), ("longest-memory", 200)])
+def test_a_state_of_cg_descent_goes_on_with_the_pairs_that_it_was_stored_with(kind, pairs):
+    stored = dict(np.load(STORED / f"cg_descent-{kind}-2.npz"))
+    template = jax.eval_shape(lambda: optimisers.start(kind))
     assert list(by_path(template)) == list(stored)
     carry = jax.tree.unflatten(jax.tree.structure(template), stored.values())
-    x, state = optimisers.train("long-memory", carry, 20)
-    assert state.count == 22 and state.internal.course.memory.weights.size == 50
+    x, state = optimisers.train(kind, carry, 20)
+    assert state.count == 22 and state.internal.course.memory.weights.size == pairs
     np.testing.assert_allclose(x, 1, atol=1e-6)
 
 

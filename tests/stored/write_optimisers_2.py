@@ -13,8 +13,9 @@ import jaxcgd
 # One for each kind of memory: the options, and the number of parameters.
 KINDS = {
     "dense": ({"method": "auto"}, 4),
-    "long-memory": ({"method": "auto"}, 2001),  # stored with 50 pairs, where init gives 199
-    "longest-memory": ({"method": "auto"}, 1501),
+    "long-memory": ({"method": "auto"}, 2001),  # stored with 50 pairs, fewer than init gives
+    "longest-memory": ({"method": "auto"}, 1501),  # and this with 200
+    "400-pairs": ({"method": "auto"}, 1501),
     "lbfgs": ({"method": "lbfgs"}, 4),
     "bounded-cg": ({"bounds": (-5, 5)}, 4),
 }
