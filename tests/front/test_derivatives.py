@@ -100,6 +100,7 @@ def test_a_failed_solve_has_nan_derivatives(derivative):
     assert (by_start[1] == 0).all()
 
 
+@pytest.mark.slow
 def test_the_start_matters_only_to_a_failed_solve():
     def minimum(start, maxiter):
         return jaxcgd.minimize(jnp.cosh, start, maxiter=maxiter).fun
@@ -107,6 +108,7 @@ def test_the_start_matters_only_to_a_failed_solve():
     assert jax.grad(minimum)(3.0, 50) == 0 and np.isnan(jax.grad(minimum)(3.0, 0))
 
 
+@pytest.mark.slow
 def test_a_failed_member_can_be_masked_out_of_a_batch():
     def total(shift):
         solve = jax.vmap(
@@ -130,6 +132,7 @@ def host_cosh(x):
 host_cosh.defvjp(lambda x: (host_cosh(x), x), lambda x, g: (g * host_call(np.sinh, x),))
 
 
+@pytest.mark.slow
 def test_an_objective_with_one_derivative_solves_and_has_a_differentiable_minimum(caplog):
     def result(c):
         return jaxcgd.minimize(lambda x: c * host_cosh(x - c), 0.0)
@@ -177,6 +180,7 @@ def test_memory_for_a_gradient_is_a_few_vectors_whatever_the_iteration_count():
     assert memory(10) == memory(100_000) < 30 * 8 * n
 
 
+@pytest.mark.slow
 def test_components_of_unlike_size(float32):
     def stiff(a):
         return jaxcgd.minimize(lambda x: 1e6 * (x[0] - a) ** 2 + (x[1] - a) ** 2, jnp.zeros(2)).x
@@ -236,6 +240,7 @@ def test_an_ill_conditioned_system_is_right_or_nan(float32):
         assert right or (condition > 1e4 and np.isnan(found).all())
 
 
+@pytest.mark.slow
 def test_a_curve_of_minimisers_gives_the_least_norm_answer():
     def solution(a):
         return jaxcgd.minimize(lambda x: (x[0] * x[1] - a) ** 2, jnp.array([1.0, 3]), gtol=0).x
@@ -257,7 +262,8 @@ def test_a_symmetric_energy_has_the_derivatives_of_its_invariants():
     assert jax.grad(side)(2.0) == pytest.approx(0.75, rel=1e-5)
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, *slow(jax.jacfwd)])
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_a_scan_of_steps_has_the_solution_s_derivative_or_nan(derivative):
     solver = jaxcgd.Solver(lambda x, a: jnp.cosh(x - a) + a)
 
@@ -272,6 +278,7 @@ def test_a_scan_of_steps_has_the_solution_s_derivative_or_nan(derivative):
     assert compiled(3.0, 30) == pytest.approx(2) and np.isnan(compiled(3.0, 1))
 
 
+@pytest.mark.slow
 def test_a_parameter_that_passes_through_a_while_loop():
     def minimum(a):
         def fun(x):
@@ -299,7 +306,8 @@ def test_diffrax_s_default_adjoint_is_explained():
         assert np.isnan(jax.jit(jax.grad(rate))(0.5))
 
 
-@pytest.mark.parametrize("bounded", [True, *slow(False)])
+@pytest.mark.parametrize("bounded", [True, False])
+@pytest.mark.slow
 def test_a_parameter_that_moves_only_one_leaf(bounded):
     def solved(theta):
         def fun(p):

@@ -55,6 +55,7 @@ def test_strings_functions_flags_and_objects_in_args():
     ).x == pytest.approx(-4)
 
 
+@pytest.mark.slow
 def test_python_numbers_in_args_may_set_shapes_and_branches():
     def fun(x, count, weight):
         return bowl(x, jnp.arange(count).sum() if weight > 0 else 0)

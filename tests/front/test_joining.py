@@ -54,6 +54,7 @@ def test_a_tree_takes_the_steps_of_its_vector(options, flat_options):
     )
 
 
+@pytest.mark.slow
 def test_a_state_is_the_same_whether_or_not_its_leaves_were_joined(monkeypatch):
     def three_then_three():
         options = {"method": "lbfgs", "maxiter": 3, "gtol": 0, "first_step": 0.1}

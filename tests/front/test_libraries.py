@@ -159,6 +159,7 @@ def test_solver_state_survives_orbax(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, solver.step(restored), solver.step(halfway))
 
 
+@pytest.mark.slow
 def test_a_model_with_batch_norm_goes_through_minimize(float32):
     options = {"rngs": nnx.Rngs(0)}
     model = nnx.Sequential(nnx.Linear(1, 1, **options), nnx.BatchNorm(1, **options))

@@ -19,7 +19,7 @@ def distance(x, target):
 
 
 @pytest.mark.parametrize(
-    ("method", "n"), [("auto", 300), ("bfgs", 3), *slow(("cg", 300), ("cg2005", 3), ("lbfgs", 3))]
+    ("method", "n"), [("bfgs", 3), *slow(("auto", 300), ("cg", 300), ("cg2005", 3), ("lbfgs", 3))]
 )
 def test_mixed_pytree_keeps_its_structure_and_dtypes(method, n, strict):
     dtypes = [jnp.float32, jnp.float64, jnp.complex64, jnp.bfloat16]
@@ -67,6 +67,7 @@ def test_complex_least_squares_matches_numpy():
     np.testing.assert_allclose(early.jac, jax.grad(fun)(early.x))
 
 
+@pytest.mark.slow
 def test_nothing_to_solve():
     assert jaxcgd.minimize(lambda x: 3.0, jnp.ones(2, jnp.float32)).success
     result = jaxcgd.minimize(lambda x: 1.0 + jnp.sum(x["a"]), {"a": jnp.zeros(0), "b": None})
@@ -107,6 +108,7 @@ def test_relative_tolerance_replaces_the_default():
     assert np.abs(result.jac).max() <= 1e-8 * np.abs(jax.grad(tiny)(rosenbrock_start())).max()
 
 
+@pytest.mark.slow
 def test_first_and_maximum_step():
     spy, points = recorded(rosenbrock)
     solver = jaxcgd.Solver(spy, first_step=0.03, max_step=0.05)
@@ -119,6 +121,7 @@ def test_first_and_maximum_step():
     assert states[-1].success
 
 
+@pytest.mark.slow
 def test_scaling_f_leaves_the_iterates_of_cg_alone():
     def solve(factor):
         return jaxcgd.minimize(
@@ -149,6 +152,7 @@ def test_a_member_of_a_batch_gets_what_it_would_get_alone(n):
         np.testing.assert_allclose(batch.x[i], alone.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_scan_with_traced_options():
     def track(x, inputs):
         centre, sigma, maxiter = inputs
@@ -165,6 +169,7 @@ def test_scan_with_traced_options():
     np.testing.assert_allclose(jax.lax.scan(track, jnp.zeros(2), inputs)[1], [1, 1, 3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_debug_nans_lets_a_healthy_solve_pass():
     def bowl(x):
         return jnp.sum(x**2)
@@ -178,6 +183,7 @@ def test_debug_nans_lets_a_healthy_solve_pass():
     assert np.isnan(jaxcgd.minimize(bowl, jnp.ones(2), history=50).history.fun[-1])
 
 
+@pytest.mark.slow
 def test_results_and_options_pass_through_an_exported_program():
     def everything(x, method, constants):
         optimiser = jaxcgd.cg_descent()

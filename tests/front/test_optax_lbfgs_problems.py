@@ -83,6 +83,7 @@ def test_real_problems(subtests):
 
 @pytest.mark.parametrize("conjugated", [False, True])
 @pytest.mark.parametrize("optimiser", [lbfgs, jaxcgd.cg_descent])
+@pytest.mark.slow
 def test_complex_problems_under_both_conventions(optimiser, conjugated):
     branches = [fun for fun, _, _ in COMPLEX]
 

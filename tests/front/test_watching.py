@@ -27,6 +27,7 @@ def test_history_records_each_iteration(n):
     )
 
 
+@pytest.mark.slow
 def test_a_full_history_ends_with_the_latest_iteration_and_plots_as_a_batch():
     result = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(rosenbrock, x, history=5)))(
         np.array([[-1.2, 1], [1, 1]])
@@ -71,6 +72,7 @@ def test_a_callback_stops_one_member_of_a_batch():
     assert len(calls) == result.nit.sum()
 
 
+@pytest.mark.slow
 def test_progress_bar_and_derivatives_together(capfd):
     def solve(shift):
         result = jaxcgd.minimize(lambda x: rosenbrock(x - shift), rosenbrock_start(), progress=True)
@@ -81,7 +83,7 @@ def test_progress_bar_and_derivatives_together(capfd):
     assert f"minimize: {nit}it" in capfd.readouterr().err
 
 
-@pytest.mark.parametrize("options", [{"progress": True}, {"callback": lambda result: None}])
+@pytest.mark.parametrize("options", [{"progress": True}, *slow({"callback": lambda result: None})])
 def test_ctrl_c_ends_a_long_solve(options):
     """Its 10^9 iterations cannot end by themselves."""
 
@@ -100,7 +102,7 @@ def test_ctrl_c_ends_a_long_solve(options):
         signal.signal(signal.SIGINT, handler)
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.vmap])
+@pytest.mark.parametrize("transform", [lambda f: f, *slow(jax.grad, jax.vmap)])
 def test_a_callback_s_own_exception_arrives_and_the_next_bar_starts_afresh(transform, capfd):
     def solve(shift, callback):
         def fun(x):
@@ -120,6 +122,7 @@ def test_a_callback_s_own_exception_arrives_and_the_next_bar_starts_afresh(trans
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap])
+@pytest.mark.slow
 def test_a_callback_under_jit_runs_though_the_result_is_unused(transform):
     seen = []
 

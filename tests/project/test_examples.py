@@ -9,10 +9,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from problems import slow
 
 import jaxcgd
 
 ROOT = Path(__file__).parents[2]
+EXAMPLES = {path.stem for path in ROOT.glob("examples/*.py")}
 
 # What each example must achieve, given its global variables.
 CLAIMS = {
@@ -48,10 +50,16 @@ def as_a_new_user(float32, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"two_processes"})
+    "name", [*sorted(EXAMPLES - {"two_processes", "pixel_fits"}), *slow("pixel_fits")]
 )
 def test_example(name):
     assert CLAIMS[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
+
+
+def test_pixel_fits_on_a_smaller_image():
+    source = (ROOT / "examples" / "pixel_fits.py").read_text(encoding="utf-8")
+    exec(source.replace("SIDE = 320", "SIDE = 104"), found := {})
+    assert found["SIDE"] == 104 and CLAIMS["pixel_fits"](found)
 
 
 @pytest.mark.slow

@@ -86,11 +86,13 @@ def test_an_infinite_gradient_that_points_outwards_is_no_failure(method):
         np.testing.assert_allclose(result.x[1], inner, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_lost_in_the_rounding_of_x_does_not_pass():
     result = jaxcgd.minimize(lambda x: 1e-3 * x, 1e15, bounds=(0, None), gtol=1e-6)
     assert result.success and result.x == 0
 
 
+@pytest.mark.slow
 def test_sides_are_prefixes_of_the_start(strict):
     def distance(p):
         return sum(jnp.sum((leaf - 3) ** 2) for leaf in jax.tree.leaves(p))
@@ -145,6 +147,7 @@ def test_each_member_of_a_pool_has_its_own_bounds():
         np.testing.assert_allclose(result.x[member], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_solve_without_bounds_has_no_trace_of_them():
     def program(bounds):
         solve = jax.jit(lambda x: jaxcgd.minimize(rosenbrock, x, bounds=bounds, method="cg"))

@@ -62,10 +62,12 @@ FAMILY = {
 }
 
 
+@jax.jit  # or each solve would trace the whole family again
 def member(x, which, f_scale, x_scale):
     return f_scale * jax.lax.switch(which, list(FAMILY.values()), x / x_scale)
 
 
+@jax.jit
 def member_and_gradient(x, which, f_scale, x_scale):
     branches = [jax.value_and_grad(f) for f in FAMILY.values()]
     value, gradient = jax.lax.switch(which, branches, x / x_scale)
@@ -238,6 +240,7 @@ def test_float32(method, subtests, float32):
             assert result.status == Status.UNBOUNDED and np.isfinite(result.fun)
 
 
+@pytest.mark.slow
 def test_large_problems_survive_squares_that_leave_the_range(float32):
     """Large problems take plain inner products, and must notice when those fail."""
     weights = np.linspace(1, 30, 500, dtype=np.float32)
@@ -291,6 +294,7 @@ def test_bad_members_leave_the_rest_of_a_batch_alone(method, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_long_solve_goes_on_where_f_shows_nothing():
     result = jaxcgd.minimize(lambda x: 1e25 + rosenbrock(x), rosenbrock_start(100))
     assert result.status == Status.CONVERGED and result.nit > 300

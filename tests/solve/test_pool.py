@@ -63,6 +63,7 @@ def test_nested_batches_of_a_differentiated_solve():
     np.testing.assert_allclose(slope, np.broadcast_to(b, (9, 11)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_objective_may_use_the_axis_name():
     def solve(x0):
         return jaxcgd.minimize(lambda x: (x - jax.lax.axis_index("batch")) ** 2, x0, gtol=1e-9).x
@@ -103,8 +104,9 @@ def test_an_accelerator_s_pools_give_the_same_answers(monkeypatch, widest):
 
 @pytest.mark.parametrize(
     ("kind", "layout"),
-    [("Auto", (4,)), *slow(("Explicit", (4,)), ("Auto", (2, 2)), ("Explicit", (2, 2)))],
+    [("Auto", (4,)), ("Explicit", (4,)), ("Auto", (2, 2)), ("Explicit", (2, 2))],
 )
+@pytest.mark.slow
 def test_each_device_of_a_mesh_pools_its_own_members(kind, layout):
     kinds = (getattr(jax.sharding.AxisType, kind),) * len(layout)
     mesh = jax.make_mesh(layout, ("d", "e")[: len(layout)], axis_types=kinds)
@@ -159,6 +161,7 @@ def test_each_device_of_a_shard_map_runs_its_own_pool():
     np.testing.assert_allclose(compiled(centres), centres, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_dense_solves_fit_in_12_gigabytes(float32):
     solve = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(lambda x: bowl(x, 1)[0], x)))
     memory = (

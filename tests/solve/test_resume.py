@@ -13,7 +13,7 @@ from jaxcgd import Status
 
 
 @pytest.mark.parametrize(
-    ("method", "n"), [("cg", 300), ("bfgs", 4), *slow(("cg2005", 4), ("lbfgs", 4))]
+    ("method", "n"), [("cg", 300), *slow(("bfgs", 4), ("cg2005", 4), ("lbfgs", 4))]
 )
 def test_a_resumed_solve_gives_the_iterates_of_an_uninterrupted_one(method, n):
     def solve(start, maxiter):
@@ -41,6 +41,7 @@ def test_steps_are_the_iterations_of_minimize(n):
     jax.tree.map(np.testing.assert_array_equal, solver.step(last), last)
 
 
+@pytest.mark.slow
 def test_steps_in_a_vmapped_scan():
     solver = jaxcgd.Solver(lambda x, c: jnp.cosh(x - c))
 
@@ -54,6 +55,7 @@ def test_steps_in_a_vmapped_scan():
     np.testing.assert_allclose(states.x, np.arange(3), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_resuming_looks_again_at_the_tolerance_and_the_objective():
     def fun(x, shift):
         return rosenbrock(x - shift)

@@ -96,6 +96,7 @@ def test_any_units_from_any_start(n, method, x64, decades):
                 assert start is not truth or nfev <= 150
 
 
+@pytest.mark.slow
 def test_cg_finds_a_scaling_when_a_moderate_one_stalls_it():
     weights = np.geomspace(1, 1e6, 1000)
 
@@ -127,6 +128,7 @@ def test_a_given_tolerance_keeps_its_meaning():
     assert result.success and result.nfev == 1
 
 
+@pytest.mark.slow
 def test_a_variable_that_drifts_to_a_limit_is_no_failure():
     """As a variance does whose estimate is zero."""
     result = jaxcgd.minimize(lambda x: 5 + (x[0] - 1) ** 2 + jnp.exp(x[1]), np.zeros(2))
@@ -149,6 +151,7 @@ def test_a_probe_that_lands_on_a_plateau_is_not_believed(x64, noise):
             np.testing.assert_allclose(result.x, [1, 0.5, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_variable_without_curvature_does_not_prolong_the_survey():
     result = jaxcgd.minimize(lambda x: x[0] ** 3 + x[1], np.array([1.2, 0.1]), bounds=(0.05, None))
     assert result.success and (result.x == 0.05).all() and result.nfev < 15
@@ -171,6 +174,7 @@ def test_ordinary_noisy_fits_all_succeed_in_float32(float32):
     np.testing.assert_allclose(result.x, np.hstack([heights, rates]), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_variable_that_f_does_not_depend_on_is_given_no_enormous_unit(float32):
     """The bias before a batch normalisation has a gradient of rounding error alone."""
     random = np.random.default_rng(0)

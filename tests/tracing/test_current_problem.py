@@ -13,7 +13,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from jax import lax
-from problems import compilations
+from problems import compilations, slow
 
 import jaxcgd
 
@@ -63,6 +63,7 @@ def test_attributes_globals_and_objects_are_read_afresh(front_end, monkeypatch):
         assert found == pytest.approx([a] * 3)
 
 
+@pytest.mark.slow
 def test_an_attribute_may_be_traced_before_or_after_a_plain_call():
     model = Model(1.0)
 
@@ -138,6 +139,7 @@ def test_a_custom_rule_is_read_afresh_and_compiles_once():
     assert not compiled and found == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_new_rule_around_one_of_jax_s_own_functions_is_honoured():
     surrogate = jax.custom_jvp(jax.nn.relu)
     surrogate.defjvps(lambda t, out, x: 7 * t)
@@ -153,6 +155,7 @@ def test_python_numbers_keep_python_s_arithmetic(float32):
     assert jaxcgd.minimize(lambda x, t: (x - (t[1] / 1.0 - t[0])) ** 2, 0.0, stamps).x == 3
 
 
+@pytest.mark.slow
 def test_numbers_whose_values_are_needed():
     def branching(x, weight):
         return (x - (weight if isinstance(weight, jax.Array) or weight > 0 else 0)) ** 2
@@ -168,6 +171,7 @@ def test_numbers_whose_values_are_needed():
         assert jaxcgd.minimize(later, np.zeros(2), count).x == pytest.approx(6)
 
 
+@pytest.mark.slow
 def test_arguments_become_jax_arrays_where_the_objective_needs_that():
     data = np.array([1.0, 2, 6])
 
@@ -194,12 +198,14 @@ def test_a_foreign_array_is_named():
         )
 
 
+@pytest.mark.slow
 def test_python_numbers_in_aux():
     result = jaxcgd.minimize(lambda x: (x**2, {"penalty": 0.0, "n": 3}), 1.0, has_aux=True)
     assert result.success and result.aux == {"penalty": 0, "n": 3}
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.slow
 def test_a_ref_is_read_afresh(wrap):
     ref = jax.new_ref(jnp.ones(()))
     fun = wrap(lambda x: (x - ref[...]) ** 2)
@@ -243,6 +249,7 @@ def test_new_data_numbers_and_lambdas_do_not_compile_again():
     assert result.fun == pytest.approx(busy(result.x, *args))
 
 
+@pytest.mark.slow
 def test_a_call_traces_once_and_a_jitted_objective_not_at_all():
     traces = []
 
@@ -258,6 +265,7 @@ def test_a_call_traces_once_and_a_jitted_objective_not_at_all():
         assert len(traces) == expected
 
 
+@pytest.mark.slow
 def test_a_static_argument_of_a_jitted_objective():
     fun = jax.jit(lambda x, n: (x - jnp.arange(n).sum()) ** 2, static_argnums=1)
     assert [jaxcgd.minimize(fun, 0.0, n).x for n in (3, 4)] == pytest.approx([3, 6])
@@ -300,7 +308,7 @@ HOLDINGS = {
 }
 
 
-@pytest.mark.parametrize("kind", HOLDINGS)
+@pytest.mark.parametrize("kind", ["method", *slow(*(k for k in HOLDINGS if k != "method"))])
 def test_the_cache_keeps_no_data_alive(kind, quick_collections):
     def solve():
         holder = Holder()

@@ -22,7 +22,7 @@ def energy(p, data):
     )
 
 
-@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit])
+@pytest.fixture(params=[AxisType.Explicit, *slow(AxisType.Auto)])
 def mesh(request):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
     with jax.set_mesh(mesh):
@@ -102,6 +102,7 @@ def test_derivatives_stay_sharded(mesh):
     np.testing.assert_allclose(run_sharded(pulled, mesh)["w"], -1 / DATA**2, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_vmap_over_a_sharded_batch(mesh):
     def solve(row):
         return jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x - row)), np.zeros(4)).x
