@@ -122,7 +122,7 @@ def _observe(
     iteration = _iteration(options, state)
     ray, line = iteration.ray(state), iteration.line(state)
     search, slope = ray.observe(iteration.rules, line, search, ray.point(search), at)
-    return search, iteration.ray(state).point(search), slope
+    return search, ray.point(search), slope
 
 
 def _finish(

@@ -4,6 +4,7 @@ Moving variable i downhill by ``fall / |g_i|`` would lower f by only ``fall``. I
 g_i by about its own size, the variable has no more than that to gain. The same goes for a
 move within the tolerance on x. All variables move at once, and those that have passed make
 way for the rest. One that meets its bound before it has gained ``fall`` passes at once.
+A probe along which f is concave passes nobody: beside a maximum, gradients change by growing.
 """
 
 import math
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jaxcgd._base import trees
 from jaxcgd._base.precision import default_xtol
 from jaxcgd._base.trees import Tree
-from jaxcgd._solve.probing import RETREAT, Point, Probes, count, is_zero, logarithm
+from jaxcgd._solve.probing import RETREAT, Point, Probes, Response, count, is_zero, logarithm
 
 PROBES = 8  # a variable that has not passed by then has failed
 # These are logarithms.
@@ -56,8 +57,9 @@ class Confirmation(NamedTuple):
         """
         return self.point.moved(sizes, default_xtol, jax.tree.map(jnp.abs, factors))
 
-    def observe(self, probes: Probes, changes: Tree) -> Probes:
+    def observe(self, probes: Probes, response: Response) -> Probes:
         """Take in the changes in the gradient."""
+        changes, concave = response
         aim, finite = AIM + self.fall, count(jnp.isnan, changes) == 0
         energies = jax.tree.map(
             lambda y, h, least: jnp.where(h > jnp.maximum(least, NO_MOVE), y + h, -jnp.inf),
@@ -68,7 +70,7 @@ class Confirmation(NamedTuple):
         energy = trees.largest(energies, jnp.float32)
         # Within the quadratic model, a probe that was too large can be scaled back.
         excess = jnp.where(energy <= aim, 0, energy - aim)
-        discount = jnp.where(finite & (excess <= LINEAR), excess / 2, jnp.inf)
+        discount = jnp.where(finite & ~concave & (excess <= LINEAR), excess / 2, jnp.inf)
 
         def size(x: jax.Array, g: jax.Array, y: jax.Array, h: jax.Array) -> jax.Array:
             suited = jnp.where(is_zero(y), jnp.inf, (h + aim - y) / 2)

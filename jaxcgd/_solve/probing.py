@@ -30,6 +30,13 @@ class Probes(NamedTuple):
     done: jax.Array
 
 
+class Response(NamedTuple):
+    """What one probe did to the gradient."""
+
+    changes: Tree  # the logarithms of their sizes
+    concave: jax.Array  # whether f curves downwards along the probe
+
+
 def logarithm(value: jax.Array) -> jax.Array:
     """Of the magnitude. The eighth root of a float64 fits float32, whose logarithm is quick."""
     if jnp.finfo(value.dtype).bits < 64:
@@ -111,27 +118,25 @@ class Point(NamedTuple):
             return moved
         return self.box.project(self.box.map(turned_inwards, self.pinned, self.x, moved))
 
-    def changes(self, x: Tree, jac: Tree, rise: jax.Array, factors: Tree) -> Tree:
-        """``log|jac - g|`` at the probe ``x``, had each variable's factor been 1.
+    def response(self, x: Tree, jac: Tree, rise: jax.Array, factors: Tree) -> Response:
+        """Its changes are ``log|jac - g|`` at the probe ``x``, had each variable's factor been 1.
 
-        It is NaN where that is not finite, and if the gradients do not explain the ``rise`` in
+        They are NaN where that is not finite, and if the gradients do not explain the ``rise`` in
         f: the probe may have landed on a plateau, where every gradient has changed by its size.
         """
         dtype = self.precision.dtype
         if self.box is not None:
             jac = jax.tree.map(lambda stays, g: jnp.where(stays, 0, g), self.pinned, jac)
-        allowed = trees.total(
-            lambda a, b, g, h: jnp.abs(a - b) * (jnp.abs(g) + jnp.abs(h)),
-            dtype,
-            x,
-            self.x,
-            jac,
-            self.jac,
-        )
+
+        def terms(a: jax.Array, b: jax.Array, g: jax.Array, h: jax.Array) -> tuple[jax.Array, ...]:
+            curvature = trees.real_product(a - b, trees.conj(g - h))
+            return jnp.abs(a - b) * (jnp.abs(g) + jnp.abs(h)), curvature
+
+        allowed, curvature = trees.totals(terms, dtype, x, self.x, jac, self.jac)
         strayed = rise > UNEXPLAINED * allowed
 
         def of_leaves(new: jax.Array, old: jax.Array, factor: jax.Array) -> jax.Array:
             change = jnp.abs(trees.cast(new, dtype) - trees.cast(old, dtype)) / factor.astype(dtype)
             return jnp.where(jnp.isfinite(change) & ~strayed, logarithm(change), jnp.nan)
 
-        return jax.tree.map(of_leaves, jac, self.jac, factors)
+        return Response(jax.tree.map(of_leaves, jac, self.jac, factors), curvature < 0)

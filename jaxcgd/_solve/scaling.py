@@ -20,7 +20,16 @@ from jaxcgd._base import trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import SearchDirection, least_scale, unit_scale
-from jaxcgd._solve.probing import RETREAT, Point, Probes, count, exponential, is_zero, logarithm
+from jaxcgd._solve.probing import (
+    RETREAT,
+    Point,
+    Probes,
+    Response,
+    count,
+    exponential,
+    is_zero,
+    logarithm,
+)
 from jaxcgd._xla.fusion import apart
 
 PROBES = 12  # before the energies are even. Each halves the logarithm of the error
@@ -81,8 +90,9 @@ class Scaling(NamedTuple):
         """With random signs."""
         return self.point.moved(sizes, self._least_share, factors)
 
-    def observe(self, probes: Probes, changes: Tree) -> Probes:
+    def observe(self, probes: Probes, response: Response) -> Probes:
         """Take in the changes in the gradient."""
+        changes = response.changes
         energies = self._energies(changes, probes.sizes)
         first = self._tests_units & (probes.taken == 1)
         if self._tests_units:

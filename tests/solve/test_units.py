@@ -151,6 +151,36 @@ def test_a_probe_that_lands_on_a_plateau_is_not_believed(x64, noise):
             np.testing.assert_allclose(result.x, [1, 0.5, 0], atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("n", "x64", "options"),
+    [
+        (2, True, {}),
+        *slow(
+            (2, False, {}),
+            (2, True, {"bounds": (-3, 3)}),
+            (30, True, {"method": "lbfgs"}),
+            (300, False, {}),
+            (300, True, {"method": "cg"}),
+        ),
+    ],
+)
+def test_a_start_beside_a_maximum_is_not_confirmed(n, x64, options):
+    with jax.enable_x64(x64):
+        for start in 1e-10, 1e-8, -1e-7:
+            x0 = np.full(n, start)
+            result = jaxcgd.minimize(lambda x: jnp.sum((x * x - 1) ** 2), x0, **options)
+            assert result.success
+            np.testing.assert_allclose(np.abs(result.x), 1, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("phase", [1, 1j, 0.6 - 0.8j])
+def test_a_complex_start_beside_a_maximum_is_not_confirmed(phase):
+    result = jaxcgd.minimize(lambda z: ((z * z.conj()).real - 1) ** 2, complex(1e-8 * phase))
+    assert result.success
+    np.testing.assert_allclose(result.x, phase, atol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_variable_without_curvature_does_not_prolong_the_survey():
     result = jaxcgd.minimize(lambda x: x[0] ** 3 + x[1], np.array([1.2, 0.1]), bounds=(0.05, None))
