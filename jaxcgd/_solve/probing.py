@@ -14,6 +14,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.box import Box
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
+from jaxcgd._xla.fusion import apart
 
 RETREAT = 7.0  # the logarithm of the factor by which a probe that left the domain shrinks
 UNEXPLAINED = 1e3  # f changed by so many times what the gradients at both ends allow
@@ -118,7 +119,9 @@ class Point(NamedTuple):
             return moved
         return self.box.project(self.box.map(turned_inwards, self.pinned, self.x, moved))
 
-    def response(self, x: Tree, jac: Tree, rise: jax.Array, factors: Tree) -> Response:
+    def response(
+        self, wanted: jax.Array, x: Tree, jac: Tree, rise: jax.Array, factors: Tree
+    ) -> Response:
         """Its changes are ``log|jac - g|`` at the probe ``x``, had each variable's factor been 1.
 
         They are NaN where that is not finite, and if the gradients do not explain the ``rise`` in
@@ -128,11 +131,13 @@ class Point(NamedTuple):
         if self.box is not None:
             jac = jax.tree.map(lambda stays, g: jnp.where(stays, 0, g), self.pinned, jac)
 
-        def terms(a: jax.Array, b: jax.Array, g: jax.Array, h: jax.Array) -> tuple[jax.Array, ...]:
-            curvature = trees.real_product(a - b, trees.conj(g - h))
-            return jnp.abs(a - b) * (jnp.abs(g) + jnp.abs(h)), curvature
+        def total(term: Callable[..., jax.Array]) -> jax.Array:
+            # Side by side, the two sums would each hold a work vector.
+            ends = x, self.x, jac, self.jac
+            return apart(trees.size(x), wanted, lambda: trees.total(term, dtype, *ends))
 
-        allowed, curvature = trees.totals(terms, dtype, x, self.x, jac, self.jac)
+        allowed = total(lambda a, b, g, h: jnp.abs(a - b) * (jnp.abs(g) + jnp.abs(h)))
+        curvature = total(lambda a, b, g, h: trees.real_product(a - b, trees.conj(g - h)))
         strayed = rise > UNEXPLAINED * allowed
 
         def of_leaves(new: jax.Array, old: jax.Array, factor: jax.Array) -> jax.Array:

@@ -99,7 +99,8 @@ class Survey:
         counted, line = probes._replace(taken=probes.taken + 1), self.iteration.line(self.state)
         noise = line.noise_limit + self.state.internal.noise + line.rounding
         rise = jnp.abs(at.fun.astype(noise.dtype) - line.value) - noise
-        response = self.scaling.point.response(x, at.jac, rise, self._factors(probes))
+        factors = self._factors(probes)
+        response = self.scaling.point.response(self.request != 0, x, at.jac, rise, factors)
         seen = self._of_its_kind(lambda kind: kind.observe(counted, response))
         return seen._replace(done=seen.done | self._must_end(seen.taken))
 
