@@ -11,7 +11,7 @@ GTOL, BUDGET = 1e-6, 20_000
 # jaxcgd runs on its defaults in float32, and optax to the same tolerance.
 FLOAT32_GTOL = 1e-4
 REFERENCE = "C default"
-QUICK = ["BARD", "BEALE", "CHNROSNB", "DIXMAANB", "EG2", "PALMER1C", "ROSENBR", "WOODS"]
+QUICK = ["BARD", "BEALE", "CHNROSNB", "DIXMAANB", "EG2", "PALMER1C", "ROSENBR", "SNAIL", "WOODS"]
 QUICK_BOUNDED = ["HATFLDA", "HS38", "PALMER1A", "TORSION1"]
 BOUNDED_REFERENCE = "SciPy L-BFGS-B"
 LARGE = 200  # unknowns

@@ -92,7 +92,10 @@ def load(name: str, **size: int) -> Problem:
     module = modules.get(name, f"{_FOLDERS[0]}.{name.lower()}")
     source: Any = getattr(importlib.import_module(f"sif2jax.cutest.{module}"), name)(**size)
     args, x0, bounds = source.args, jnp.asarray(source.y0, float), getattr(source, "bounds", None)
-    if bounds is not None:
+    # Some unconstrained problems come with infinite bounds, which most peers cannot take.
+    if bounds is None or not any(np.isfinite(side).any() for side in bounds):
+        bounds = None
+    else:
         bounds = tuple(jnp.broadcast_to(jnp.asarray(side, float), x0.shape) for side in bounds)
         x0 = jnp.clip(x0, *bounds)
     return Problem(lambda x: source.objective(x, args), x0, bounds)
