@@ -13,7 +13,7 @@ from jaxcgd._directions.conjugate import ConjugateMemory
 from jaxcgd._directions.lbfgs import LimitedMemory, LimitedMemoryBFGS
 from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient, ScaledMemory
 
-# Costs are those of _tracing/cost.py.
+# Costs are those of cost.py.
 DENSE_COST = 4  # of an element of the dense matrix, in one iteration
 PAIR_COST = 20  # five times that of an unknown in one pair, which keeps L-BFGS's share small
 FEWEST_PAIRS = 20  # an objective that cannot pay for so many is cheap: CG is faster

@@ -37,8 +37,8 @@ def as_region(bounds: Any, x: Tree) -> Region:
                 "Split it into two real arrays."
             )
     box = Box(_side("lower", bounds[0], x, -math.inf), _side("upper", bounds[1], x, math.inf))
-    if trees.size(x) == 2:
-        _tell_from_two_pairs(bounds)
+    if trees.size(x) == 2 or (isinstance(x, tuple | list) and len(x) == 2):
+        _tell_from_two_pairs(bounds, trees.size(x))
     jax.tree_util.tree_map_with_path(_require_room, *box)
     return box
 
@@ -96,20 +96,31 @@ def _require_room(path: Any, lower: Any, upper: Any) -> None:
             )
 
 
-def _tell_from_two_pairs(bounds: Any) -> None:
-    """With two unknowns, SciPy's [(low, high), (low, high)] has the shape of (lower, upper)."""
+def _tell_from_two_pairs(bounds: Any, size: int) -> None:
+    """For two unknowns or parts, SciPy's [(low, high), (low, high)] looks like (lower, upper)."""
     rows = [row for row in bounds if isinstance(row, tuple | list) or getattr(row, "shape", None)]
     if len(rows) != 2 or any(len(row) != 2 for row in rows):
         return
-    if isinstance(bounds, list):
-        raise ValueError(
-            "With two unknowns, bounds in a list may be (lower, upper) or two (low, high) pairs. "
-            f"For the first, pass a tuple. {_FROM_PAIRS}"
-        )
     plain = all(isinstance(row, tuple | list) for row in rows) and not checks.is_traced(rows)
-    if plain and all(low is None or high is None or low < high for low, high in rows):
+    widths = [_width(*row) for row in rows] if plain else [math.nan]
+    if isinstance(bounds, list) and (size == 2 or (min(widths) >= 0 and max(widths) > 0)):
+        raise ValueError(
+            "For two unknowns, or an x0 of two parts, bounds in a list may be (lower, upper) or "
+            f"two (low, high) pairs. For the first, pass a tuple. {_FROM_PAIRS}"
+        )
+    if min(widths) > 0:
         warnings.warn(
             f"bounds={bounds} is read as (lower, upper), not as two (low, high) pairs. To be free "
             "of this warning, make x0 an array or a dict.",
             stacklevel=5,
         )
+
+
+def _width(low: Any, high: Any) -> float:
+    """The least ``high - low``; negative if these cannot be the bounds of one part."""
+    if low is None or high is None:
+        return math.inf
+    try:
+        return float(np.min(np.subtract(high, low)))
+    except (TypeError, ValueError):
+        return -math.inf

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcgd._base.box import Box
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
+from jaxcgd._directions import cost
 from jaxcgd._front.bounds import as_region
 from jaxcgd._front.host_objective import HostObjective
 from jaxcgd._front.setup import traced_method
@@ -22,8 +24,7 @@ from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State, point_of
 from jaxcgd._solve.stopping import Request
 from jaxcgd._solve.survey import Survey
-from jaxcgd._tracing import cache, cost, staging
-from jaxcgd._tracing.objective import Evaluation
+from jaxcgd._tracing import cache, staging
 
 PYTHON_COST = 200  # for each unknown: NumPy makes a pass for each operation, and x is copied
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxcgd._base import checks
+from jaxcgd._base.mistakes import NotTraceable
+from jaxcgd._base.objective import checked_output
 from jaxcgd._tracing import cache, staging
-from jaxcgd._tracing.mistakes import NotTraceable
-from jaxcgd._tracing.objective import checked_output
 from jaxcgd._tracing.staging import Problem
 
 

@@ -15,9 +15,9 @@ from jax import lax
 
 from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.box import Box, Region
+from jaxcgd._base.objective import Evaluation, Objective
 from jaxcgd._base.trees import Tree
 from jaxcgd._solve.state import State, point_of
-from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._xla.manual_axes import varying_axes
 
 T = TypeVar("T")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
+from jaxcgd._base.objective import Evaluation, as_value
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._linesearch import machine
@@ -17,7 +18,6 @@ from jaxcgd._linesearch.paper import PAPER
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import search_loop
 from jaxcgd._tracing import cache, staging
-from jaxcgd._tracing.objective import Evaluation, as_value
 from jaxcgd._tracing.staging import Problem
 
 
@@ -92,8 +92,9 @@ def line_search(
     staged = staging.stage(fun, checks.as_parameters("x", x), checks.as_args(args))
     inputs = staged.x, direction, known, first_step, max_step, linesearch
     # Forward mode passes through the search itself, and then needs any custom rules.
-    traced = checks.is_traced((staged.to_differentiate, inputs))
-    return cache.call(_search, (), staged.to_differentiate if traced else staged.to_solve, *inputs)
+    if checks.is_traced((staged.to_solve, inputs)):
+        return cache.call_with_rules(_search, staged.to_differentiate(), *inputs)
+    return cache.call(_search, (), staged.to_solve, *inputs)
 
 
 def _search(
@@ -105,6 +106,7 @@ def _search(
     max_step: Number | None,
     constants: LineSearch | None,
 ) -> LineSearchResult:
+    x = jax.tree.map(jnp.asarray, x)
     direction = checks.conform("direction", direction, x)
     objective = problem.objective
     if known is None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.checks import Number
+from jaxcgd._base.objective import Evaluation, Objective, as_value
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
@@ -20,7 +21,6 @@ from jaxcgd._linesearch.noise import remembered
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import search_loop
-from jaxcgd._tracing.objective import Evaluation, Objective, as_value
 from jaxcgd._xla.packed_loop import only_if
 
 _RIGHT_CALL = """\

@@ -9,6 +9,7 @@ import optax
 
 from jaxcgd._base import trees
 from jaxcgd._base.box import Box
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._front.bounds import as_region
@@ -19,7 +20,6 @@ from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import Internal, State, point_of
 from jaxcgd._tracing import staging
-from jaxcgd._tracing.objective import Evaluation
 from jaxcgd._xla.packed_loop import only_if
 
 LOSS_COST = 1e18  # `auto` chooses before it sees the loss, and takes that to be costly

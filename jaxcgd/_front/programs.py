@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import flattening
+from jaxcgd._base.objective import Evaluation, Objective
 from jaxcgd._base.trees import Tree
+from jaxcgd._directions import cost
 from jaxcgd._front import joining
 from jaxcgd._solve import loops, pool, resuming
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, point_of, without_stray_nan
-from jaxcgd._tracing import cache, cost
-from jaxcgd._tracing.objective import Evaluation, Objective
+from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.members import Batch, with_batching_rule
@@ -86,9 +87,11 @@ def _iteration(problem: Problem, start: Tree | State, options: Options) -> Itera
         method=joining.for_joined(method) if callable(method) else method,
         preconditioner=precondition and joining.for_joined(precondition),
     )
-    x, value = joining.separated(point_of(start)), problem.objective.value
-    dtype = jax.eval_shape(value, x).dtype
-    return Iteration.of(options, start, dtype, lambda: cost.of_gradient(value, x), problem.region)
+    x, objective = joining.separated(point_of(start)), problem.objective
+    dtype = jax.eval_shape(objective.value, x).dtype
+    return Iteration.of(
+        options, start, dtype, lambda: cost.of_gradient(objective.evaluate, x), problem.region
+    )
 
 
 def _opened(

@@ -15,7 +15,7 @@ from jaxcgd._solve import resuming
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache, staging
-from jaxcgd._tracing.staging import Problem, Staged
+from jaxcgd._tracing.staging import Problem
 
 
 class Call(NamedTuple):
@@ -24,7 +24,7 @@ class Call(NamedTuple):
     Its solves run on constants; ``differentiable`` then supplies the derivatives.
     """
 
-    staged: Staged
+    with_rules: tuple[Problem, Tree] | None  # and its start, if anything is traced
     problem: Problem
     start: Tree | State
     options: Options
@@ -64,9 +64,9 @@ class Call(NamedTuple):
             bounds=None,
         )
         constants = staged.to_solve, start, options
-        if checks.is_traced(constants):
-            constants = jax.tree.map(_constant, constants)
-        return cls(staged, *constants)
+        if not checks.is_traced(constants):
+            return cls(None, *constants)
+        return cls((staged.to_differentiate(), staged.x), *jax.tree.map(_constant, constants))
 
     def first_state(self, history_rows: int) -> State:
         """Evaluate at the start, and begin or resume."""
@@ -91,11 +91,10 @@ class Call(NamedTuple):
 
     def differentiable(self, state: State) -> State:
         """``state``, as a function of whatever the objective reads."""
-        inputs = self.staged.to_differentiate, self.staged.x
-        if not checks.is_traced(inputs):
+        if self.with_rules is None or not checks.is_traced(self.with_rules):
             return state
-        outputs = state.x, state.jac, state.fun, state.aux, state.success
-        x, fun, aux = cache.call(implicit.with_derivatives, (), *inputs, *outputs)
+        inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, state.success
+        x, fun, aux = cache.call_with_rules(implicit.with_derivatives, *inputs)
         return state._replace(x=x, fun=fun, aux=aux)
 
     def _run(self, function: Callable[..., State], history_rows: int) -> State:

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 
 from jaxcgd._base import trees
 from jaxcgd._base.box import Box
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import NewBatch
 from jaxcgd._solve import measuring
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.state import State
-from jaxcgd._tracing.objective import Evaluation
 from jaxcgd._xla.packed_loop import only_if
 
 

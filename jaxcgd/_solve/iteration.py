@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, Region
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
@@ -27,7 +28,6 @@ from jaxcgd._solve.options import Options
 from jaxcgd._solve.recovery import Origin, Outcome, Recovery
 from jaxcgd._solve.state import Internal, State, format_of, point_of
 from jaxcgd._solve.stopping import Request, Stopping
-from jaxcgd._tracing.objective import Evaluation
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
 FIRST_SCALE_CHECK = 32  # CG checks its units after so many iterations, and after each doubling

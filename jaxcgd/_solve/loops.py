@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 
 from jaxcgd._base import sizes, trees
+from jaxcgd._base.objective import Objective
 from jaxcgd._linesearch.records import Search
 from jaxcgd._solve import search_loop, stopping
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State
 from jaxcgd._solve.survey import Survey
-from jaxcgd._tracing.objective import Objective
 from jaxcgd._xla.packed_loop import while_loop
 
 

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import trees
+from jaxcgd._base.objective import Objective
 from jaxcgd._solve import loops, stopping
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.loops import Member
 from jaxcgd._solve.state import State
 from jaxcgd._solve.stopping import unfinished
-from jaxcgd._tracing.objective import Objective
 from jaxcgd._xla.batching import any_member
 from jaxcgd._xla.manual_axes import vary, varying_axes
 from jaxcgd._xla.members import Batch, indices, rows, with_rows

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcgd._base import checks, trees
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
 from jaxcgd._solve.history import recorded, resized
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.state import FORMATS, Internal, State
-from jaxcgd._tracing.objective import Evaluation
 
 _INTERRUPTIONS = (
     Status.CONVERGED,

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 from jaxcgd._base import trees
 from jaxcgd._base.box import EVERYWHERE, Box, Region
+from jaxcgd._base.objective import Evaluation, Objective
 from jaxcgd._base.trees import Tree
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import measuring
-from jaxcgd._tracing.objective import Evaluation, Objective
 from jaxcgd._xla.packed_loop import while_loop
 
 

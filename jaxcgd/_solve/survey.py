@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base import trees
 from jaxcgd._base.box import Box
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.probes import times_random
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
@@ -26,7 +27,6 @@ from jaxcgd._solve.probing import Point, Probes, logarithm
 from jaxcgd._solve.scaling import Scaling, even_probes
 from jaxcgd._solve.state import State
 from jaxcgd._solve.stopping import Request
-from jaxcgd._tracing.objective import Evaluation
 from jaxcgd._xla.fusion import apart, choose
 
 T = TypeVar("T")

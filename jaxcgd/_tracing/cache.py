@@ -1,6 +1,7 @@
 """``jax.jit`` for calls that mix arrays, programs and names.
 
-The key is made of values alone, and holds none of the caller's data.
+The key holds the programs' code, and their data are arguments. Inside the caller's own ``jit``
+nothing is looked up or kept.
 """
 
 import threading
@@ -10,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
-from jaxcgd._tracing.program import Program
+from jaxcgd._base.checks import is_traced
+from jaxcgd._tracing.program import Program, inside_jit
 
 T = TypeVar("T")
 
@@ -41,6 +42,7 @@ Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form]
 class _Entry(NamedTuple):
     program: Any
     owners: list[weakref.ref[Any]]  # see Code
+    holders: list[weakref.ref[Any]]  # those of them that hold Python objects
 
 
 _entries: dict[Key, _Entry] = {}
@@ -50,11 +52,27 @@ _lock = threading.RLock()
 def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: Any) -> T:
     """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
     traced, form = split(arguments)
-    result = _program((function, static, form), arguments)(*traced)
+    if inside_jit():
+        return _jitted((function, static, form))(*traced)
+    program = _program((function, static, form), arguments)
+    # JAX may read a NumPy array in place, and the caller is free to refill it next.
+    if is_traced(traced):
+        return program(*_copied(traced))
+    result = program(*traced)
     if any(isinstance(leaf, np.ndarray) for leaf in traced):
-        # JAX may read a NumPy array in place, and the caller is free to refill it next.
         jax.block_until_ready(jax.tree.leaves(result)[:1])
     return result
+
+
+def call_with_rules(function: Callable[..., T], *arguments: Any) -> T:
+    """As ``call``, where the programs may be differentiated. New custom rules cannot be cached."""
+    if inside_jit() or all(program.covers_derivatives for program in programs_in(arguments)):
+        return call(function, (), *arguments)
+    return function(*_copied(arguments))
+
+
+def _copied(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, tree)
 
 
 def split(arguments: Any) -> tuple[list[Any], Form]:
@@ -75,20 +93,22 @@ def _program(key: Key, arguments: Any) -> Any:
     if entry is not None:
         return entry.program
     program = _jitted(key)
-    owners = [ref() for part in programs_in(arguments) for ref in part.code.owners]
+    codes = [part.code for part in programs_in(arguments)]
+    owners = [ref() for code in codes for ref in code.owners]
     if all(owner is not None for owner in owners):
-        _keep(key, _Entry(program, [weakref.ref(owner, _forget) for owner in owners]))
+        holders = [code.owner for code in codes if code.owner]
+        _keep(key, _Entry(program, [weakref.ref(owner, _forget) for owner in owners], holders))
     return program
 
 
 def _keep(key: Key, entry: _Entry) -> None:
     def functions(entry: _Entry) -> list[int]:
-        return [id(ref()) for ref in entry.owners if not isinstance(ref(), ClosedJaxpr)]
+        return [id(ref()) for ref in entry.holders]
 
     with _lock:
         _entries[key] = entry
-        if owners := functions(entry):
-            siblings = [k for k, other in list(_entries.items()) if functions(other) == owners]
+        if entry.holders:
+            siblings = [k for k, e in list(_entries.items()) if functions(e) == functions(entry)]
             _drop(siblings[:-_CAPACITY_FOR_ONE_OWNER])
         _drop(list(_entries)[:-_CAPACITY])
 

@@ -1,20 +1,65 @@
-"""A traced function as a pytree: its code is the structure, and its data are the leaves."""
+"""A traced function as a pytree: its jaxpr is the structure, and its data are the leaves."""
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, Literal, Var, primitives
 
-from jaxcgd._tracing import reading
-from jaxcgd._tracing.code import Code
-from jaxcgd._tracing.reading import Reading
+from jaxcgd._tracing import fingerprint
+from jaxcgd._tracing.fingerprint import Fingerprint, Place
 
 _STATIC = {"static": True}
-_REFERENCE = "reference"
+_ARRAY, _REFERENCE = "array", "reference"
+
+# XLA turns a power with one of these exponents into something much cheaper.
+_CHEAP_EXPONENTS = frozenset({-1, 0, 0.5, 1, 2, 3})
+
+
+class Code:
+    """A jaxpr without its data. With no fingerprint it equals only itself.
+
+    ``owners`` are what a compiled solve should not outlive, since it may hold their data.
+    """
+
+    def __init__(
+        self, jaxpr: Any, inputs: list[Place], found: Fingerprint | None, function: Any
+    ) -> None:
+        self._given, self._inputs, self.fingerprint = jaxpr, inputs, found
+        self.has_effects = bool(jaxpr.effects)  # which include the use of a named axis
+        self.varying_axes = frozenset().union(
+            *(atom.aval.manual_axis_type.varying for atom in jaxpr.outvars[:1])
+        )
+        self.owner = _weak(function) if found and found.has_objects else None
+        self.owners = [*(found.kept if found else ()), *([self.owner] if self.owner else ())]
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Code)
+            and self.fingerprint is not None
+            and self.fingerprint == other.fingerprint
+        )
+
+    @functools.cached_property
+    def jaxpr(self) -> Any:
+        """The jaxpr as it was traced, with its constants and those literals as first inputs."""
+        given = vars(self).pop("_given")  # see _without_kept_traces
+        eqns, variables = [_without_kept_traces(eqn) for eqn in given.eqns], []
+        for row, column in self._inputs:
+            operands = list(eqns[row].invars)
+            operands[column] = Var(operands[column].aval)
+            variables.append(operands[column])
+            eqns[row] = eqns[row].replace(invars=operands)
+        inputs = [*given.constvars, *variables, *given.invars]
+        return given.replace(constvars=[], invars=inputs, eqns=eqns)
 
 
 @jax.tree_util.register_dataclass
@@ -26,58 +71,11 @@ class Program:
     numbers: dict[str, Any]  # a vector for each dtype, since each argument of jit has a cost
     args: list[Any]  # inputs that follow those of the call
     code: Code = dataclasses.field(metadata=_STATIC)
-    kinds: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)  # where each constant is
+    kinds: tuple[str, ...] = dataclasses.field(metadata=_STATIC)  # where each constant is
     outputs: Any = dataclasses.field(metadata=_STATIC)
 
     @classmethod
-    def of(cls, found: Reading, outputs: Any, args: list[Any]) -> "Program":
-        """Take the constants as they are now."""
-        arrays, kinds = [], []
-        numbers: dict[Any, list[Any]] = {}
-        for value, dtype in zip(found.constants, found.number_dtypes, strict=True):
-            if dtype is not None:
-                numbers.setdefault(dtype, []).append(value)
-            elif isinstance(value, jax.Ref):
-                dtype = _REFERENCE
-                arrays.append(jax.ref.get(value, ...))
-            else:
-                arrays.append(value)
-            kinds.append(dtype)
-        vectors = {_name(dtype): np.array(values, dtype) for dtype, values in numbers.items()}
-        return cls(arrays, vectors, args, found.code, tuple(kinds), outputs)
-
-    def __call__(self, *inputs: Any) -> Any:
-        arrays = iter(self.arrays)
-        places = {name: iter(range(len(vector))) for name, vector in self.numbers.items()}
-
-        def constant(kind: Any) -> Any:
-            if kind is None:
-                return next(arrays)
-            if kind is _REFERENCE:
-                return jax.new_ref(next(arrays))
-            name = _name(kind)
-            return lax.index_in_dim(self.numbers[name], next(places[name]), keepdims=False)
-
-        constants = [constant(kind) for kind in self.kinds]
-        results = self.code.run(constants, jax.tree.leaves(inputs) + self.args)
-        return jax.tree.unflatten(self.outputs, results)
-
-
-def _name(dtype: Any) -> str:
-    return dtype.type.__name__
-
-
-class Trace(NamedTuple):
-    """One run of a function on tracers."""
-
-    jaxpr: Any
-    found: Reading
-    outputs: Any
-    args: list[Any]
-    owner: Any
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], owner: Any, *inputs: Any) -> "Trace":
+    def traced(cls, function: Callable[..., Any], owner: Any, *inputs: Any) -> "Program":
         """Trace ``function`` anew. ``owner`` is the caller's function that it runs."""
         structures = []
 
@@ -86,39 +84,87 @@ class Trace(NamedTuple):
             structures.append(structure)
             return leaves
 
-        jaxpr = jax.make_jaxpr(flat)(*inputs)
-        _refuse_writes(jaxpr)
-        return cls(jaxpr, reading.read(jaxpr), structures[0], [], owner)
+        closed = jax.make_jaxpr(flat)(*inputs)
+        _refuse_writes(closed)
+        if inside_jit():
+            return cls._of(closed, [], None, owner, structures[0], [])
+        places = _numbers_in(closed.jaxpr)
+        found = Fingerprint(closed.jaxpr, set(places))
+        return cls._of(closed, places, found, owner, structures[0], [])
 
     @classmethod
-    def of_jitted(cls, function: Any, x: Any, args: tuple[Any, ...]) -> "Trace | None":
+    def jitted(cls, function: Any, x: Any, args: tuple[Any, ...]) -> "Program | None":
         """The trace that JAX keeps of a jitted function, unless some inputs are static."""
         traced = function.trace(x, *args)
-        jaxpr, leaves = traced.jaxpr, jax.tree.leaves(args)
+        closed = traced.jaxpr
         whole = traced.in_tree == jax.tree.structure(((x, *args), {}))
-        if not whole or jaxpr.effects or len(jaxpr.in_avals) != traced.in_tree.num_leaves:
+        if not whole or closed.effects or len(closed.in_avals) != traced.in_tree.num_leaves:
             return None
-        return cls(jaxpr, reading.read_jitted(jaxpr), traced.out_tree, leaves, function)
+        found = fingerprint.of_jitted(closed, with_constants=False)
+        return cls._of(closed, [], found, function, traced.out_tree, jax.tree.leaves(args))
+
+    @classmethod
+    def _of(
+        cls, closed: Any, places: list[Place], found: Any, owner: Any, outputs: Any, args: list[Any]
+    ) -> "Program":
+        kinds = [_REFERENCE if isinstance(a, jax.Ref) else _ARRAY for a in closed.consts]
+        arrays = [jax.ref.get(a, ...) if isinstance(a, jax.Ref) else a for a in closed.consts]
+        numbers: dict[str, list[Any]] = {}
+        for row, column in places:
+            literal = closed.jaxpr.eqns[row].invars[column]
+            kinds.append(literal.aval.dtype.type.__name__)
+            numbers.setdefault(kinds[-1], []).append(literal.val)
+        vectors = {name: np.array(values, name) for name, values in numbers.items()}
+        code = Code(closed.jaxpr, places, found, owner)
+        return cls(arrays, vectors, args, code, tuple(kinds), outputs)
 
     @property
-    def has_rules(self) -> bool:
-        """Whether its derivatives follow custom rules, which may change unseen."""
-        return self.found.has_rules
+    def covers_derivatives(self) -> bool:
+        """Whether programs with equal code have equal derivatives, too."""
+        return self.code.fingerprint is not None and not self.code.fingerprint.has_rules
 
-    def program(self) -> Program:
-        """The function with its derivative rules. Those are new in each trace."""
-        return self._program(self.found)
+    def __call__(self, *inputs: Any) -> Any:
+        arrays = iter(self.arrays)
+        places = {name: iter(range(len(vector))) for name, vector in self.numbers.items()}
 
-    def program_for_values(self) -> Program:
-        """The function without such rules, so that an unchanged trace compiles only once."""
-        found = reading.read(self.jaxpr, keep_rules=False) if self.has_rules else self.found
-        return self._program(found)
+        def constant(kind: str) -> Any:
+            if kind in places:
+                return lax.index_in_dim(self.numbers[kind], next(places[kind]), keepdims=False)
+            return jax.new_ref(next(arrays)) if kind == _REFERENCE else next(arrays)
 
-    def _program(self, found: Reading) -> Program:
-        if found.has_objects:
-            # Code with rules of its own will not be seen again, so nothing need keep it.
-            found.code.owners = [*found.code.owners, _weak(None if found.has_rules else self.owner)]
-        return Program.of(found, self.outputs, self.args)
+        values = *map(constant, self.kinds), *jax.tree.leaves(inputs), *self.args
+        return jax.tree.unflatten(self.outputs, jax.core.eval_jaxpr(self.code.jaxpr, [], *values))
+
+
+def inside_jit() -> bool:
+    """Whether operations on constants are being staged, as under ``jit`` or in a loop's body."""
+    return isinstance(lax.stop_gradient(np.float32(0)), jax.core.Tracer)
+
+
+def _numbers_in(jaxpr: Any) -> list[Place]:
+    """The outermost numbers, which become data, but for those that XLA has much to gain from."""
+
+    def is_data(eqn: Any, column: int, literal: Any) -> bool:
+        if literal.aval.shape or eqn.primitive is lax.pad_p:
+            return False
+        if eqn.primitive is lax.pow_p and column and complex(literal.val) in _CHEAP_EXPONENTS:
+            return False
+        dtype = literal.aval.dtype
+        return dtype.kind in "biufc" and jax.dtypes.canonicalize_dtype(dtype) == dtype
+
+    return [
+        (row, column)
+        for row, eqn in enumerate(jaxpr.eqns)
+        for column, atom in enumerate(eqn.invars)
+        if type(atom) is Literal and is_data(eqn, column, atom)
+    ]
+
+
+def _without_kept_traces(eqn: Any) -> Any:
+    """With a copy of a jitted function's trace, so that the original can die with the function."""
+    if eqn.primitive is not primitives.jit_p or not (inner := eqn.params["jaxpr"]).consts:
+        return eqn
+    return eqn.replace(params={**eqn.params, "jaxpr": ClosedJaxpr(inner.jaxpr, inner.consts)})
 
 
 def _weak(function: Any) -> weakref.ref[Any]:

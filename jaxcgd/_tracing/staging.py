@@ -5,6 +5,7 @@ they read (attributes, globals, closures) is current, and is an argument of the 
 """
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +13,14 @@ import jax
 
 from jaxcgd._base import checks
 from jaxcgd._base.box import EVERYWHERE, Region
+from jaxcgd._base.objective import Objective, checked_output, split_output
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._tracing.arguments import trace_with
-from jaxcgd._tracing.objective import Objective, checked_output
-from jaxcgd._tracing.program import Program, Trace
+from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._xla import manual_axes
+
+# The code of objectives that had custom rules. Tracing their value first would be wasted.
+_had_rules: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +28,7 @@ from jaxcgd._xla import manual_axes
 class Problem:
     """The caller's functions of x, and bounds. The leaves of this pytree are all that they read."""
 
-    fun: Program
+    fun: Program | None  # if None, the value comes with the gradient
     value_and_grad: Program | None
     precondition: Program | None
     region: Region
@@ -33,7 +37,8 @@ class Problem:
     @property
     def objective(self) -> Objective:
         """The value and the gradient."""
-        return Objective.of(self.fun, (), self.has_aux, self.value_and_grad)
+        both = self.value_and_grad
+        return Objective.of(self.fun or (lambda x: both(x)[0]), (), self.has_aux, both)  # type: ignore[misc]
 
     @property
     def preconditioner(self) -> Preconditioner | None:
@@ -49,11 +54,11 @@ def as_preconditioner(function: Preconditioner | None) -> Preconditioner | None:
 
 
 class Staged(NamedTuple):
-    """One call's traces. The two problems differ only if there are custom derivative rules."""
+    """One call's traces."""
 
     x: Tree  # typed as the solve will have it
     to_solve: Problem
-    to_differentiate: Problem
+    to_differentiate: Callable[[], Problem]  # with the value's own trace, and so all its rules
 
 
 def stage(
@@ -65,36 +70,58 @@ def stage(
     preconditioner: Preconditioner | None = None,
     region: Region = EVERYWHERE,
 ) -> Staged:
-    """Trace at ``x``."""
-    value = trace_with(fun, x, args, lambda output: checked_output(output, has_aux))
+    """Trace at ``x``.
+
+    A solve takes the value and the gradient, and no other derivative. So it is decided by the
+    value's trace, or where that has custom rules, by the gradient's.
+    """
+
+    def checked(bound: Callable[[Tree], Any]) -> Callable[[Tree], Any]:
+        def value_of(x: Tree) -> Any:
+            checked_output(output := bound(x), has_aux)
+            return output
+
+        return value_of
+
+    def with_gradient(bound: Callable[[Tree], Any]) -> Callable[[Tree], Any]:
+        def both(x: Tree) -> Any:
+            at = Objective(lambda x: split_output(bound(x), has_aux)).evaluate(x)
+            return ((at.fun, at.aux) if has_aux else at.fun), at.jac
+
+        return both
+
+    source, plain = getattr(fun, "__code__", type(fun)), inside_jit()
+    skips_value = source in _had_rules and value_and_grad is None and not plain
+    value = None if skips_value else trace_with(fun, x, args, checked)
+    if value_and_grad is not None:
+        gradient = trace_with(value_and_grad, x, args)
+    elif value is not None and plain:
+        gradient = Program.traced(with_gradient(value), fun, x)
+    elif value is not None and value.covers_derivatives:
+        gradient = None
+    else:
+        _had_rules.add(source)
+        gradient = trace_with(fun, x, args, with_gradient)
+
     # In shard_map a start that all devices share must still become a point for each, or
     # their gradients would be summed.
-    types = value.jaxpr.out_avals
-    axes = frozenset(types[0].manual_axis_type.varying) if types else frozenset()
+    axes = (value or gradient).code.varying_axes  # type: ignore[union-attr]
     axes = axes.union(*map(manual_axes.varying_axes, jax.tree.leaves(region)))
     if axes and any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
         x = manual_axes.vary(x, axes)
         return stage(fun, x, args, has_aux, value_and_grad, preconditioner, region)
 
-    gradient = None if value_and_grad is None else trace_with(value_and_grad, x, args)
-    precondition = None if preconditioner is None else program_of(preconditioner, x)
-    whole = Problem(value.program(), gradient and gradient.program(), precondition, region, has_aux)
-    if not (value.has_rules or (gradient and gradient.has_rules)):
-        return Staged(x, whole, whole)
-    # The rules show only in the gradient's trace, so the solve is keyed on that as well.
-    gradient = gradient or Trace.of(_value_and_grad(whole), fun, x)
-    resolved = value.program_for_values(), gradient.program_for_values()
-    return Staged(x, Problem(*resolved, precondition, region, has_aux), whole)
+    rest = None if preconditioner is None else program_of(preconditioner, x), region, has_aux
+    if gradient is None or value_and_grad is not None:
+        whole = Problem(value, gradient, *rest)
+        return Staged(x, whole, lambda: whole)
+    return Staged(
+        x,
+        Problem(None, gradient, *rest),
+        lambda: Problem(value or trace_with(fun, x, args, checked), None, *rest),
+    )
 
 
 def program_of(function: Callable[..., Any], *inputs: Tree) -> Program:
     """A function that is never differentiated, such as a preconditioner."""
-    return Trace.of(function, function, *inputs).program_for_values()
-
-
-def _value_and_grad(problem: Problem) -> Callable[[Tree], Any]:
-    def both(x: Tree) -> Any:
-        at = problem.objective.evaluate(x)
-        return ((at.fun, at.aux) if problem.has_aux else at.fun), at.jac
-
-    return both
+    return Program.traced(function, function, *inputs)

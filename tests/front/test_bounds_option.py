@@ -33,6 +33,7 @@ def bowl(x):
         (np.zeros(2), np.array([(0, 1), (2, 4)]), TypeError, "SciPy's list"),
         (np.zeros(2), [np.array([0, 1]), np.array([2, 4])], ValueError, "two .low, high. pairs"),
         ((0.0, 0.0), [(0, 1), (2, 4)], ValueError, "two .low, high. pairs"),
+        ((np.zeros(3), 0.0), [(0, 1), (0, 1)], ValueError, "two .low, high. pairs"),
     ],
 )
 def test_bad_bounds_are_named(x0, bounds, error, message):

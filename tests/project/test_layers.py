@@ -38,4 +38,5 @@ def test_the_line_search_sees_no_objective_and_jax_no_private_import():
         names = list(imported_modules(path))
         assert not [name for name in names if name.startswith(("jax._", "optax._", "jaxlib"))]
         if path.parent.name == "_linesearch":
-            assert not [name for name in names if name.startswith("jaxcgd._tracing")]
+            seeing = "jaxcgd._tracing", "jaxcgd._base.objective"
+            assert not [name for name in names if name.startswith(seeing)]

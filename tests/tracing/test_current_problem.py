@@ -16,6 +16,7 @@ from jax import lax
 from problems import compilations, slow
 
 import jaxcgd
+from jaxcgd._tracing import cache, staging
 
 CENTRE = 1.0
 
@@ -225,18 +226,24 @@ def test_writing_to_a_ref_is_refused():
         jaxcgd.minimize(fun, 1.0)
 
 
-def busy(x, data, rate, count):
-    """Numbers and data inside every kind of control flow."""
-    decayed = lax.scan(lambda c, row: (rate * c + row, c), 0.0, data, reverse=True)[1].sum()
-    halved = lax.while_loop(lambda v: v > rate, lambda v: v / count, 100.0)
-    chosen = lax.cond(data[0] > rate, lambda: data[1] * count, lambda: rate)
-    gap = x - decayed - halved - chosen
-    return jax.nn.softplus(gap) + jax.nn.softplus(-gap) + jax.nn.relu(gap) ** 2.0 + 0.5**rate
+WEIGHTS = jnp.array([1.0, 2, 3])
+EXTRAS = {
+    "plain": jnp.cosh,
+    "a custom rule": lambda gap: jax.nn.relu(gap) ** 2.0,
+    "a jitted helper with an array": jax.jit(lambda gap: jnp.sum((WEIGHTS * gap) ** 2)),
+}
 
 
-def test_new_data_numbers_and_lambdas_do_not_compile_again():
+@pytest.mark.parametrize("extra", EXTRAS)
+def test_new_data_numbers_and_lambdas_do_not_compile_again(extra):
+    def busy(x, data, rate, count):
+        decayed = lax.scan(lambda c, row: (0.5 * c + row, c), rate, data, reverse=True)[1].sum()
+        chosen = lax.cond(data[0] > rate, lambda a: a[1], lambda a: a[2], data / count)
+        gap = x - decayed - chosen
+        return jnp.hypot(gap, 1) + EXTRAS[extra](gap) + 0.5**rate
+
     def solve(*args):
-        return jaxcgd.minimize(lambda x: busy(x, *args), 0.0, gtol=1e-9)
+        return jaxcgd.minimize(lambda x: busy(x, *args), 0.0, method="cg", gtol=1e-9)
 
     with compilations() as compiled:
         solve(np.arange(3.0), 0.5, 2)
@@ -247,6 +254,26 @@ def test_new_data_numbers_and_lambdas_do_not_compile_again():
     assert not compiled and result.success
     assert abs(jax.grad(busy)(result.x, *args)) <= 1e-9
     assert result.fun == pytest.approx(busy(result.x, *args))
+
+
+@pytest.mark.parametrize(
+    "inside",
+    [
+        lambda x, a: lax.scan(lambda c, _: (c + a, None), x, length=2)[0],
+        lambda x, a: lax.cond(x > 0, lambda v: v + a, lambda v: v, x),
+        lambda x, a: jax.checkpoint(lambda v: v + a)(x),
+        lambda x, a: jax.jit(lambda v: v + a)(x),
+        lambda x, a: jax.jit(lambda v: jnp.sum(v + np.full(3, a)))(x),
+        lambda x, a: jax.jit(lambda v: jnp.copysign(v, 0.0 * (a - 1.5)))(x),
+    ],
+)
+def test_a_new_number_in_an_inner_trace_is_never_stale(inside):
+    def value(problem, x):
+        return problem.objective.value(x)
+
+    for a in 1.0, 2.0:
+        problem = staging.stage(inside, np.ones(()), (a,)).to_solve
+        assert cache.call(value, (), problem, np.ones(())) == inside(1.0, a)
 
 
 @pytest.mark.slow

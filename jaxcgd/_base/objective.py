@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import checks
+from jaxcgd._base.mistakes import explaining_errors
 from jaxcgd._base.trees import Tree
-from jaxcgd._tracing.mistakes import explaining_errors
 
 
 class Evaluation(NamedTuple):
@@ -39,7 +39,7 @@ class Objective(NamedTuple):
         def value_and_aux(x: Tree) -> tuple[jax.Array, Any]:
             with explaining_errors(fun, x, args):
                 output = fun(x, *args)
-            return _split(output, has_aux)
+            return split_output(output, has_aux)
 
         if value_and_grad is None:
             return cls(value_and_aux)
@@ -52,7 +52,7 @@ class Objective(NamedTuple):
                     "value_and_grad must return (value, gradient), or ((value, aux), "
                     "gradient) with has_aux=True."
                 )
-            value, aux = _split(output[0], has_aux)
+            value, aux = split_output(output[0], has_aux)
             return Evaluation(value, checks.conform("The gradient", output[1], x), aux)
 
         return cls(value_and_aux, own_gradient)
@@ -103,7 +103,7 @@ def checked_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
     return value, aux
 
 
-def _split(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
+def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     """The objective's output as arrays that are not weakly typed."""
     value, aux = checked_output(output, has_aux)
     return _strong(value).reshape(()), jax.tree.map(_strong, aux)
@@ -111,7 +111,7 @@ def _split(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
 
 def as_value(value: Any) -> jax.Array:
     """The objective's value as a real scalar."""
-    return _split(value, has_aux=False)[0]
+    return split_output(value, has_aux=False)[0]
 
 
 def _strong(value: Any) -> jax.Array:

@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxcgd._base.trees import Tree
 
-GRADIENT = 3  # the value with the gradient, as a multiple of the value
+STORING = 1.5  # the gradient also keeps and reads again what the value computed
 LOOP_PASS = 100  # for each operation in a loop's body, however small its arrays
 UNKNOWN_LENGTH = 30  # the passes of a while loop, or the length of a symbolic axis
 HOST_CALL = 1e6  # a call into Python
@@ -29,9 +29,9 @@ _BY_ELEMENT = {
 _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
-def of_gradient(value: Callable[[Tree], Any], x: Tree) -> float:
-    """The cost of ``value(x)`` with its gradient."""
-    return GRADIENT * _of_jaxpr(jax.make_jaxpr(value)(x).jaxpr, in_loop=False)
+def of_gradient(evaluate: Callable[[Tree], Any], x: Tree) -> float:
+    """The cost of ``evaluate(x)``, which gives the value with the gradient."""
+    return STORING * _of_jaxpr(jax.make_jaxpr(evaluate)(x).jaxpr, in_loop=False)
 
 
 def _of_jaxpr(jaxpr: Any, in_loop: bool) -> float:

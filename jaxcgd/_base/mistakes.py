@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._base.containers import named_leaves
 from jaxcgd._base.trees import Tree
 
 NEEDS_VALUES = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
@@ -46,14 +47,26 @@ def explaining_errors(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -
         raise
 
 
+def is_foreign_array(leaf: Any) -> bool:
+    """Whether this is an array of another library, or a masked one."""
+    if isinstance(leaf, np.ndarray):
+        return isinstance(leaf, np.ma.MaskedArray)
+    native = isinstance(leaf, jax.Array | np.generic | type) or _package(leaf).startswith("jax")
+    return not native and hasattr(leaf, "shape")
+
+
+def described(name: str, leaf: Any) -> str:
+    """Such as "args[0] is a pandas Series"."""
+    return f"{name} is a {_package(leaf)} {type(leaf).__name__}"
+
+
+def _package(leaf: Any) -> str:
+    return type(leaf).__module__.partition(".")[0]
+
+
 def _foreign_array(args: tuple[Any, ...]) -> str | None:
-    """A clause that names the first argument which is another library's array."""
-    for path, leaf in jax.tree.leaves_with_path(args):
-        if hasattr(leaf, "shape") and not isinstance(leaf, jax.Array | np.ndarray | np.generic):
-            package = type(leaf).__module__.partition(".")[0]
-            if not package.startswith("jax"):
-                return f"args{jax.tree_util.keystr(path)} is a {package} {type(leaf).__name__}"
-    return None
+    found = (described(name, leaf) for name, leaf in named_leaves(args) if is_foreign_array(leaf))
+    return next(found, None)
 
 
 def _takes_an_array(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> bool:

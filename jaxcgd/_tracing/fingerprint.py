@@ -1,0 +1,105 @@
+"""A value that is equal for two jaxprs only if they compute the same from the same inputs.
+
+It lists every equation with its operands and parameters. A parameter is compared as JAX's own
+caches compare it, so one that is new in each trace costs a compilation, and never an answer.
+Only custom derivative rules are left out, since they are new in each trace and evaluating a
+jaxpr does not use them. ``has_rules`` then says that the fingerprint does not cover derivatives.
+"""
+
+import types
+import weakref
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
+from jax.sharding import Mesh
+
+_WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+
+Place = tuple[int, int]  # an equation, and one of its operands
+
+
+class Fingerprint:
+    """Of ``jaxpr``, but for the values of its constants and of the literals at ``inputs``."""
+
+    def __init__(self, jaxpr: Any, inputs: Collection[Place] = ()) -> None:
+        self.has_rules = False
+        self.has_objects = False  # such as a host callback, which may hold the caller's data
+        self.kept: list[weakref.ref[Any]] = []  # once one of these dies, no trace can match
+        self._key = self._of_jaxpr(jaxpr, inputs)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Fingerprint) and self._key == other._key)
+
+    def _of_jaxpr(self, jaxpr: Any, inputs: Collection[Place] = ()) -> Hashable:
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        numbers = {var: number for number, var in enumerate(variables)}
+
+        def operand(atom: Any, place: Place | None = None) -> Hashable:
+            if type(atom) is not Literal:
+                return numbers[atom]
+            return atom.aval, None if place in inputs else np.asarray(atom.val).tobytes()
+
+        parts: list[Hashable] = [var.aval for var in variables]
+        for row, eqn in enumerate(jaxpr.eqns):
+            operands = [operand(atom, (row, k)) for k, atom in enumerate(eqn.invars)]
+            parts.append((eqn.primitive, eqn.ctx, self._of_parameters(eqn), *operands))
+            for var in eqn.outvars:
+                numbers[var] = len(variables)
+                variables.append(var)
+        return tuple(parts), tuple(map(operand, jaxpr.outvars))
+
+    def _of_parameters(self, eqn: Any) -> Hashable:
+        parameters = eqn.params
+        if eqn.primitive in _WITH_RULES:
+            self.has_rules = True
+            return self._of_value(parameters["call_jaxpr"])
+        if eqn.primitive is primitives.jit_p:
+            inner = of_jitted(parameters["jaxpr"], with_constants=True)
+            self.kept += inner.kept
+            parameters = {**parameters, "jaxpr": inner}
+        return tuple([(name, self._of_value(value)) for name, value in parameters.items()])
+
+    def _of_value(self, value: Any) -> Hashable:
+        if value is None or type(value) in (bool, int, str):
+            return value
+        if isinstance(value, tuple | list):
+            return type(value), *map(self._of_value, value)
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            constants = [object() for _ in getattr(value, "consts", ())]
+            self.has_objects |= bool(constants)
+            return self._of_jaxpr(getattr(value, "jaxpr", value)), *constants
+        if isinstance(value, float | complex | np.generic):
+            return type(value).__name__, repr(value)  # 0.0 is not -0.0, and NaN is NaN
+        if callable(value) and not isinstance(value, type | Mesh):
+            self.has_objects |= not isinstance(value, types.FunctionType) or bool(value.__closure__)
+        try:
+            hash(value)
+        except TypeError:
+            self.has_objects = True
+            return object()
+        return value
+
+
+_of_jitted: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.WeakKeyDictionary()
+
+
+def of_jitted(closed: Any, with_constants: bool) -> Fingerprint:
+    """Of a jitted function's trace, which JAX keeps and reuses with its arrays and its rules.
+
+    If it has any, its identity stands for them.
+    """
+    known = _of_jitted.setdefault(closed, {})
+    if with_constants not in known:
+        found = Fingerprint(closed.jaxpr)
+        if found.has_rules or found.has_objects or (with_constants and closed.consts):
+            found.has_rules = found.has_objects = False
+            found.kept = [weakref.ref(closed)]
+            found._key, found._hash = found.kept[0], id(closed)
+        known[with_constants] = found
+    return known[with_constants]
