@@ -12,7 +12,7 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, primitives
 from jax.sharding import Mesh
 
 _WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
@@ -84,6 +84,14 @@ class Fingerprint:
             self.has_objects = True
             return object()
         return value
+
+
+def holds_rules(jaxpr: Any) -> bool:
+    """Whether it calls a function with a custom derivative, at any depth."""
+    return any(
+        eqn.primitive in _WITH_RULES or any(map(holds_rules, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 _of_jitted: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.WeakKeyDictionary()

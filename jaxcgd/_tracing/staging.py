@@ -16,6 +16,7 @@ from jaxcgd._base.box import EVERYWHERE, Region
 from jaxcgd._base.objective import Objective, checked_output, split_output
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._tracing.arguments import trace_with
+from jaxcgd._tracing.fingerprint import holds_rules
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._xla import manual_axes
 
@@ -96,7 +97,9 @@ def stage(
     if value_and_grad is not None:
         gradient = trace_with(value_and_grad, x, args)
     elif value is not None and plain:
-        gradient = Program.traced(with_gradient(value), fun, x)
+        # Only the gradient's trace shows what a custom rule closes over.
+        has_rules = holds_rules(value.code.jaxpr)
+        gradient = Program.traced(with_gradient(value), fun, x) if has_rules else None
     elif value is not None and value.covers_derivatives:
         gradient = None
     else:

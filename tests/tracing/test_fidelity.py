@@ -195,3 +195,12 @@ def test_a_solve_sees_the_caller_s_function_and_rule(function, float32):
     result = jaxcgd.minimize(fun, x, maxiter=0, gtol=0, method="cg")
     value, gradient = jax.value_and_grad(fun)(x)
     np.testing.assert_allclose([result.fun, *result.jac], [value, *gradient], rtol=1e-5)
+
+
+def test_a_rule_may_close_over_a_member_s_data():
+    def solve(centre):
+        fun = jax.custom_jvp(lambda x: (x - centre) ** 2)
+        fun.defjvps(lambda t, out, x: 2 * (x - centre) * t)
+        return jaxcgd.minimize(fun, 0.0, method="cg", gtol=1e-9).x
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(np.array([2.0, 3])), [2, 3])
