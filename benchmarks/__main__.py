@@ -10,6 +10,7 @@ try:
     from benchmarks import (
         batches,
         boxes,
+        certified,
         chart,
         cutest,
         models,
@@ -30,6 +31,7 @@ except ModuleNotFoundError as error:
 EXPERIMENTS = {
     "models": models.models,
     "units": units.units,
+    "nist": certified.nist,
     "cutest": cutest.standard,
     "perturbed": cutest.perturbed,
     "float32": cutest.float32,

@@ -67,6 +67,12 @@ def flatten(tree: Tree, dtype: DTypeLike) -> jax.Array:
     return jnp.concatenate(parts)
 
 
+def flatten_sizes(sizes: Tree, like: Tree, dtype: DTypeLike) -> jax.Array:
+    """Real ``sizes`` in the order of ``flatten(like)``: a complex variable has its size twice."""
+    both = jax.tree.map(lambda s, a: lax.complex(s, s) if jnp.iscomplexobj(a) else s, sizes, like)
+    return flatten(both, dtype)
+
+
 def unflatten(vector: jax.Array, like: Tree) -> Tree:
     """The inverse of ``flatten``."""
     leaves, structure = jax.tree.flatten(like)

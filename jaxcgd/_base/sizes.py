@@ -5,7 +5,11 @@ FLATTEN = 12
 # `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,
 # and plain CG fails on some small ill-conditioned fits.
 ALWAYS_DENSE = 100
-# `auto` takes it for a costly objective. Beyond this the matrix leaves the cache, and takes
+# A stop is checked against the whole Hessian, at about one evaluation for each unknown.
+WHOLE_HESSIAN = 100
+# That check costs so little that it replaces the last iterations.
+CHEAP_CHECK = 12
+# `auto` takes dense BFGS for a costly objective. Beyond this the matrix leaves the cache, and takes
 # longer to learn than a long memory does.
 AUTO_DENSE = 1500
 # The units of the variables are measured at once, with no test of whether they need to be.

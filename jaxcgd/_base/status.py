@@ -6,6 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base.trees import select
 
 
 class Status(enum.IntEnum):
@@ -49,5 +52,5 @@ def first_that_holds(cases: Sequence[tuple[Any, Any]], default: jax.Array | int)
     """The int32 code of the first case whose condition is true."""
     code = jnp.asarray(default, jnp.int32)
     for condition, value in reversed(cases):
-        code = jnp.where(condition, jnp.asarray(value, jnp.int32), code)
+        code = select(condition, np.int32(value) if isinstance(value, int) else value, code)
     return code

@@ -12,6 +12,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
 Tree: TypeAlias = Any
@@ -153,6 +155,17 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def select(condition: Any, a: Any, b: Any) -> jax.Array:
+    """As ``jnp.where``, and far quicker to trace for scalars."""
+    like = b if isinstance(a, int | float) else a
+    if isinstance(like, int | float) or isinstance(condition, bool):
+        return jnp.where(condition, a, b)
+    a, b = (np.array(v, like.dtype) if isinstance(v, int | float) else v for v in (a, b))
+    if a.dtype != b.dtype or a.shape or b.shape or condition.shape:
+        return jnp.where(condition, a, b)
+    return lax.select(condition, a, b)
+
+
 def where(condition: jax.Array | bool, a: T, b: T) -> T:
     """One tree or the other."""
-    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+    return jax.tree.map(lambda u, v: u if u is v else select(condition, u, v), a, b)

@@ -31,7 +31,7 @@ def choose(x: Tree, cost: Callable[[], float], precondition: Preconditioner | No
     gradient = cost()
     affordable = size <= sizes.AUTO_DENSE and DENSE_COST * size**2 <= gradient
     if affordable and precondition is None and not flattening.may_be_sharded(x):
-        return DenseBFGS()
+        return DenseBFGS(self_scales=True)
     paid_for = int(gradient / (PAIR_COST * max(size, 1)))
     pair_size = max(2 * size, 1)
     useful = min(max(CACHED // pair_size, MOST_PAIRS[0]), MOST_PAIRS[1])
@@ -71,7 +71,7 @@ def of_memory(memory: Any, size: int, precondition: Preconditioner | None) -> Me
             return CompactBFGS(memory.weights.shape[-1])
         case ScaledMemory():
             return _scaled_cg(size)
-    return DenseBFGS()
+    return DenseBFGS(self_scales=size > sizes.ALWAYS_DENSE)
 
 
 def family(memory: Any) -> str:

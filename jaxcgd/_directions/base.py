@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import trees
+from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.strategy import Strategy
@@ -89,7 +90,29 @@ class Rescaling(Method, Protocol):
     def rescaled(
         self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
     ) -> SearchDirection:
-        """Steepest descent in these units, with an empty memory."""
+        """``current``, with a memory that holds nothing but these units."""
+
+
+def as_scale(sizes: Tree) -> Tree:
+    """The scale in which these lengths are alike."""
+    dtype = jax.tree.leaves(sizes)[0].dtype
+    shrink, least = 1 / reduced(lambda h: [h], dtype, sizes, maxima=1)[0], least_scale(dtype)
+    return jax.tree.map(lambda h: jnp.maximum(shrink * h, least).astype(jnp.float32), sizes)
+
+
+def towards(step: Tree, grad: Tree, like: SearchDirection) -> SearchDirection:
+    """Along ``step``. Both vectors are in the working dtype."""
+    dtype = like.slope.dtype
+    shrink = trees.reciprocal(reduced(lambda d: [abs(d)], dtype, step, maxima=1)[0])
+
+    def terms(d: jax.Array, g: jax.Array) -> list[jax.Array]:
+        d = trees.times(shrink, d)
+        return [trees.real_product(d, d), trees.real_product(g, d)]
+
+    square, slope = reduced(terms, dtype, step, grad)
+    root = jnp.sqrt(square)
+    direction = trees.cast_like(trees.scale(shrink / root, step), like.direction)
+    return SearchDirection(direction, slope / root, root / shrink, like.memory)
 
 
 def unit_scale(like: Tree, dtype: Any) -> Tree:

@@ -9,21 +9,24 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import flattening, sizes, trees
-from jaxcgd._base.trees import Tree
+from jaxcgd._base.trees import Tree, select
+from jaxcgd._directions import broyden
 from jaxcgd._directions.base import (
     LastStep,
     NewBatch,
     SearchDirection,
     secant_pair,
-    squared_scaling,
     steepest,
     unit,
 )
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import apart, once
 
 MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvature by more
+# Self-scaling pays in a long solve whose curvature keeps changing, as a network's does. It slows
+# an ordinary model, which is solved in fewer updates than this.
+BEFORE_SELF_SCALING = 200
 
 _dot = functools.partial(jnp.dot, precision="highest")
 
@@ -44,6 +47,7 @@ class DenseBFGS:
     under rounding. Badly scaled fits and float32 need both.
     """
 
+    self_scales: bool = False  # by Broyden's update, once the solve has lasted
     strategy: Strategy = DEFAULT
     conjugate: bool = False
     rescales: bool = True
@@ -58,16 +62,35 @@ class DenseBFGS:
     def rescaled(
         self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
     ) -> SearchDirection:
-        """Steepest descent in these units."""
-        first, _ = steepest(grad, norm, squared_scaling(scale))
-        both_parts = jax.tree.map(
-            lambda s, g: lax.complex(s, s) if jnp.iscomplexobj(g) else s, scale, grad
-        )
-        diagonal = flattening.flatten(both_parts, norm.dtype)
-        preimage = -diagonal * flattening.flatten(grad, norm.dtype) * trees.reciprocal(norm)
+        """A diagonal factor."""
+        factor, direction = self.diagonal(scale, grad)[0], current.direction
+        preimage = flattening.flatten(direction, norm.dtype) / jnp.diagonal(factor)
         preimage = unit(preimage, trees.norm(preimage, norm.dtype))
-        factor = jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0)
-        return first._replace(memory=DenseMemory(factor, preimage, jnp.int32(0)))
+        return current._replace(memory=DenseMemory(factor, preimage, jnp.int32(0)))
+
+    @staticmethod
+    def diagonal(sizes: Tree, vector: Tree) -> tuple[jax.Array, jax.Array]:
+        """Real ``sizes`` as a matrix, and a vector in the working dtype as a flat one."""
+        dtype = jax.tree.leaves(vector)[0].real.dtype
+        diagonal = flattening.flatten_sizes(sizes, vector, dtype)
+        flat = flattening.flatten(vector, dtype)
+        return select(jnp.eye(flat.size, dtype=bool), diagonal[None, :], 0), flat
+
+    @staticmethod
+    def along(columns: jax.Array, weights: jax.Array, grad: Tree) -> SearchDirection:
+        """Along that sum of the columns, which ``of_root`` then makes a factor."""
+        one = jnp.ones((), weights.dtype)
+        return _image(DenseMemory(columns, weights, jnp.int32(1)), grad, one, one)
+
+    @staticmethod
+    def of_root(memory: DenseMemory, multiple: jax.Array, exact: jax.Array) -> DenseMemory:
+        """Unless it is ``exact``, the first update may still scale it either way."""
+        return memory._replace(factor=multiple * memory.factor, age=exact.astype(jnp.int32))
+
+    @staticmethod
+    def root_of_inverse(current: SearchDirection, norm: jax.Array) -> jax.Array:
+        """R such that R R' = H."""
+        return current.memory.factor * lax.rsqrt(norm)
 
     def advance(
         self, current: SearchDirection, last: LastStep, restart: jax.Array
@@ -95,9 +118,16 @@ class DenseBFGS:
         # and none from a step within rounding, whose noise would swell H along its null space.
         fit = ratio * pair.curvature / yhy
         unchanged = last.norm / last.old_norm
-        grown = jnp.where(
-            age == 0, fit, jnp.where(last.resolved, jnp.maximum(fit, unchanged), unchanged)
-        )
+        grown = select(last.resolved, jnp.maximum(fit, unchanged), unchanged)
+        grown = select(age == 0, fit, grown)
+        if self.self_scales and s.size > 1:
+            wanted = usable & last.resolved & (age >= BEFORE_SELF_SCALING)
+            if last.stopped is not None:
+                wanted &= trees.count(last.stopped) == 0
+            wanted, tau, factor, jy, jg = _stretched(
+                current.memory, jy, jg, unchanged / fit, wanted
+            )
+            grown = select(wanted, unchanged / tau, grown)
         scale = jnp.sqrt(jnp.where(usable, grown, unchanged))
 
         weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
@@ -128,6 +158,26 @@ class DenseBFGS:
         factor = jnp.sqrt(batch.norm / batch.old_norm) * old.factor
         preimage = -_dot(flattening.flatten(batch.ascent, shrink.dtype) * shrink, factor)
         return _image(DenseMemory(factor, preimage, old.age), batch.grad, batch.norm, current.step)
+
+
+def _stretched(
+    memory: DenseMemory, jy: jax.Array, jg: jax.Array, h: jax.Array, wanted: jax.Array
+) -> tuple[jax.Array, ...]:
+    """Whether it applies, tau, and the J, J'y and J'g whose BFGS update is Broyden's.
+
+    J is stretched along the part of J'y that is orthogonal to the step's preimage.
+    """
+    factor, preimage, _ = memory
+    (along,) = flattening.sums(jy * preimage)
+    across = jy - along * preimage
+    square, overlap = flattening.sums(across * across, across * jg)
+    sigma, tau = broyden.parameters(square / (along * along), h, jy.size)
+    wanted &= (along > 0) & (square > 0) & (tau > 0) & (sigma < jnp.inf)
+    wanted, tau, more = once((wanted, tau, select(wanted, lax.rsqrt(sigma) - 1, 0)))
+    across, square = select(wanted, across, 0), select(wanted, square, 1)
+    image, row = apart(jy.size, wanted, lambda: _dot(factor, across)), more / square * across
+    factor = factor + image[:, None] * row[None, :]
+    return wanted, tau, factor, jy + more * across, jg + select(wanted, overlap, 0) * row
 
 
 def _image(memory: DenseMemory, grad: Tree, norm: jax.Array, step: jax.Array) -> SearchDirection:

@@ -23,7 +23,6 @@ from jaxcgd._directions.base import (
     SearchDirection,
     least_scale,
     secant_pair,
-    squared_scaling,
     steepest,
     unit,
     unit_scale,
@@ -71,12 +70,12 @@ class CompactBFGS:
     def rescaled(
         self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
     ) -> SearchDirection:
-        """Steepest descent in these units."""
+        """No pairs, and a diagonal in these units."""
         memory = current.memory._replace(
             inverse=jnp.zeros_like(current.memory.inverse),
             diagonal=jax.tree.map(lambda s: jnp.square(s.astype(norm.dtype)), scale),
         )
-        return steepest(grad, norm, squared_scaling(scale))[0]._replace(memory=memory)
+        return current._replace(memory=memory)
 
     def advance(
         self, current: SearchDirection, last: LastStep, restart: jax.Array

@@ -141,6 +141,13 @@ class ConjugateGradient:
         downhill = (descent < -DESCENT_FOR_NEW_BATCH * enough) & jnp.isfinite(dd)
         return trees.where(downhill, kept, fresh._replace(step=current.step))
 
+    def turned(self, current: SearchDirection, norm: jax.Array) -> SearchDirection:
+        """For a direction from elsewhere, taken to be as long as gives it -g's descent."""
+        memory: ConjugateMemory = current.memory
+        stretch, zero = memory.gg * norm / -current.slope, jnp.int32(0)
+        dd = stretch * stretch if self.precondition is None else memory.gg
+        return current._replace(memory=ConjugateMemory(stretch * norm, dd, memory.gg, zero, zero))
+
     def turn(
         self,
         current: SearchDirection,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import trees
+from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, squared_scaling, unit_scale
 from jaxcgd._directions.conjugate import ConjugateGradient, ConjugateMemory
@@ -50,11 +51,15 @@ class ScaledConjugateGradient:
     def rescaled(
         self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
     ) -> SearchDirection:
-        """Steepest descent in these units."""
-        preconditioned = dataclasses.replace(self.plain, precondition=squared_scaling(scale))
-        first = preconditioned.start(grad, norm)
-        scaled = trees.total(lambda s: 1 - s, jnp.float32, scale) > 0
-        return first._replace(memory=ScaledMemory(first.memory, scale, scaled))
+        """As if the direction were steepest descent in these units."""
+        shrink, zero = trees.reciprocal(norm), jnp.int32(0)
+
+        def terms(s: jax.Array, g: jax.Array) -> tuple[jax.Array, ...]:
+            return jnp.square(s * jnp.abs(trees.times(shrink, g))), 1 - s
+
+        gg, departure = reduced(terms, norm.dtype, scale, grad)
+        conjugate = ConjugateMemory(gg * norm * (norm / -current.slope), gg, gg, zero, zero)
+        return current._replace(memory=ScaledMemory(conjugate, scale, departure > 0))
 
     def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """As plain CG does, in the present units."""
@@ -76,7 +81,7 @@ class ScaledConjugateGradient:
             a, b = jnp.log(new), jnp.log(new) - jnp.log(old)
             return a, a * a, b, b * b
 
-        a, aa, b, bb = (t / size for t in trees.totals(terms, jnp.float32, scale, memory.scale))
+        a, aa, b, bb = (t / size for t in reduced(terms, jnp.float32, scale, memory.scale))
         spread, change = aa - a * a, bb - b * b
         trusted = (change < AGREEMENT**2 * spread) & (spread > LEAST_SPREAD**2)
         return trusted, jnp.where(memory.scaled, ~trusted | (change > SAME**2), trusted)

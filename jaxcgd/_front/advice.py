@@ -17,6 +17,7 @@ class Solve(NamedTuple):
     status: Status
     success: bool
     slow: bool
+    flat: bool  # f does not change around the start, in any direction
     method: str
     size: int
     double: bool
@@ -57,6 +58,11 @@ def describe(solve: Solve) -> str:
     """One solve's message."""
     if solve.status == Status.PRECISION_LIMIT and not solve.success:
         return f"{_ENDINGS[solve.status]} {_against_rounding(solve)}"
+    if solve.success and solve.flat:
+        return (
+            "The objective is flat around the start, so nothing was fitted. If the model "
+            "underflows or saturates there, start nearer the data."
+        )
     ending = _ENDINGS[solve.status]
     if solve.status == Status.PRECISION_LIMIT:
         ending = "Converged to working precision: rounding error hides any further descent."

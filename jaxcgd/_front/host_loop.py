@@ -20,10 +20,9 @@ from jaxcgd._linesearch import machine
 from jaxcgd._linesearch.records import Search
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State, point_of
 from jaxcgd._solve.stopping import Request
-from jaxcgd._solve.survey import Survey
+from jaxcgd._solve.survey import Probes, Survey
 from jaxcgd._tracing import cache, staging
 
 PYTHON_COST = 200  # for each unknown: NumPy makes a pass for each operation, and x is copied
@@ -62,7 +61,7 @@ def solve(
         return Evaluation(value.astype(dtype), grad.astype(dtype))  # type: ignore[arg-type]
 
     def settled(state: State) -> State:
-        while int(state.status) >= Request.CONFIRM:
+        while int(state.status) >= Request.CHECK:
             probes, x = run(_begin_survey, state)
             while not probes.done:
                 at = evaluation(*objective.value_and_grad(for_caller(x)))
@@ -134,7 +133,7 @@ def _finish(
 
 def _begin_survey(options: Options, state: State) -> tuple[Probes, jax.Array]:
     survey = Survey.of(_iteration(options, state), state)
-    probes = survey.begin()
+    probes = survey.begin(state)
     return probes, survey.point(probes)
 
 
@@ -147,4 +146,4 @@ def _observe_survey(
 
 
 def _finish_survey(options: Options, state: State, probes: Probes) -> State:
-    return Survey.of(_iteration(options, state), state).finish(probes)
+    return Survey.of(_iteration(options, state), state).finish(state, probes)

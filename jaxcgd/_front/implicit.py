@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcgd._base import trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
-from jaxcgd._front import linear_solve
+from jaxcgd._curvature import linear_solve
 from jaxcgd._front.final_face import FinalFace
 from jaxcgd._tracing.staging import Problem
 

@@ -12,6 +12,7 @@ from jaxcgd._base.box import Box
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
+from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._front.bounds import as_region
 from jaxcgd._front.optax_call import Call, SearchState, as_params, init_search, stored_like
 from jaxcgd._linesearch import machine
@@ -91,7 +92,10 @@ def _iteration(options: Options, start: Tree | State, value_dtype: Any) -> Itera
     options = options._replace(gtol=0, maxiter=float("inf"), preconditioner=precondition)
     region = as_region(options.bounds, x)
     iteration = Iteration.of(options, start, value_dtype, lambda: LOSS_COST, region)
-    return dataclasses.replace(iteration, keeps_units=True)
+    method = iteration.method
+    if iteration.automatic and isinstance(method, DenseBFGS):
+        method = DenseBFGS(self_scales=True)
+    return dataclasses.replace(iteration, method=method, keeps_units=True)
 
 
 def _emptied(internal: Internal) -> Internal:

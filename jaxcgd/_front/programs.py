@@ -22,6 +22,7 @@ from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.members import Batch, with_batching_rule
 
+_STEPS = loops.advanced, loops.surveyed
 SHARES = 20  # a batch with a progress bar is solved in so many parts
 
 
@@ -34,13 +35,13 @@ def first_state(history_rows: int, _: bool, *inputs: Any) -> State:
     """The state before the first iteration."""
     problem, *rest = _joined(*inputs)
     iteration, state = _opened(history_rows, problem, *rest)
-    return _varying(_returned(loops.settle(iteration, _objective(problem), state)))
+    return _varying(_returned(loops.settle(_steps(iteration, problem), state)))
 
 
 def solution(history_rows: int, _: bool, *inputs: Any) -> State:
     """The last state. Under ``vmap`` a pool runs the members."""
     arrays, form = cache.split(_joined(*inputs))
-    task = _task(functools.partial(_opened, history_rows), form)
+    task = _task(functools.partial(_begun, history_rows), form, arrays)
     if not _may_pool(inputs):
         return _returned(task.whole(arrays))
     return _returned(with_batching_rule(task.whole, lambda batch: pool.solve(batch, task))(arrays))
@@ -57,7 +58,7 @@ def advance_in_any_order(*inputs: Any) -> State:
         return advance(*inputs)
 
     def as_it_stands(problem: Problem, state: State, options: Options, _: Any) -> Any:
-        return _iteration(problem, state, options), state
+        return state
 
     arrays, form = cache.split(_joined(*inputs))
 
@@ -67,7 +68,7 @@ def advance_in_any_order(*inputs: Any) -> State:
     def several(batch: Batch) -> State:
         if not pool.serves(batch):
             return batch.side_by_side(single)
-        return pool.solve_next(SHARES, batch, _task(as_it_stands, form))
+        return pool.solve_next(SHARES, batch, _task(as_it_stands, form, arrays))
 
     return _returned(with_batching_rule(single, several)(arrays))
 
@@ -88,7 +89,7 @@ def _iteration(problem: Problem, start: Tree | State, options: Options) -> Itera
         preconditioner=precondition and joining.for_joined(precondition),
     )
     x, objective = joining.separated(point_of(start)), problem.objective
-    dtype = jax.eval_shape(objective.value, x).dtype
+    dtype = problem.value_dtype
     return Iteration.of(
         options, start, dtype, lambda: cost.of_gradient(objective.evaluate, x), problem.region
     )
@@ -104,12 +105,25 @@ def _opened(
     return iteration, iteration.start(x, at, history_rows)
 
 
+def _begun(history_rows: int, problem: Problem, start: Tree | State, options: Options) -> State:
+    """As ``_opened``, but a new solve leaves its first evaluation to its loop."""
+    if isinstance(start, State):
+        return _opened(history_rows, problem, start, options)[1]
+    x, iteration = (
+        problem.region.project(flattening.on_mesh(start)),
+        _iteration(problem, start, options),
+    )
+    value, aux = jax.eval_shape(_objective(problem).value_and_aux, x)
+    state = iteration.blank(x, aux, history_rows)
+    return manual_axes.vary(state, manual_axes.varying_axes(value))
+
+
 def _advanced(problem: Problem, state: State, options: Options, iterations: Any) -> State:
     iteration = _iteration(problem, state, options)
     wanted = jax.eval_shape(iteration.start, state.x, Evaluation(state.fun, state.jac))
     resuming.require_same_layout(state.internal, wanted.internal)
     last = state.nit + jnp.asarray(iterations, jnp.int32)
-    return loops.solve(iteration, _objective(problem), state, last)
+    return loops.solve(_steps(iteration, problem), state, last)
 
 
 def _returned(state: State) -> State:
@@ -125,18 +139,24 @@ def _may_pool(inputs: Any) -> bool:
     return not any(program.code.has_effects for program in cache.programs_in(inputs))
 
 
-def _task(begin: Callable[..., tuple[Iteration, State]], form: cache.Form) -> pool.Task:
+def _steps(iteration: Iteration, problem: Problem) -> loops.Steps:
+    bound = (functools.partial(f, iteration, _objective(problem)) for f in _STEPS)
+    return loops.Steps(iteration, *bound)
+
+
+def _task(begin: Callable[..., State], form: cache.Form, like: list[Any]) -> pool.Task:
     """The solve as functions of the arrays that fill ``form``."""
 
-    def build(arrays: list[Any]) -> tuple[Iteration, Objective]:
-        problem, start, options = form.join(arrays)[:3]
-        return _iteration(problem, start, options), _objective(problem)
+    def iteration(arrays: list[Any]) -> Iteration:
+        return _iteration(*form.join(arrays)[:3])
 
-    def whole(arrays: list[Any]) -> State:
-        problem, *rest = form.join(arrays)
-        iteration, state = begin(problem, *rest)
-        return loops.solve(iteration, _objective(problem), state)
+    def kept(step: Callable[..., Any]) -> Callable[..., Any]:
+        """jit keeps the trace, which a batch needs several times."""
+        return jax.jit(lambda a, old: step(iteration(a), _objective(form.join(a)[0]), old))
 
-    # jit keeps the trace, which a batch needs again.
-    whole = jax.jit(whole, inline=True)
-    return pool.Task(build, lambda arrays: begin(*form.join(arrays))[1], whole)
+    traced = [kept(step) for step in _STEPS]
+    return pool.Task(
+        lambda a: loops.Steps(iteration(a), *(functools.partial(step, a) for step in traced)),
+        jax.jit(lambda a: begin(*form.join(a))),
+        iteration(like).surveys,
+    )

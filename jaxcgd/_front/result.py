@@ -12,6 +12,7 @@ from jaxcgd._base.status import Status
 from jaxcgd._directions import auto
 from jaxcgd._front.advice import Solve, describe, is_slow
 from jaxcgd._solve.history import History
+from jaxcgd._solve.recovery import FLAT
 from jaxcgd._solve.state import State
 
 
@@ -50,8 +51,8 @@ class Result:
     def success(self) -> jax.Array:
         """Whether the gradient test holds.
 
-        Under the default tolerance the point must also be confirmed as a minimiser in each
-        variable, whatever its units; and one that is stationary to working precision counts too.
+        Under the default tolerance the curvature must also show a minimiser, whatever the
+        units; and a point that is stationary to working precision counts too.
         """
         return self.state.success
 
@@ -95,18 +96,14 @@ class Result:
             )
         size = trees.size(self.x) // max(np.size(self.status), 1)
         slow = is_slow(np.ravel(self.nit), self.method, size)
-        outcomes = collections.Counter(
-            zip(
-                *(a.tolist() for a in (np.ravel(self.status), np.ravel(self.success), slow)),
-                strict=True,
-            )
-        )
+        internal = self.state.internal
+        flat = (internal.progress.setbacks == FLAT) & (self.fun >= internal.origin.fun)
+        fields = self.status, self.success, slow, flat
+        outcomes = collections.Counter(zip(*(np.ravel(a).tolist() for a in fields), strict=True))
         tally: collections.Counter[str] = collections.Counter()
-        for (code, success, was_slow), count in outcomes.items():
-            solve = Solve(
-                Status(code), success, was_slow, self.method, size, self.fun.dtype == np.float64
-            )
-            tally[describe(solve)] += count
+        for (code, *flags), count in outcomes.items():
+            double = self.fun.dtype == np.float64
+            tally[describe(Solve(Status(code), *flags, self.method, size, double))] += count
         if np.ndim(self.status) == 0:
             return next(iter(tally))
         return "\n".join(

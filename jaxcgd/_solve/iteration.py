@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 
 from jaxcgd._base import checks, sizes, trees
@@ -13,9 +14,10 @@ from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
-from jaxcgd._base.trees import Tree
+from jaxcgd._base.trees import Tree, select
 from jaxcgd._directions import auto, faces, methods
 from jaxcgd._directions.base import LastStep, Method, SearchDirection, excess
+from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._directions.faces import Position
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.conditions import Trial
@@ -31,6 +33,7 @@ from jaxcgd._solve.stopping import Request, Stopping
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
 FIRST_SCALE_CHECK = 32  # CG checks its units after so many iterations, and after each doubling
+EAGERNESS = 10  # a cheap check is made once the next step promises so many negligible falls
 PROBING_SEARCH_COST = 4  # the way back to a probe may need a second step
 
 
@@ -87,7 +90,17 @@ class Iteration:
     @property
     def surveys(self) -> bool:
         """Whether a state may come to wait for a survey."""
-        return self.surveys_scale or self.stopping.by_default
+        return self.surveys_scale or (self.stopping.by_default and self.size > 0)
+
+    @property
+    def scales_first(self) -> bool:
+        """Whether it does so at the start. A first step of the caller's implies units."""
+        return self.automatic and self.surveys_scale and self.first_step is None
+
+    @property
+    def checks_early(self) -> bool:
+        """Whether a check gives the method the whole Hessian, and so shortens the solve's end."""
+        return isinstance(self.method, DenseBFGS) and self.size <= sizes.WHOLE_HESSIAN
 
     @property
     def precision(self) -> Precision:
@@ -99,47 +112,30 @@ class Iteration:
         """Whether searches may open with a value-only evaluation."""
         return self.method.conjugate and self.size > self.rules.strategy.no_probes_up_to
 
+    def blank(self, x: Tree, aux: Any, history_rows: int = 0) -> State:
+        """The state before any evaluation. Its one iteration stays at x, and ends in the start.
+
+        So the loop that makes all other evaluations makes the first too.
+        """
+        dtype, count = self.precision.dtype, jnp.int32(0)
+        zero, jac = jnp.zeros((), dtype), trees.zeros_like(x)
+        aux = jax.tree.map(lambda a: jnp.zeros_like(a), aux)
+        current = self.method.start(jac, zero + 1)
+        current = current._replace(direction=jac, slope=zero, step=zero)
+        progress, origin = recovery.start(zero, zero, count), Origin(zero, zero, zero)
+        internal = Internal(
+            format_of(current.memory), current, zero, zero, zero, origin, progress, count, count
+        )
+        row = History(count, zero, zero, zero, count)
+        history = resized(None, history_rows, row) if history_rows else None
+        status, success = jnp.int32(Status.RUNNING), jnp.bool_(False)
+        return State(x, zero, jac, aux, success, status, count - 1, count, count, history, internal)
+
     def start(self, x: Tree, at: Evaluation, history_rows: int = 0) -> State:
         """The state before the first iteration."""
-        fun = at.fun.astype(self.precision.dtype)
-        jac = self.region.free_gradient(x, at.jac)
-        measured = measuring.in_full(x, jac, jac, self.precision)
-        origin = Origin(fun, measured.max_abs, trees.max_abs(x, fun.dtype))
-        current = self.confined(x, at.jac, self.method.start(trees.conj(jac), measured.norm))
-        step = self.first_step
-        if step is None:
-            step = machine.step_without_history(
-                self.rules.strategy.first_shares[not self.method.conjugate],
-                origin.max_x,
-                measured.max_abs / measured.norm,
-                Trial(jnp.zeros_like(fun), fun, current.slope),
-            )
-        zero, one = jnp.int32(0), jnp.int32(1)
-        internal = Internal(
-            format=format_of(current.memory),
-            course=current._replace(step=step),
-            norm=measured.norm,
-            resolution=measured.resolution,
-            noise=jnp.zeros_like(fun),
-            origin=origin,
-            progress=recovery.start(fun, measured.norm, zero),
-            first_nit=zero,
-            first_nfev=zero,
-        )
-        spoiled = trees.total(lambda a: (~jnp.isfinite(a)).astype(fun.dtype), fun.dtype, x)
-        finite = jnp.isfinite(fun) & jnp.isfinite(measured.norm) & (spoiled == 0)
-        faults = [(~finite, Status.NONFINITE_START)]
-        if isinstance(self.region, Box):
-            faults.insert(0, (self.region.is_empty(), Status.INVALID_BOUNDS))
-        status = first_that_holds(faults, Status.RUNNING)
-        state = State(
-            x, fun, at.jac, at.aux, jnp.bool_(False), status, zero, one, one, None, internal
-        )
-        if history_rows:
-            row = History(zero, fun, measured.max_abs, jnp.zeros_like(fun), one)
-            state = state._replace(history=recorded(resized(None, history_rows, row), row))
-        judged = self.judge_start(state, measured.max_abs, afresh=True)
-        return trees.where(state.done, state, judged)
+        state = self.blank(x, at.aux, history_rows)
+        search = self.begin(state)[0]._replace(trials=jnp.int32(1))
+        return self.finish(state, search, at, state.fun, x)
 
     def free_gradient(self, state: State) -> Tree:
         """The gradient, but zero for the variables that bounds hold."""
@@ -152,10 +148,9 @@ class Iteration:
         return current
 
     def judge_start(self, state: State, max_grad: jax.Array, afresh: jax.Array | bool) -> State:
-        """Judge a state that is new or reopened. A first step of the caller's implies units."""
-        checks_scale = self.automatic and self.surveys_scale and self.first_step is None
-        request = jnp.where(afresh & checks_scale, jnp.int32(Request.FIRST_SCALE), 0)
-        return self.stopping.judge(state, max_grad, request=request)
+        """Judge a state that is reopened."""
+        request = first_that_holds([(afresh & self.scales_first, Request.FIRST_SCALE)], 0)
+        return self.stopping.judge(state, max_grad, jnp.zeros_like(max_grad), request)
 
     def line(self, state: State) -> Line:
         """The line that the next iteration searches."""
@@ -168,13 +163,15 @@ class Iteration:
             noise_limit=noise.LARGEST_SHARE * (jnp.abs(state.fun) + fallen),
             budget=self.stopping.evaluations_left(state),
             exact=self.method.conjugate,
-            any_step=internal.progress.perturbing,
+            any_step=self._perturbing(state),
         )
 
     def begin(self, state: State) -> tuple[Search, jax.Array | None]:
         """The search of the next iteration, and whether its first step is a probe."""
         line, internal = self.line(state), state.internal
         search = machine.start(self.rules, line, internal.course.step, internal.noise)
+        # A search that has ended only goes back to its step, which is 0 at first.
+        search = search._replace(status=select(state.nit < 0, int(Status.CONVERGED), search.status))
         if not self.probes:
             return search, None
         # Retries, perturbations and a very first step that was given are tried as they are.
@@ -185,7 +182,8 @@ class Iteration:
         if line.budget is not None:
             probe &= line.budget >= PROBING_SEARCH_COST
         factor = jnp.where(usual, jnp.where(probe, *strategy.openings), 1).astype(line.value.dtype)
-        return machine.start(self.rules, line, factor * internal.course.step, internal.noise), probe
+        step = jnp.minimum(factor * internal.course.step, self.rules.longest_step)
+        return search._replace(step=step), probe
 
     def ray(self, state: State) -> search_loop.Ray:
         """The vectors behind that line."""
@@ -206,19 +204,28 @@ class Iteration:
         new = self._recover(new, outcome)
         new = self._turn(state, new, outcome, slope)
         new = self._record(new, outcome)
-        return self._judge(new, outcome)
+        return self._judge(self._opened(new, outcome), outcome)
 
     def recovery(self, state: State) -> Recovery:
         """The rules for setbacks."""
         tolerance = None if self.stopping.by_default else self.stopping.tolerance(state)
         return Recovery(state.internal.origin, self.precision, self.size, tolerance)
 
+    def _perturbing(self, state: State) -> jax.Array:
+        """Whether the next step only draws new rounding errors, so that any will do."""
+        internal = state.internal
+        if not self.stopping.by_default:
+            return internal.progress.setbacks < 0
+        promise = -internal.course.slope * internal.course.step
+        return (internal.progress.setbacks < 0) & (promise < self.stopping.negligible_fall(state))
+
     def _measure(self, state: State, search: Search, x: Tree, jac: Tree) -> GradientSizes:
         old_jac = self.free_gradient(state)
         if self.size <= sizes.NO_BRANCHES:
             return measuring.in_full(x, jac, old_jac, self.precision)
         internal = state.internal
-        due = (state.nit % MEASURING_PERIOD == 1) | search.failed | internal.progress.retrying
+        due = (state.nit & (MEASURING_PERIOD - 1) == 1) | (state.nit < 0)
+        due |= search.failed | (internal.progress.setbacks > 0)
         measured = measuring.as_needed(
             x,
             jac,
@@ -234,7 +241,12 @@ class Iteration:
 
     def _moved(self, state: State, x: Tree, at: Evaluation, outcome: Outcome) -> State:
         """The new point and its counts. The rest of the state is still the old one's."""
-        search, measured = outcome.search, outcome.measured
+        search, measured, shown = outcome.search, outcome.measured, noise.remembered(outcome.search)
+        if self.stopping.by_default:
+            # Where f did not change at all, the fall that it hid is its rounding.
+            hidden = select(outcome.fun == state.fun, -outcome.line.slope * search.step, 0)
+            most = self.precision.value_eps * abs(state.internal.origin.fun)
+            shown = select(hidden > shown, lax.max(shown, lax.min(hidden, most)), shown)
         return state._replace(
             x=x,
             fun=outcome.fun,
@@ -244,7 +256,7 @@ class Iteration:
             nfev=state.nfev + search.trials,
             njev=state.njev + search.trials - search.probes,
             internal=state.internal._replace(
-                norm=measured.norm, resolution=measured.resolution, noise=noise.remembered(search)
+                norm=measured.norm, resolution=measured.resolution, noise=shown
             ),
         )
 
@@ -252,14 +264,13 @@ class Iteration:
         """Note any setback, and end the solve if the search or its retries have."""
         rules, search = self.recovery(state), outcome.search
         progress, give_up = rules.update(state.internal.progress, outcome)
-        diagnosis, stationary = rules.diagnose(outcome)
+        first = outcome.nit == 0
+        fresh = recovery.start(outcome.fun, outcome.measured.norm, outcome.nit)
+        progress, give_up = trees.where(first, fresh, progress), give_up & ~first
+        diagnosis = rules.diagnose(outcome)
         ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
         status = first_that_holds([(ended, search.status), (give_up, diagnosis)], Status.RUNNING)
-        return state._replace(
-            status=status,
-            success=(status == Status.PRECISION_LIMIT) & stationary & self.stopping.by_default,
-            internal=state.internal._replace(progress=progress),
-        )
+        return state._replace(status=status, internal=state.internal._replace(progress=progress))
 
     def _turn(self, old: State, new: State, outcome: Outcome, slope: jax.Array) -> State:
         """Choose the next direction, and the first step along it."""
@@ -275,20 +286,23 @@ class Iteration:
             slope=slope,
             excess=excess(line.origin, Trial(search.step, fun, slope), least),
             resolved=~recovery.is_negligible(line, search),
-            informative=~old.internal.progress.perturbing,
+            informative=~line.any_step,
         )
         progress = new.internal.progress
-        current = old.internal.course
+        current, retrying = (
+            old.internal.course,
+            self.recovery(new).retrying(progress) | (old.nit < 0),
+        )
         if isinstance(self.region, Box):
             ends = Position(old.x, old.jac), Position(new.x, new.jac)
-            current = faces.advance(
-                self.method, self.region, ends, current, last, progress.retrying
-            )
+            current = faces.advance(self.method, self.region, ends, current, last, retrying)
         else:
-            current = self.method.advance(current, last, progress.retrying)
-        current = current._replace(
-            step=self.recovery(new).next_step(progress, current, measured.resolution, measured.norm)
-        )
+            current = self.method.advance(current, last, retrying)
+        if not self.stopping.by_default:
+            step = self.recovery(new).next_step(
+                progress, current, measured.resolution, measured.norm
+            )
+            current = current._replace(step=step)
         return new._replace(internal=new.internal._replace(course=current))
 
     def _record(self, state: State, outcome: Outcome) -> State:
@@ -298,17 +312,48 @@ class Iteration:
         row = History(state.nit, state.fun, max_grad, step, state.nfev)
         return state._replace(history=recorded(state.history, row))
 
-    def _judge(self, state: State, outcome: Outcome) -> State:
-        """Stop, go on, or ask for a survey: before a retry, and now and then during CG."""
-        current, nit = state.internal.course, state.nit
-        decrease = jnp.maximum(
-            -outcome.line.slope * outcome.search.step, -current.slope * current.step
+    def _opened(self, state: State, outcome: Outcome) -> State:
+        """After the very first evaluation: the sizes of things, a first step, and any fault."""
+        internal, measured, fun = state.internal, outcome.measured, outcome.fun
+        first, step = state.nit == 0, self.first_step
+        if step is None:
+            step = machine.step_without_history(
+                self.rules.strategy.first_shares[not self.method.conjugate],
+                measured.max_x,
+                measured.max_abs / measured.norm,
+                Trial(jnp.zeros_like(fun), fun, internal.course.slope),
+            )
+        finite = jnp.isfinite(fun) & jnp.isfinite(measured.norm) & jnp.isfinite(measured.max_x)
+        faults = [(first & ~finite, Status.NONFINITE_START)]
+        if isinstance(self.region, Box):
+            faults.insert(0, (first & self.region.is_empty(), Status.INVALID_BOUNDS))
+        origin = Origin(fun, measured.max_abs, measured.max_x)
+        internal = internal._replace(
+            origin=trees.where(first, origin, internal.origin),
+            course=internal.course._replace(step=select(first, step, internal.course.step)),
         )
+        return state._replace(status=first_that_holds(faults, state.status), internal=internal)
+
+    def _judge(self, state: State, outcome: Outcome) -> State:
+        """Stop, go on, or ask for a survey."""
+        current, nit, setbacks = state.internal.course, state.nit, state.internal.progress.setbacks
+        last, following = outcome.line.slope * outcome.search.step, current.slope * current.step
+        if self.checks_early and self.size <= sizes.CHEAP_CHECK:
+            last = following = following / EAGERNESS
+        decrease = select(nit == 0, 0, -lax.min(last, following) / 2)
         requests: list[tuple[Any, Any]] = []
-        if self.surveys_scale:
-            requests.append((state.internal.progress.retrying, Request.RESCALE))
+        if self.scales_first:
+            requests.append((nit == 0, Request.FIRST_SCALE))
+        if self.surveys_scale and not self.stopping.by_default:
+            requests.append((setbacks > 0, Request.RESCALE))
         if self.surveys_scale and self.method.conjugate:
             doubled = (nit >= FIRST_SCALE_CHECK) & (nit & (nit - 1) == 0)
             requests.append((doubled, Request.CHECK_SCALE))
-        request = first_that_holds(requests, 0)
-        return self.stopping.judge(state, outcome.measured.max_abs, decrease / 2, request)
+        request, early = first_that_holds(requests, 0), self.checks_early & (nit > 0)
+        judged = self.stopping.judge(state, outcome.measured.max_abs, decrease, request, early)
+        if not self.size:
+            judged = state._replace(status=jnp.int32(Status.CONVERGED), success=jnp.bool_(True))
+        faulty = (state.status == Status.NONFINITE_START) | (state.status == Status.INVALID_BOUNDS)
+        # Only a preconditioner that is not positive makes the very first line point uphill.
+        faulty |= (nit == 1) & (outcome.line.slope > 0) & state.done
+        return trees.where(faulty, state, judged)

@@ -1,5 +1,10 @@
-"""The loops that feed the one iteration with evaluations."""
+"""The loops that feed the one iteration with evaluations.
 
+The objective appears twice: in the iteration's loop, which makes the first evaluation too, and in
+the survey's.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,10 +14,10 @@ from jaxcgd._base.objective import Objective
 from jaxcgd._linesearch.records import Search
 from jaxcgd._solve import search_loop, stopping
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.probing import Probes
 from jaxcgd._solve.state import State
-from jaxcgd._solve.survey import Survey
-from jaxcgd._xla.packed_loop import while_loop
+from jaxcgd._solve.survey import Probes, Survey
+from jaxcgd._xla.fusion import stored
+from jaxcgd._xla.packed_loop import loop_around, while_loop
 
 
 class Member(NamedTuple):
@@ -22,68 +27,51 @@ class Member(NamedTuple):
     search: Search | None
 
 
-def step(iteration: Iteration, objective: Objective, state: State) -> State:
-    """One iteration, with a loop of its own for the search."""
-    search, probe = iteration.begin(state)
-    ray = iteration.ray(state)
-    outcome = search_loop.run(objective, iteration.rules, ray, iteration.line(state), search, probe)
-    return iteration.finish(state, *outcome)
+class Steps(NamedTuple):
+    """What the loops of one solve are made of."""
+
+    iteration: Iteration
+    advance: Callable[[Member], Member]  # as ``advanced``
+    survey: Callable[[State], State]  # as ``surveyed``
 
 
-def solve(
-    iteration: Iteration, objective: Objective, state: State, last: jax.Array | None = None
-) -> State:
+def solve(steps: Steps, state: State, last: jax.Array | None = None) -> State:
     """Iterate until done, or until iteration ``last``, with surveys where they are asked for."""
+    iteration = steps.iteration
     flat = last is None and iteration.size <= sizes.NO_VALUE_PROBES
-    start = member(iteration, state) if flat else Member(state, None)
+
+    def until_survey(state: State) -> State:
+        start = member(iteration, state) if flat else Member(state, None)
+        return iterate(steps, start, last).state
+
     if not iteration.surveys:
-        return iterate(iteration, objective, start, last).state
+        return until_survey(state)
     return while_loop(
-        lambda m: _running(m.state, last) | stopping.is_waiting(m.state),
-        lambda m: iterate(iteration, objective, surveyed(iteration, objective, m), last),
-        start,
-        start.state.fun,
-    ).state
+        lambda s: _running(s, last) | stopping.is_waiting(s),
+        lambda s: steps.survey(until_survey(s)),
+        state,
+        state.fun,
+    )
 
 
-def iterate(
-    iteration: Iteration, objective: Objective, start: Member, last: jax.Array | None = None
-) -> Member:
+def iterate(steps: Steps, start: Member, last: jax.Array | None = None) -> Member:
     """Go on until the solve ends, waits for a survey or reaches iteration ``last``.
 
     With a search in hand this is one flat loop of evaluations, in which no member of a batch waits
     for another's search. It prepares a new iteration after every trial, which suits small problems.
     """
-    return while_loop(
-        lambda m: _running(m.state, last),
-        lambda m: advanced(iteration, objective, m),
-        start,
-        start.state.fun,
-    )
+    return while_loop(lambda m: _running(m.state, last), steps.advance, start, start.state.fun)
 
 
 def _running(state: State, last: jax.Array | None) -> jax.Array:
     return ~state.done if last is None else ~state.done & (state.nit < last)
 
 
-def settle(iteration: Iteration, objective: Objective, state: State) -> State:
+def settle(steps: Steps, state: State) -> State:
     """Make the surveys that ``state`` waits for, and no iteration."""
-    if not iteration.surveys:
+    if not steps.iteration.surveys:
         return state
-    return while_loop(
-        stopping.is_waiting, lambda s: _survey(iteration, objective, s), state, state.fun
-    )
-
-
-def _survey(iteration: Iteration, objective: Objective, state: State) -> State:
-    """A state that waits for none comes back unchanged."""
-    survey = Survey.of(iteration, state)
-
-    def take_probe(probes: Probes) -> Probes:
-        x = survey.point(probes)
-        return survey.observe(probes, x, objective.evaluate(x))
-
-    return survey.finish(while_loop(lambda p: ~p.done, take_probe, survey.begin(), state.fun))
+    return while_loop(stopping.is_waiting, steps.survey, state, state.fun)
 
 
 def member(iteration: Iteration, state: State) -> Member:
@@ -91,25 +79,28 @@ def member(iteration: Iteration, state: State) -> Member:
     return Member(state, None if iteration.probes else iteration.begin(state)[0])
 
 
-def surveyed(iteration: Iteration, objective: Objective, old: Member) -> Member:
-    """After the survey that it waits for, if any."""
-    if not iteration.surveys:
-        return old
-    state = _survey(iteration, objective, old.state)
-    if old.search is None:
-        return Member(state, None)
-    waited = stopping.is_waiting(old.state)
-    return Member(state, trees.where(waited, iteration.begin(state)[0], old.search))
+def surveyed(iteration: Iteration, objective: Objective, state: State) -> State:
+    """After the survey that it waits for. A state that waits for none comes back unchanged."""
+
+    def take_probe(survey: Survey, probes: Probes) -> Probes:
+        x = stored(survey.point(probes))
+        return survey.observe(probes, x, objective.evaluate(x))
+
+    survey = Survey.of(iteration, state)
+    start = survey.begin(state)
+    survey, probes = loop_around(survey, lambda p: ~p.done, take_probe, start, state.fun)
+    return survey.finish(state._replace(x=survey.site.x, jac=survey.site.jac), probes)
 
 
 def advanced(iteration: Iteration, objective: Objective, old: Member) -> Member:
     """After one more evaluation, or iteration. With a search in hand, a done state is kept."""
     state, search = old
+    ray, line = iteration.ray(state), iteration.line(state)
     if search is None:
-        return Member(step(iteration, objective, state), None)
-    ray = iteration.ray(state)
+        outcome = search_loop.run(objective, iteration.rules, ray, line, *iteration.begin(state))
+        return Member(iteration.finish(state, *outcome), None)
     x = ray.point(search)
     at = objective.evaluate(x)
-    search, slope = ray.observe(iteration.rules, iteration.line(state), search, x, at)
+    search, slope = ray.observe(iteration.rules, line, search, x, at)
     finished = member(iteration, iteration.finish(state, search, at, slope, x))
     return trees.where(search.done & ~state.done, finished, Member(state, search))

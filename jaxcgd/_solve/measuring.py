@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxcgd._base import flattening, sizes, trees
+from jaxcgd._base import trees
 from jaxcgd._base.precision import Precision, eps
+from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree
 
 SUM_MARGIN = 1.1  # covers the rounding of a long sum of squares
@@ -22,6 +23,7 @@ class GradientSizes(NamedTuple):
     overlap: jax.Array  # g . g_old / |g|^2
     max_abs: jax.Array  # an upper bound, unless it was measured in full
     resolution: jax.Array  # rounding x changes f by about resolution * norm
+    max_x: jax.Array  # 0, unless it was measured in full
 
 
 def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
@@ -34,26 +36,22 @@ def rounding(x: Tree, jac: Tree, factor: jax.Array) -> jax.Array:
 
 def in_full(x: Tree, jac: Tree, old_jac: Tree, precision: Precision) -> GradientSizes:
     """Measure everything, scaled so that no square overflows."""
-    dtype, size = precision.dtype, trees.size(x)
-    max_abs = trees.max_abs(jac, dtype)
+    dtype = precision.dtype
+    max_abs, max_x = reduced(lambda *a: [*map(abs, a)], dtype, jac, x, maxima=2)
     shrink = trees.reciprocal(max_abs)
 
-    def terms(g: jax.Array, h: jax.Array, ulp: jax.Array) -> tuple[jax.Array, ...]:
+    def terms(g: jax.Array, h: jax.Array, ulp: jax.Array) -> list[jax.Array]:
         g, h = trees.times(shrink, g), trees.times(shrink, h)
-        return trees.real_product(g, g), trees.real_product(g, h), jnp.abs(g * ulp)
+        return [trees.real_product(g, g), trees.real_product(g, h), jnp.abs(g * ulp)]
 
-    operands = jac, old_jac, _ulps(x, dtype)
-    if size <= sizes.FLATTEN:
-        sums = flattening.sums(*terms(*(flattening.flatten(tree, dtype) for tree in operands)))
-    else:
-        sums = trees.totals(terms, dtype, *operands)
-    square, overlap, change = sums
+    square, overlap, change = reduced(terms, dtype, jac, old_jac, _ulps(x, dtype))
     root = jnp.sqrt(square)
     return GradientSizes(
-        norm=root * max_abs,
+        norm=root * jnp.maximum(max_abs, 0),
         overlap=overlap / square,
-        max_abs=max_abs,
+        max_abs=jnp.maximum(max_abs, 0),
         resolution=jnp.where(root > 0, change / root, 0),
+        max_x=jnp.maximum(max_x, 0),
     )
 
 
@@ -79,7 +77,7 @@ def as_needed(
     in_range = (square > float(limits.tiny) ** 0.5) & jnp.isfinite(square + overlap)
     # max|g| >= |g| / sqrt(n)
     unconverged = norm > SUM_MARGIN * math.sqrt(trees.size(x)) * gtol
-    plain = GradientSizes(norm, overlap, norm, old_resolution)
+    plain = GradientSizes(norm, overlap, norm, old_resolution, jnp.zeros_like(norm))
     return lax.switch(
         jnp.where(in_range & ~wanted_in_full, jnp.where(unconverged, 0, 1), 2),
         [

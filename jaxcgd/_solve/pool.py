@@ -1,8 +1,8 @@
 """A batch that costs the sum of its members' work, not its size times the slowest.
 
 Each sweep lists the unfinished members and takes them a pool at a time: gather, step until half
-of the pool has stopped, scatter back. A pool stays in the cache, and nobody waits long. The last
-few members are solved one by one.
+of the pool has stopped, scatter back. A pool stays in the cache, and nobody waits long. In a
+large batch the last few members are solved one by one.
 
 Every loop here has one condition for all devices, so that ``vmap`` over them adds no selects.
 """
@@ -16,10 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import trees
-from jaxcgd._base.objective import Objective
 from jaxcgd._solve import loops, stopping
-from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.loops import Member
+from jaxcgd._solve.loops import Member, Steps
 from jaxcgd._solve.state import State
 from jaxcgd._solve.stopping import unfinished
 from jaxcgd._xla.batching import any_member
@@ -41,19 +39,26 @@ CPU = Sizing(room=2**19, widest=256, stragglers=8)
 # A narrow pool would leave the device idle, so ordinary batches fit, and run side by side.
 ACCELERATOR = Sizing(room=2**30, widest=2**20, stragglers=0)
 SMALL_BATCH = 64  # up to so many members run side by side, whatever their size
+# Going one by one takes a second copy of the iteration to compile. A smaller batch seldom has a
+# member slow enough to pay for that.
+WITH_STRAGGLERS = 2048
 NARROWEST = 8  # members so large that fewer fit a pool are taken one by one
 
 Inputs: TypeAlias = list[Any]
 Visit: TypeAlias = Callable[[Inputs, Packed, jax.Array], Packed]
-Step: TypeAlias = Callable[[Iteration, Objective, Member], Member]
+Step: TypeAlias = Callable[[Steps, Member], Member]
 
 
 class Task(NamedTuple):
     """One member's solve, as functions of its inputs."""
 
-    build: Callable[[Inputs], tuple[Iteration, Objective]]
+    steps: Callable[[Inputs], Steps]
     start: Callable[[Inputs], State]
-    whole: Callable[[Inputs], State]
+    surveys: bool
+
+    def whole(self, inputs: Inputs) -> State:
+        """The last state."""
+        return loops.solve(self.steps(inputs), self.start(inputs))
 
 
 def solve(batch: Batch, task: Task) -> State:
@@ -99,7 +104,7 @@ class _Pool:
 
     def __init__(self, batch: Batch, task: Task) -> None:
         self._batch, self._task = batch, task
-        self._start = jax.jit(lambda own: loops.member(task.build(own)[0], task.start(own)))
+        self._start = jax.jit(lambda own: loops.member(task.steps(own).iteration, task.start(own)))
         self._inputs = jax.eval_shape(lambda: batch.take(jnp.int32(0)))
         self._layout: Member = jax.eval_shape(self._start, self._inputs)
         self._packing = Packing(self._layout, self._layout.state.fun.dtype)
@@ -109,16 +114,17 @@ class _Pool:
         size, width = self._batch.size, self._width(sizing)
         if size == width and not sizing.stragglers:
             return self._batch.side_by_side(self._task.whole)
-        packed = jax.eval_shape(self._packing.pack, self._layout)
-        members = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), packed)
+        every = self._batch.flattened()
+        members = every.side_by_side(lambda own: self._packing.pack(self._start(own)))
         members, everyone = vary(members, self._axes), jnp.arange(size, dtype=jnp.int32)
+        stragglers = min(sizing.stragglers, width // 8) if size > WITH_STRAGGLERS else 0
         if width < NARROWEST:
             members = self._sweep(members, everyone, size, 1, self._solved)
         else:
             members = lax.while_loop(
                 lambda members: any_member(unfinished(self._states(members)).any()),
-                lambda members: self._round(members, width, min(sizing.stragglers, width // 8)),
-                self._sweep(members, everyone, size, width, self._started),
+                lambda members: self._round(members, width, stragglers),
+                members,
             )
         return self._batch.unflattened(self._states(members))
 
@@ -161,14 +167,10 @@ class _Pool:
         start = jnp.int32(0), members
         return lax.while_loop(lambda carry: any_member(carry[0] < count), take_turn, start)[1]
 
-    def _started(self, inputs: Inputs, pool: Packed, real: jax.Array) -> Packed:
-        start = jax.vmap(lambda own: self._packing.pack(self._start(own)), (self._batch.in_axes,))
-        return start(inputs)
-
     def _halved(self, many: jax.Array, inputs: Inputs, stored: Packed, real: jax.Array) -> Packed:
         def loop(going: Callable[[State], jax.Array], step: Step, pool: Member) -> Member:
             each = jax.vmap(
-                lambda own, member: step(*self._task.build(own), member), (self._batch.in_axes, 0)
+                lambda own, member: step(self._task.steps(own), member), (self._batch.in_axes, 0)
             )
             return lax.while_loop(
                 lambda pool: any_member(going(pool.state)),
@@ -180,24 +182,31 @@ class _Pool:
             return jnp.sum(real & ~states.done, dtype=jnp.int32)
 
         pool = jax.vmap(self._packing.unpack)(stored)
-        pool = loop(lambda s: jnp.any(real & stopping.is_waiting(s)), loops.surveyed, pool)
+        if self._task.surveys:
+            pool = loop(lambda s: jnp.any(real & stopping.is_waiting(s)), _surveyed, pool)
         half = running(pool.state) // 2
         pool = loop(lambda s: many & (running(s) > half), _advanced_unless_done, pool)
         return jax.vmap(self._packing.pack)(pool)
 
     def _iterated(self, inputs: Inputs, member: Packed, real: jax.Array) -> Packed:
         return self._packing.pack(
-            loops.iterate(*self._task.build(inputs), self._packing.unpack(member))
+            loops.iterate(self._task.steps(inputs), self._packing.unpack(member))
         )
 
     def _solved(self, inputs: Inputs, member: Packed, real: jax.Array) -> Packed:
-        unused = self._packing.unpack(member)
-        return self._packing.pack(unused._replace(state=self._task.whole(inputs)))
+        old = self._packing.unpack(member)
+        state = loops.solve(self._task.steps(inputs), old.state)
+        return self._packing.pack(old._replace(state=state))
 
 
-def _advanced_unless_done(iteration: Iteration, objective: Objective, old: Member) -> Member:
+def _surveyed(steps: Steps, old: Member) -> Member:
+    new = loops.member(steps.iteration, steps.survey(old.state))
+    return new._replace(search=trees.where(stopping.is_waiting(old.state), new.search, old.search))
+
+
+def _advanced_unless_done(steps: Steps, old: Member) -> Member:
     """A finished member keeps to one trial point, so that it never wanders into costly ones."""
-    new = loops.advanced(iteration, objective, old)
+    new = steps.advance(old)
     if old.search is None:
         return trees.where(old.state.done, old, new)
     return new._replace(search=trees.where(old.state.done, old.search, new.search))

@@ -26,12 +26,16 @@ NEAR_TOLERANCE = 100  # within this factor of a given gtol, a neighbouring point
 NEAR_PATIENCE = 100  # so wait for up to four times this more
 RETRIES = 2  # setbacks in a row that end the solve
 
+# After a check has passed, the solve only goes on while the gradient falls quickly.
+PASSED, FLAT = -2, -3  # in place of the setbacks. FLAT: in every direction
+QUICK_RECORD = 0.5
+PATIENCE_ONCE_PASSED = 3  # of long steps; one short step ends it
+
 # The first step after a setback.
 RETRY_SHARE = 1e-2  # of x: far beyond rounding error, yet still nearby
 LEAST_EXTENT = 1e-2  # near x = 0, this share of the start stands for the size of x
 
 # Why the solve gave up.
-HIDDEN = 16  # a decrease within so many roundings of x and f cannot be found
 RUNAWAY = 1e3  # x and f grew by this factor,
 STILL_STEEP = 1e-2  # and the gradient kept this share of its first size
 
@@ -51,17 +55,9 @@ class Progress(NamedTuple):
     best_norm: jax.Array
     record_nit: jax.Array
     idle: jax.Array  # counts steps since the record that were lost in the rounding of x
-    setbacks: jax.Array  # iterations in a row that ended in a retry; -1 before a perturbation
-
-    @property
-    def retrying(self) -> jax.Array:
-        """Whether the next search starts afresh, along steepest descent."""
-        return self.setbacks > 0
-
-    @property
-    def perturbing(self) -> jax.Array:
-        """Whether the next step only moves x by a few ulps, to draw new rounding errors."""
-        return self.setbacks < 0
+    # With a tolerance: iterations in a row that ended in a retry, or -1 before a perturbation.
+    # By default: checks since the last real fall that did not pass, or the verdict of one that did.
+    setbacks: jax.Array
 
 
 class Outcome(NamedTuple):
@@ -92,46 +88,59 @@ class Recovery(NamedTuple):
     size: int
     tolerance: jax.Array | None
 
-    def update(self, progress: Progress, outcome: Outcome) -> tuple[Progress, jax.Array]:
-        """Take in one iteration. Returns whether to give up, too.
+    def retrying(self, progress: Progress) -> jax.Array:
+        """Whether the next search starts afresh, along steepest descent."""
+        return jnp.bool_(False) if self.tolerance is None else progress.setbacks > 0
 
-        A setback is a failed search or a long wait for a record. It is followed by a retry,
-        and the solve gives up when that gains nothing either. Near a tolerance that the
-        caller gave, a failed search is for a while followed by a perturbation instead.
+    def update(self, progress: Progress, outcome: Outcome) -> tuple[Progress, jax.Array]:
+        """Take in one iteration. Returns whether it can go no further, too.
+
+        A setback is a failed search or a long wait for a record. By default it calls for a check.
+        Otherwise it is followed by a retry, and the solve gives up when that gains nothing either.
+        Near the tolerance, a failed search is for a while followed by a perturbation instead.
         """
         line, search, fun, measured, nit = outcome
-        negligible = is_negligible(line, search)
-        lower = fun < progress.best_fun
-        flatter = measured.norm < progress.best_norm * jnp.where(negligible, CLEAR_RECORD, 1)
-        lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
-        idle = jnp.where(lower | flatter, 0, progress.idle + lost)
+        negligible, lower = is_negligible(line, search), fun < progress.best_fun
         # A step through half the digits of x is no rounding error, even if f is too flat to
         # show it.
         long_step = search.step > self.precision.point_eps**0.5 * self._extent(measured.resolution)
+        record = jnp.where(negligible, CLEAR_RECORD, jnp.ones_like(fun))
+        lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
+        if self.tolerance is None:
+            setbacks = jnp.where(lower, 0, progress.setbacks)
+            # After a check that did not pass, only a real fall counts.
+            record = jnp.where(setbacks < 0, QUICK_RECORD, jnp.where(setbacks > 0, 0, record))
+            lost = jnp.where(setbacks > 0, 1, lost)
+            lost = jnp.where(
+                setbacks < 0, jnp.where(long_step, 1, jnp.int32(PATIENCE_ONCE_PASSED)), lost
+            )
+        flatter = measured.norm < progress.best_norm * record
+        idle = jnp.where(lower | flatter, 0, progress.idle + lost)
+        if self.tolerance is None:  # but where f has shown far larger falls, such steps are noise
+            shown = self.precision.default_ftol**0.5 * (self.origin.fun - fun)
+            long_step &= -line.slope * search.step >= shown
         record_nit = jnp.where(lower | flatter | long_step, nit, progress.record_nit)
+        patience = PATIENCE + record_nit // PATIENCE_SHARE
+        overdue = nit - record_nit >= record_nit + LONG_WAIT + min(self.size, MOST_SIZE)
 
-        near = self.tolerance is not None and (
-            progress.best_norm <= NEAR_TOLERANCE * self.size**0.5 * self.tolerance
-        )
-        longer = 3 * jnp.minimum(record_nit, NEAR_PATIENCE) + min(self.size, NEAR_PATIENCE)
-        stalled = idle >= PATIENCE + record_nit // PATIENCE_SHARE + jnp.where(near, longer, 0)
-        stalled |= nit - record_nit >= record_nit + LONG_WAIT + min(self.size, MOST_SIZE)
-        stuck = (search.failed & negligible) | (-line.slope * search.step < UNMOVED * line.rounding)
-        setbacks = first_that_holds(
-            [
-                (near & stuck & ~stalled, -1),
+        if self.tolerance is None:
+            patience = jnp.where(setbacks < 0, PATIENCE_ONCE_PASSED, patience)
+            ended = search.failed | overdue | (idle >= patience)
+        else:
+            near = progress.best_norm <= NEAR_TOLERANCE * self.size**0.5 * self.tolerance
+            longer = 3 * jnp.minimum(record_nit, NEAR_PATIENCE) + min(self.size, NEAR_PATIENCE)
+            stalled = overdue | (idle >= patience + jnp.where(near, longer, 0))
+            unmoved = -line.slope * search.step < UNMOVED * line.rounding
+            cases = [
+                (near & ((search.failed & negligible) | unmoved) & ~stalled, -1),
                 (search.failed | stalled, jnp.maximum(progress.setbacks, 0) + 1),
-            ],
-            0,
-        )
-        progress = Progress(
-            best_fun=jnp.minimum(fun, progress.best_fun),
-            best_norm=jnp.where(flatter, measured.norm, progress.best_norm),
-            record_nit=record_nit,
-            idle=idle,
-            setbacks=once(setbacks),
-        )
-        return progress, progress.setbacks >= RETRIES
+            ]
+            setbacks = once(first_that_holds(cases, 0))
+            ended = setbacks >= RETRIES
+        best_norm = jnp.where(flatter, measured.norm, progress.best_norm)
+        return Progress(
+            jnp.minimum(fun, progress.best_fun), best_norm, record_nit, idle, setbacks
+        ), ended
 
     def next_step(
         self, progress: Progress, current: SearchDirection, resolution: jax.Array, norm: jax.Array
@@ -142,33 +151,30 @@ class Recovery(NamedTuple):
         share = max(RETRY_SHARE, 8 * self.precision.point_eps)  # half precision needs more
         retry = share * self._extent(ulp)
         perturbation = ulp * (2 + (progress.idle % 7).astype(dtype) / 2)  # 2 to 5
-        step = jnp.where(progress.perturbing, perturbation, current.step)
-        return jnp.where(progress.retrying, retry, step)
+        if self.tolerance is None:
+            return jnp.where(progress.setbacks > 1, jnp.maximum(retry, current.step), current.step)
+        step = jnp.where(progress.setbacks < 0, perturbation, current.step)
+        return jnp.where(progress.setbacks > 0, retry, step)
 
-    def diagnose(self, outcome: Outcome) -> tuple[jax.Array, jax.Array]:
-        """Why a retry gained nothing, and whether its point is stationary to working precision.
+    def diagnose(self, outcome: Outcome) -> jax.Array:
+        """Why the solve can go no further.
 
-        The retry began with a step of 1% of x. At a smooth minimum the slope out there
-        dwarfs the slope here. At a kink, at the edge of the domain or with a wrong gradient
-        it does not.
+        A retry began with a step of 1% of x. At a smooth minimum the slope out there dwarfs the
+        slope here. At a kink, at the edge of the domain or with a wrong gradient it does not.
         """
         line, search, _, measured, _ = outcome
-        origin, point_eps = self.origin, self.precision.point_eps
-        smooth = (line.slope < 0) & (search.max_slope >= -line.slope * point_eps**-0.25)
-        reach = jnp.where(search.failed, search.bracket.high.step, search.step)
-        error = line.rounding + self.precision.value_eps * jnp.abs(line.value) + search.noise
-        hidden = -line.slope * reach <= HIDDEN * error
+        origin, point_eps, failed = self.origin, self.precision.point_eps, search.failed
+        if self.tolerance is not None:
+            failed &= ~((line.slope < 0) & (search.max_slope >= -line.slope * point_eps**-0.25))
         # In a valley without a floor x outgrows its precision while the gradient stays large.
         ran_away = (
             (measured.resolution > RUNAWAY * point_eps * jnp.maximum(origin.max_x, 1))
             & (measured.max_abs > STILL_STEEP * origin.max_grad)
+            & (origin.max_grad > 0)
             & (line.value < origin.fun - RUNAWAY * jnp.abs(origin.fun))
         )
-        status = first_that_holds(
-            [(ran_away, Status.UNBOUNDED), (search.failed & ~smooth, Status.LINE_SEARCH_FAILED)],
-            Status.PRECISION_LIMIT,
-        )
-        return status, smooth & hidden & ~ran_away
+        cases = [(ran_away, Status.UNBOUNDED), (failed, Status.LINE_SEARCH_FAILED)]
+        return first_that_holds(cases, Status.PRECISION_LIMIT)
 
     def _extent(self, ulp: jax.Array) -> jax.Array:
         """The size of x along a direction in which its rounding is ``ulp``."""

@@ -16,14 +16,13 @@ from jaxcgd._solve.state import State
 
 MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
 SEARCH_COST = 2  # evaluations: a trial, and the way back from it
-STILL_FALLING = 1e-3  # a decrease of this share of f is not excused by a large fall before it
-CONFIRMATION_GAPS = 4  # confirmations are about nit / 2^4 iterations apart, to bound their cost
+CHECK_GAPS = 4  # checks are about nit / 2^4 iterations apart, to bound their cost
 
 
 class Request(enum.IntEnum):
     """Added to a status that waits for a survey. No front end returns such a status."""
 
-    CONFIRM = 16  # is this a minimiser, variable by variable?
+    CHECK = 16  # is this a minimiser?
     FIRST_SCALE = 32  # are the caller's units fit to start in?
     CHECK_SCALE = 48  # would CG do better in others?
     RESCALE = 64  # restart, in whatever units suit
@@ -31,7 +30,7 @@ class Request(enum.IntEnum):
 
 def is_waiting(state: State) -> jax.Array:
     """Whether a survey must come next."""
-    return state.status >= Request.CONFIRM
+    return state.status >= Request.CHECK
 
 
 def unfinished(state: State) -> jax.Array:
@@ -41,7 +40,7 @@ def unfinished(state: State) -> jax.Array:
 
 def split(status: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The request, or 0, and the status that holds if the survey changes nothing."""
-    return status & -Request.CONFIRM, status & (Request.CONFIRM - 1)
+    return status & -Request.CHECK, status & (Request.CHECK - 1)
 
 
 class Stopping(NamedTuple):
@@ -84,15 +83,25 @@ class Stopping(NamedTuple):
         return self.maxfev - (state.nfev - state.internal.first_nfev)
 
     def negligible_fall(self, state: State) -> jax.Array:
-        """The decrease of f that the default no longer cares for, in any units.
+        """The decrease of f that the default no longer cares for, in any units."""
+        by_f, by_x = self.negligible_falls(state)
+        return by_f + by_x
 
-        It is relative to f. Where f tends to 0, the fall from the start stands in for it.
+    def negligible_falls(self, state: State) -> tuple[jax.Array, jax.Array]:
+        """Its parts: one relative to f, and that from a negligible change of x.
+
+        Where f tends to 0, the fall from the start stands in for it.
         """
-        share = self.precision.default_ftol
-        size, fallen = jnp.abs(state.fun), state.internal.origin.fun - state.fun
-        by_fall = jnp.clip(STILL_FALLING * size, share * (share * fallen), share * fallen)
-        underflow = float(jnp.finfo(size.dtype).tiny) / self.precision.value_eps
-        return jnp.maximum(jnp.maximum(share * size, by_fall), underflow)
+        precision, internal = self.precision, state.internal
+        share, ulps = precision.default_ftol, precision.default_xtol / precision.point_eps
+        size = jnp.abs(state.fun) + share * jnp.abs(internal.origin.fun - state.fun)
+        underflow = float(jnp.finfo(size.dtype).tiny) / precision.value_eps
+        return share * size + underflow, ulps * internal.resolution * internal.norm
+
+    def rounding_of_terms(self, state: State) -> jax.Array:
+        """The noise that f has shown, as far as the rounding of terms of its first size explains."""
+        internal = state.internal
+        return jnp.minimum(internal.noise, self.precision.value_eps * abs(internal.origin.fun))
 
     def within_budgets(self, state: State) -> jax.Array:
         """The status, unless it is RUNNING and a budget has run out."""
@@ -106,12 +115,18 @@ class Stopping(NamedTuple):
         return first_that_holds(cases, Status.RUNNING)
 
     def judge(
-        self, state: State, max_grad: jax.Array, decrease: Any = None, request: Any = 0
+        self,
+        state: State,
+        max_grad: jax.Array,
+        decrease: jax.Array,
+        request: Any,
+        early: jax.Array | bool = False,
     ) -> State:
         """Apply the gradient test, which overrules any other end, and then the budgets.
 
-        By default a pass only asks for confirmation, and only once ``decrease``, the fall that
-        the method's latest steps suggest, is negligible. If the solve goes on, ``request`` holds.
+        By default a pass only asks for a check, and only once ``decrease``, the fall that the
+        method's latest steps suggest, is negligible. If ``early``, that alone asks for one, and
+        so does a stall in any case. If the solve goes on, ``request`` holds.
         """
         status = self.within_budgets(state)
         ended = status != Status.RUNNING
@@ -124,20 +139,25 @@ class Stopping(NamedTuple):
                 small |= ended & (trees.max_abs(projected, max_grad.dtype) <= self.tolerance(state))
             status = jnp.where(small, jnp.int32(Status.CONVERGED), going_on)
             return state._replace(status=status, success=small)
-        if decrease is not None:
-            internal, precision = state.internal, self.precision
-            ulps = precision.default_xtol / precision.point_eps
-            floor = ulps * internal.resolution * internal.norm
-            settled = decrease <= self.negligible_fall(state) + floor
-            small &= ended | (settled & _confirmation_due(state.nit) & (request != Request.RESCALE))
-        # Until it is confirmed, `success` says that the point is stationary along the last line.
-        flat = max_grad == 0
-        cases = [(flat, Status.CONVERGED), (small | state.success, status + Request.CONFIRM)]
-        return state._replace(
-            status=first_that_holds(cases, going_on), success=state.success | flat
+        stalled = (status == Status.PRECISION_LIMIT) | (status == Status.LINE_SEARCH_FAILED)
+        # Beside a large constant in f, every decrease is negligible.
+        fallen = state.internal.origin.fun - state.fun
+        ripe = small | (early & (decrease <= self.precision.default_ftol**0.75 * fallen))
+        settled = (
+            ripe
+            & (decrease <= self.negligible_fall(state) + self.rounding_of_terms(state))
+            & _check_is_due(state.nit)
         )
+        wanted = settled | stalled | (small & ended) | (max_grad == 0)
+        success = (state.internal.progress.setbacks < 0) & (small | stalled)
+        cases = [
+            (success & small, Status.CONVERGED),
+            (success, Status.PRECISION_LIMIT),
+            (wanted & (state.internal.progress.setbacks >= 0), status + Request.CHECK),
+        ]
+        return state._replace(status=first_that_holds(cases, going_on), success=success)
 
 
-def _confirmation_due(nit: jax.Array) -> jax.Array:
-    shift = jnp.maximum(31 - CONFIRMATION_GAPS - lax.clz(nit), 0)
+def _check_is_due(nit: jax.Array) -> jax.Array:
+    shift = jnp.maximum(31 - CHECK_GAPS - lax.clz(nit), 0)
     return nit & ((1 << shift) - 1) == 0

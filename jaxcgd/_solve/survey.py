@@ -1,189 +1,238 @@
-"""Probing the curvature around a point, to confirm a stop or to find the variables' units.
+"""Probing the curvature around a point, to check a stop or to find the variables' units.
 
 Like the line search it calls no objective: it asks for points, and is told their gradients.
-Differences of gradients serve every objective, with or without a second derivative.
 """
 
-import dataclasses
-from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxcgd._base import trees
-from jaxcgd._base.box import Box
+from jaxcgd._base import sizes, trees
 from jaxcgd._base.objective import Evaluation
-from jaxcgd._base.probes import times_random
-from jaxcgd._base.status import Status, first_that_holds
-from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import Rescaling, SearchDirection, unit_scale
+from jaxcgd._base.reductions import reduced
+from jaxcgd._base.trees import Tree, select
+from jaxcgd._curvature.equilibration import Equilibration, Units
+from jaxcgd._curvature.krylov import Krylov
+from jaxcgd._curvature.site import Probe, Site
+from jaxcgd._curvature.sweep import Sweep
+from jaxcgd._directions.base import Rescaling, SearchDirection, as_scale, towards
+from jaxcgd._directions.bfgs import DenseBFGS
+from jaxcgd._directions.conjugate import ConjugateGradient
 from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient
 from jaxcgd._solve import stopping
-from jaxcgd._solve.confirming import Confirmation
+from jaxcgd._solve.checking import Check
 from jaxcgd._solve.history import recounted
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.probing import Point, Probes, logarithm
-from jaxcgd._solve.scaling import Scaling, even_probes
 from jaxcgd._solve.state import State
 from jaxcgd._solve.stopping import Request
-from jaxcgd._xla.fusion import apart, choose
 
-T = TypeVar("T")
-
-# An unscaled retry is weak evidence of working precision, so only this share of the usual fall
-# may then be left.
-AFTER_UNSCALED_RETRY = 1e-3
+# Probes for the units, once their energies are even.
+QUASI_NEWTON_PROBES = 8  # a tiny problem takes one: it learns its whole matrix in fewer steps
+CG_PROBES = 12, 64  # at least and at most. CG cannot mend a rough scale
+CG_SHARE = 16  # within that range, one for so many iterations
 
 
-@dataclasses.dataclass(frozen=True)
-class Survey:
-    """The survey that ``state`` waits for."""
+class Probes(NamedTuple):
+    """What changes during one survey."""
+
+    units: Units
+    directions: Any  # of the sweep or of the Krylov iteration; None with a tolerance
+    taken: jax.Array
+    done: jax.Array
+
+
+class Survey(NamedTuple):
+    """The survey that a state waits for."""
 
     iteration: Iteration
-    state: State
     request: jax.Array
-    gradient_is_small: jax.Array
-    confirmation: Confirmation
-    scaling: Scaling
+    budget: jax.Array | None
+    site: Site
+    equilibration: Equilibration
+    check: Any
+    test: Any
 
     @classmethod
     def of(cls, iteration: Iteration, state: State) -> "Survey":
-        """One loop serves both kinds, so that the objective is compiled once for them."""
+        """One loop serves every kind, so that the objective is compiled once for them."""
         rules, precision, internal = iteration.stopping, iteration.precision, state.internal
-        point, (request, _) = Point(state.x, state.jac, precision), stopping.split(state.status)
-        if isinstance(iteration.region, Box):
-            point = Point.in_box(*point[:3], iteration.region, request == Request.CONFIRM)
-        small = trees.max_abs(iteration.free_gradient(state), precision.dtype) <= rules.tolerance(
-            state
-        )
-        fall = rules.negligible_fall(state)
-        if not iteration.surveys_scale:
-            fall = jnp.where(small, fall, AFTER_UNSCALED_RETRY * fall)
+        request, origin = stopping.split(state.status)[0], internal.origin
+        vectors = state.x, iteration.free_gradient(state)
+        max_x, max_grad = reduced(lambda *a: [*map(abs, a)], precision.dtype, *vectors, maxima=2)
+        checks, small = request == Request.CHECK, max_grad <= rules.tolerance(state)
+        check = rules.by_default and Check.of(iteration, state, small)
         along_x = internal.resolution * internal.norm / precision.point_eps  # the sum of |g x|
-        size_of_f = jnp.where(
-            state.fun != 0, jnp.abs(state.fun), jnp.where(along_x > 0, along_x, 1)
-        )
-        return cls(
-            iteration,
-            state,
-            request,
-            small,
-            Confirmation(point, logarithm(fall)),
-            Scaling(
-                point,
-                logarithm(size_of_f),
-                request == Request.FIRST_SCALE,
-                even_probes(iteration.size, iteration.method.conjugate, state.nit),
-            ),
-        )
+        size_of_f = _first_positive(abs(state.fun), along_x)
+        extent = _first_positive(lax.max(max_x, origin.max_x), size_of_f / origin.max_grad)
+        if check:
+            # A start that is stationary may be a small push away from 0, and says little of sizes.
+            extent = select(checks & check.unmoved & (extent < 1), 1, extent)
+        site = Site(state.x, state.fun, state.jac, extent, precision, iteration.region)
 
-    def begin(self) -> Probes:
-        """The first probe. It is done already if the state waits for none."""
-        zero, sizes = jnp.int32(0), self._of_its_kind(lambda kind: kind.first_sizes())
-        return Probes(
-            sizes,
-            zero,
-            zero,
-            jnp.zeros_like(self.state.fun, jnp.float32),
-            jnp.bool_(False),
-            self._must_end(zero),
+        test: Sweep | Krylov | None = None
+        energy, even_probes = site.share**2 * size_of_f, _even_probes(iteration, state.nit)
+        if check and iteration.size <= sizes.WHOLE_HESSIAN:
+            test = Sweep(
+                site, check.aim, site.held(check.negligible), internal.progress.setbacks > 0
+            )
+        elif check:
+            test = Krylov(site, check.aim, site.held(check.negligible), check.effort)
+        if check:
+            energy = select(checks, check.aim.energy, energy)
+            even_probes = select(checks, check.even_probes, even_probes)
+        line = iteration.line(state)
+        noise = line.noise_limit + internal.noise + line.rounding
+        doubted = bool(check) & (checks | ((request == Request.RESCALE) & (state.nit > 0)))
+        kind = request == Request.FIRST_SCALE, doubted
+        equilibration = Equilibration(
+            site, size_of_f, energy, origin.max_grad, noise, *kind, even_probes
         )
+        budget = rules.evaluations_left(state)
+        return cls(iteration, request, budget, site, equilibration, check, test)
+
+    def begin(self, state: State) -> Probes:
+        """The first probe. It is done already if the state waits for none."""
+        units, current, directions = self.equilibration.begin(), state.internal.course, None
+        if isinstance(self.test, Krylov):
+            directions = self.test.begin(current.direction)
+        elif self.test and self.iteration.checks_early:
+            # A matrix that has been learnt holds the units, and more.
+            directions = self.test.begin(DenseBFGS.root_of_inverse(current, state.internal.norm))
+            # Along a flat direction it may have swollen.
+            learnt = (current.slope < 0) & (current.memory.age > 0)
+            learnt &= jnp.abs(directions.columns).max() <= self.site.extent
+            units = units._replace(done=self._checks & learnt)
+        elif self.test:
+            directions = self.test.begin()
+        return self._unless_ended(units, directions, jnp.int32(0))
 
     def point(self, probes: Probes) -> Tree:
-        """The point that it asks for."""
-        return self._of_its_kind(lambda kind: kind.moved(probes.sizes, self._factors(probes)))
+        """The point that it asks for. A check begins once the units are done."""
+        units, directions, taken, _ = probes
+        move = self.equilibration.move(units, taken)
+        if self.test:
+            move = trees.where(units.done, self.test.move(directions, units.sizes), move)
+        return self.site.moved(move)
 
     def observe(self, probes: Probes, x: Tree, at: Evaluation) -> Probes:
         """Take in the evaluation at that point ``x``."""
-        counted, line = probes._replace(taken=probes.taken + 1), self.iteration.line(self.state)
-        noise = line.noise_limit + self.state.internal.noise + line.rounding
-        rise = jnp.abs(at.fun.astype(noise.dtype) - line.value) - noise
-        factors = self._factors(probes)
-        response = self.scaling.point.response(self.request != 0, x, at.jac, rise, factors)
-        seen = self._of_its_kind(lambda kind: kind.observe(counted, response))
-        return seen._replace(done=seen.done | self._must_end(seen.taken))
+        probe, taken, directions = Probe(self.site, x, at), probes.taken + 1, probes.directions
+        units = self.equilibration.observe(probes.units, probe, taken)
+        if self.test:
+            directions = self.test.observe(directions, units.sizes, probe, ~probes.units.done)
+        return self._unless_ended(units, directions, taken)
 
-    def finish(self, probes: Probes) -> State:
-        """The state with the survey's outcome. A refused confirmation may ask for a rescaling."""
-        old, rules = self.state, self.iteration.stopping
-        nfev, (_, status) = old.nfev + probes.taken, stopping.split(old.status)
-        history = recounted(old.history, old.nit, nfev)
+    def finish(self, old: State, probes: Probes) -> State:
+        """The state with the survey's outcome."""
+        taken = probes.taken
         state = old._replace(
-            status=status, nfev=nfev, njev=old.njev + probes.taken, history=history
+            status=stopping.split(old.status)[1],
+            nfev=old.nfev + taken,
+            njev=old.njev + taken,
+            history=recounted(old.history, old.nit, old.nfev + taken),
         )
-        state = state._replace(status=rules.within_budgets(state))
-        if self.iteration.surveys_scale:
-            current = choose(
-                self.iteration.size,
-                self._may_restart(probes),
-                lambda: self._direction(probes),
-                lambda: old.internal.course,
+        if self.check:
+            directions = probes.directions
+            doubts: Any = False, False
+            if isinstance(self.test, Sweep):
+                doubts = self.test.doubts(directions, old.internal.origin.max_grad)
+            judged = self.check.judged(
+                self.iteration, state, directions.findings, directions.done, *doubts
             )
-            state = state._replace(internal=state.internal._replace(course=current))
-        return self._confirmed(state, probes) if rules.by_default else state
+            state = trees.where(self._checks, judged, state)
+        current, norm = self._restarted(old, probes)
+        return state._replace(
+            status=self.iteration.stopping.within_budgets(state),
+            internal=state.internal._replace(course=current, norm=norm),
+        )
 
-    def _of_its_kind(self, step: Callable[[Confirmation | Scaling], T]) -> T:
-        size, confirms = self.iteration.size, self.request == Request.CONFIRM
-        if self.iteration.surveys_scale and self.iteration.stopping.by_default:
-            return choose(
-                size, confirms, lambda: step(self.confirmation), lambda: step(self.scaling)
+    @property
+    def _checks(self) -> jax.Array:
+        return self.request == Request.CHECK
+
+    def _unless_ended(self, units: Units, directions: Any, taken: jax.Array) -> Probes:
+        done = select(self._checks, directions.done, units.done) if self.test else units.done
+        done |= (self.request == 0) | (self.budget is not None and taken >= self.budget)
+        return Probes(units, directions, taken, done)
+
+    def _restarted(self, state: State, probes: Probes) -> tuple[SearchDirection, jax.Array]:
+        """Along Newton's step for the curvature that was found, and the gradient's norm."""
+        iteration, internal, directions = self.iteration, state.internal, probes.directions
+        method, old, norm = iteration.method, internal.course, internal.norm
+        if isinstance(self.test, Krylov):
+            old = old._replace(direction=directions.step)  # see Krylov.begin
+        free = trees.conj(iteration.free_gradient(state))
+        grad = jax.tree.map(lambda g: trees.cast(g, norm.dtype), free)
+        restarts, weights = self._checks, None
+        if iteration.surveys_scale:
+            found, lengths, energy, restarts = self._units(state, probes)
+            weights = jax.tree.map(lambda h, g: -(h / energy).astype(g.dtype) * g, lengths, grad)
+
+        if iteration.checks_early:
+            columns, weights = DenseBFGS.diagonal(lengths, weights)
+            if self.check:
+                measured = directions.columns, directions.weights, self.check.aim.energy
+                columns, weights, energy = trees.where(
+                    self._checks, measured, (columns, weights, energy)
+                )
+            new = DenseBFGS.along(columns, weights, free)
+            new = new._replace(direction=self.site.region.unblocked(state.x, new.direction))
+        else:
+            step = weights is not None and jax.tree.map(
+                lambda h, w: h.astype(w.dtype) * w, lengths, weights
             )
-        kind = self.scaling if self.iteration.surveys_scale else self.confirmation
-        return apart(size, self.request != 0, lambda: step(kind))
+            if self.check:
+                proposed = self.test.step(directions)
+                step = proposed if weights is None else trees.where(self._checks, proposed, step)
+            new = towards(self.site.region.unblocked(state.x, step), grad, old)
 
-    def _must_end(self, taken: jax.Array) -> jax.Array:
-        left = self.iteration.stopping.evaluations_left(self.state)
-        return (self.request == 0) | (left is not None and taken >= left)
+        if self.check:
+            # At a saddle a slope further on stands in for the one here, and for the norm.
+            slope = select(self._checks, -directions.findings.promise / new.step, new.slope)
+            new = new._replace(slope=slope)
+        restarts &= (new.slope < 0) & (new.slope > -jnp.inf)
+        if self.check:
+            norm = select(restarts & self._checks, lax.max(norm, -new.slope), norm)
+        if iteration.checks_early:
+            memory = DenseBFGS.of_root(new.memory, lax.sqrt(norm / energy), self._checks)
+            new = new._replace(memory=memory)
+        elif iteration.surveys_scale:
+            new = cast(Rescaling, method).rescaled(new, grad, norm, as_scale(lengths))
+        elif isinstance(method, ConjugateGradient):
+            new = method.turned(new, norm)
+        retry = iteration.recovery(state).next_step
+        step = retry(internal.progress, new, internal.resolution, norm)
+        new = new._replace(step=select(self._checks, new.step, step))
+        new = trees.where(restarts, new, old)
+        if isinstance(method, ScaledConjugateGradient):
+            new = method.noting(new, as_scale(found), self.request == Request.CHECK_SCALE)
+        return new, norm
 
-    def _factors(self, probes: Probes) -> Tree:
-        return times_random(unit_scale(self.state.x, jnp.float32), probes.taken)
-
-    def _may_restart(self, probes: Probes) -> jax.Array:
-        """Mostly the caller's units pass, and are in use already."""
-        scaled = getattr(self.state.internal.course.memory, "scaled", False)
-        changes = ~probes.passed | scaled | (self.request == Request.RESCALE)
-        return (self.request > Request.CONFIRM) & changes
-
-    def _direction(self, probes: Probes) -> SearchDirection:
-        """Restart in the units that were found, if the request and the method call for that."""
-        state, method = self.state, cast(Rescaling, self.iteration.method)
-        internal, old = state.internal, state.internal.course
-        found = self.scaling.scale(probes.sizes)
-        usable = (probes.taken > 0) & ~probes.passed
-        usable &= jnp.isfinite(trees.total(jnp.abs, jnp.float32, found))
-        found = scale = trees.where(usable, found, unit_scale(found, jnp.float32))
-        restarts = usable | (self.request == Request.RESCALE)
+    def _units(self, state: State, probes: Probes) -> tuple[Tree, Tree, jax.Array, jax.Array]:
+        """The sizes that were found, those to go on in, their energy, and whether to restart."""
+        internal, method = state.internal, self.iteration.method
+        measured = ~probes.units.suited & (probes.taken > 0)
+        found = self.equilibration.smoothed(probes.units)
+        ones = jax.tree.map(jnp.ones_like, found)
+        found = lengths = trees.where(measured, found, ones)
+        restarts = measured | self._checks | (self.request == Request.RESCALE)
         if isinstance(method, ScaledConjugateGradient):
             routine = self.request == Request.CHECK_SCALE
-            trusted, differs = method.review(old, found)
-            usable &= trusted | ~routine
-            restarts = jnp.where(routine, differs, restarts)
-            scale = trees.where(usable, found, unit_scale(found, jnp.float32))
+            trusted, differs = method.review(internal.course, as_scale(found))
+            measured &= trusted | ~routine
+            restarts = select(routine, differs, restarts)
+            lengths = trees.where(measured, found, ones)
+        energy = select(measured, self.equilibration.energy, internal.norm / internal.course.step)
+        return found, lengths, energy, restarts
 
-        grad = trees.conj(self.iteration.free_gradient(state))
-        new = method.rescaled(old, grad, internal.norm, scale)
-        newton = self.scaling.newton_step(probes, new)
-        new = new._replace(
-            step=jnp.where(usable & (newton > 0) & (newton < jnp.inf), newton, old.step)
-        )
-        recovery = self.iteration.recovery(state)
-        step = recovery.next_step(internal.progress, new, internal.resolution, internal.norm)
-        new = trees.where(restarts, new._replace(step=step), old)
-        if isinstance(method, ScaledConjugateGradient):
-            return method.noting(new, found, routine)
-        return new
 
-    def _confirmed(self, state: State, probes: Probes) -> State:
-        asked, small = self.request == Request.CONFIRM, self.gradient_is_small
-        passed = probes.passed
-        rescales = self.iteration.surveys_scale
-        if rescales:
-            # A gradient that is all noise can pass no probe, but it stops a scaled retry too.
-            passed |= small & state.success
-        cases = [
-            (asked & passed & small, Status.CONVERGED),
-            (asked & ~passed & ~state.done & rescales, state.status + Request.RESCALE),
-        ]
-        success = jnp.where(asked, passed, state.success)
-        return state._replace(status=first_that_holds(cases, state.status), success=success)
+def _first_positive(first: jax.Array, second: jax.Array) -> jax.Array:
+    return select(first > 0, first, select((second > 0) & (second < jnp.inf), second, 1))
+
+
+def _even_probes(iteration: Iteration, nit: jax.Array) -> jax.Array | int:
+    if iteration.method.conjugate:
+        return jnp.clip(lax.div(nit, jnp.int32(CG_SHARE)), *CG_PROBES)
+    return 1 if iteration.size <= sizes.ALWAYS_SCALED else QUASI_NEWTON_PROBES

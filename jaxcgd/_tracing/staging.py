@@ -42,6 +42,11 @@ class Problem:
         return Objective.of(self.fun or (lambda x: both(x)[0]), (), self.has_aux, both)  # type: ignore[misc]
 
     @property
+    def value_dtype(self) -> Any:
+        """That of the objective's value."""
+        return (self.fun or self.value_and_grad).code.first_dtype  # type: ignore[union-attr]
+
+    @property
     def preconditioner(self) -> Preconditioner | None:
         """The preconditioner, if there is one."""
         return as_preconditioner(self.precondition)

@@ -29,12 +29,12 @@ def choose(
     return lax.cond(condition, if_true, if_false)
 
 
-def apart(size: int, wanted: jax.Array, function: Callable[[], T]) -> T:
+def apart(size: int, wanted: jax.Array | bool, function: Callable[[], T]) -> T:
     """``function()``, or anything if it is not ``wanted``.
 
     Inside a branch, XLA cannot compute parts of it early and hold them as whole vectors.
     """
-    if size <= sizes.NO_BRANCHES:
+    if size <= sizes.NO_BRANCHES or wanted is True:
         return function()
     traced = jax.jit(function)
     return lax.cond(wanted, traced, lambda: jax.tree.map(jnp.zeros_like, traced()))
@@ -61,6 +61,11 @@ def _once_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple[Any, A
         ), batched[0]
     in_axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
     return jax.vmap(_together, in_axes)(scalars), jax.tree.map(lambda _: True, scalars)
+
+
+def stored(tree: T) -> T:
+    """Vectors that are computed once, and not again in each kernel that reads them."""
+    return jax.tree.map(_opaque, tree)
 
 
 def _together(scalars: T) -> T:

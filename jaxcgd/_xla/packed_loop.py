@@ -12,6 +12,7 @@ from jaxcgd._xla.fusion import as_vector
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
 T = TypeVar("T")
+F = TypeVar("F")
 
 # XLA fuses a concatenation of up to this many operands with what computes them.
 _GROUP = 8
@@ -83,6 +84,32 @@ def while_loop(
         packing.pack(vary(start, axes)),
     )
     return packing.unpack(packed)
+
+
+def loop_around(
+    fixed: F, going: Callable[[T], jax.Array], body: Callable[[F, T], T], start: T, value: jax.Array
+) -> tuple[F, T]:
+    """As ``while_loop``, for a body that works on the arrays in ``fixed``, which come back too.
+
+    XLA would compute whatever depends on them alone before the loop, each part in a kernel and
+    a vector of its own. They are carried through a barrier instead.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+    arrays = {id(leaf): leaf for leaf in leaves if isinstance(leaf, jax.Array)}
+    axes, values = varying_axes(value), list(arrays.values())
+    outer, inner = Packing(values, value.dtype), Packing(start, value.dtype)
+
+    def rebuilt(packed: Packed) -> F:
+        now = dict(zip(arrays, outer.unpack(packed), strict=True))
+        return jax.tree.unflatten(structure, [now.get(id(leaf), leaf) for leaf in leaves])
+
+    def step(carry: tuple[Packed, Packed]) -> tuple[Packed, Packed]:
+        kept = lax.optimization_barrier(carry[0])
+        return kept, inner.pack(vary(body(rebuilt(kept), inner.unpack(carry[1])), axes))
+
+    carry = outer.pack(vary(values, axes)), inner.pack(vary(start, axes))
+    kept, end = lax.while_loop(lambda carry: going(inner.unpack(carry[1])), step, carry)
+    return rebuilt(kept), inner.unpack(end)
 
 
 def only_if(condition: jax.Array, change: Callable[[T], T], start: T, value: jax.Array) -> T:

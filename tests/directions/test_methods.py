@@ -187,7 +187,8 @@ def test_scaled_cg_is_cg_with_that_preconditioner():
     scaled = ScaledConjugateGradient(methods.build("dy", N, None))
     given = methods.build("dy", N, lambda v: v * scale * scale)
     g = jnp.array(np.random.default_rng(0).normal(size=N))
-    a, b = scaled.rescaled(None, g, jnp.linalg.norm(g), scale), given.start(g, jnp.linalg.norm(g))
+    b = given.start(g, jnp.linalg.norm(g))
+    a = scaled.rescaled(b, g, jnp.linalg.norm(g), scale)
     for _ in range(4):
         length = -0.9 * b.slope / (b.direction @ A @ b.direction)
         new = g + length * A @ b.direction

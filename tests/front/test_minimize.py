@@ -213,13 +213,15 @@ def test_the_objective_appears_at_most_four_times_and_no_host_call_does(method, 
     assert "callback" not in str(program.jaxpr)
 
 
-def test_a_million_unknowns_need_at_most_eight_work_vectors():
+@pytest.mark.parametrize(("gtol", "vectors"), [(None, 10.5), (1e-6, 8)])
+def test_a_million_unknowns_need_few_work_vectors(gtol, vectors):
     def chain(x):
         return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum((x**2 - 1) ** 2)
 
     x0 = jax.ShapeDtypeStruct((10**6,), jnp.float64)
-    memory = jax.jit(lambda x: jaxcgd.minimize(chain, x).x).lower(x0).compile().memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= 8 * 8e6 + 1e4  # and scalars
+    solve = jax.jit(lambda x: jaxcgd.minimize(chain, x, gtol=gtol).x)
+    memory = solve.lower(x0).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes <= vectors * 8e6 + 1e4
 
 
 def test_repr_and_message():

@@ -3,7 +3,16 @@ from pathlib import Path
 
 import jaxcgd
 
-LAYERS = ["_base", "_xla", "_tracing", "_linesearch", "_directions", "_solve", "_front"]
+LAYERS = [
+    "_base",
+    "_xla",
+    "_tracing",
+    "_linesearch",
+    "_directions",
+    "_curvature",
+    "_solve",
+    "_front",
+]
 PACKAGE = Path(jaxcgd.__file__).parent
 
 

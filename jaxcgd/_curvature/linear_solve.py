@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.precision import Precision
-from jaxcgd._base.probes import times_random
+from jaxcgd._curvature.random import times_random
 from jaxcgd._xla.packed_loop import while_loop
 
 Vector: TypeAlias = list[jax.Array]  # real leaves

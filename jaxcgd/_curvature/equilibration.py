@@ -1,0 +1,204 @@
+"""Finding the units of the variables, by Ruiz's iteration.
+
+A probe moves each variable by about h_i, with a random sign, and changes the gradient by y. The
+product ``|y_i| h_i`` is an energy, in the units of f. Dividing each h_i by the root of its energy
+makes all energies alike, and h then equilibrates the Hessian.
+
+A needless scaling does harm: it spreads eigenvalues that were clustered, as a regulariser's
+are. So unless the problem is tiny, the first probe is in the caller's units, and those stay
+if it shows no need.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcgd._base import sizes as limits
+from jaxcgd._base import trees
+from jaxcgd._base.precision import eps
+from jaxcgd._base.reductions import reduced
+from jaxcgd._base.trees import Tree, select
+from jaxcgd._curvature.random import times_random
+from jaxcgd._curvature.site import Probe, Site
+from jaxcgd._xla.fusion import apart, once
+
+PROBES = 12  # before the energies are even. Each halves the logarithm of the error
+LEAST_ULPS = 32  # a smaller move is mostly rounding error
+ALL_CHANGED = 1 / 8  # a gradient of rounding error changes by this share of itself, or more
+GRADIENT_WEIGHT = 2  # as if the minimiser were half a unit away
+RETREAT = 1e-3  # the factor on a probe that left the domain
+UNEXPLAINED = 1e3  # f changed by so many times what the gradients at both ends allow
+
+# Bounds on the scatter of the energies' logarithms, and on their peak above the mean.
+EVEN = 1.7, 4.6  # random signs alone give a scatter of 1.1
+# The curvature at a start may mislead, so only worse than this is scaled there. A few stiff
+# variables are soon learnt, or soften, unless they take all the digits of float32.
+TAME = 4.5, 16.0
+
+BEFORE_AVERAGING = 4  # a few variables may still be far off when the energies look even
+NOISE = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
+MOST_PULL = 3  # of one probe on an average, so that a rare large energy cannot upset it
+
+
+def balanced(size: jax.Array, energy: jax.Array) -> jax.Array:
+    """One step of Ruiz's iteration, towards an energy of 1."""
+    return size / jnp.sqrt(energy)
+
+
+class Units(NamedTuple):
+    """What changes from probe to probe."""
+
+    sizes: Tree  # h, each with the energy that is aimed at
+    growth: jax.Array  # the factor on them all that takes each clear of rounding
+    even: jax.Array  # probes since the energies were first even
+    wild: jax.Array  # the caller's units are far apart, so a tiny gradient need be no error
+    suited: jax.Array  # the caller's units will do
+    done: jax.Array
+
+
+class Equilibration(NamedTuple):
+    """What is fixed."""
+
+    site: Site
+    size_of_f: jax.Array
+    energy: jax.Array  # to aim at
+    first_grad: jax.Array  # max|g| at the start, which stands for the size of a gradient's terms
+    noise: jax.Array  # a rise of f that needs no explaining
+    at_start: jax.Array
+    must_measure: jax.Array | bool  # even if the caller's units seem to do
+    even_probes: jax.Array | int
+
+    def begin(self) -> Units:
+        """The first probe."""
+        site, no = self.site, jnp.bool_(False)
+        sizes = jax.tree.map(functools.partial(self._guess, self._error), site.x, site.grad)
+        if self._tests_units:
+            sizes = jax.tree.map(lambda h: jnp.ones_like(h) * (site.share * site.extent), sizes)
+        return Units(sizes, jnp.ones_like(site.fun), jnp.int32(0), no, no, no)
+
+    def move(self, units: Units, taken: jax.Array) -> Tree:
+        """With random signs."""
+
+        def length(x: jax.Array, h: jax.Array) -> jax.Array:
+            h = lax.max(units.growth * h, self._least(x))
+            return lax.complex(h, h) if jnp.iscomplexobj(x) else h
+
+        return times_random(jax.tree.map(length, self.site.x, units.sizes), taken)
+
+    def observe(self, old: Units, probe: Probe, taken: jax.Array) -> Units:
+        """Take in probe number ``taken``. Units that are done stay as they are."""
+        site, size, going = self.site, trees.size(self.site.x), ~old.done
+        error = select(old.wild, 0, self._error)
+
+        def operands() -> tuple[Tree, ...]:
+            return site.x, site.grad, probe.move, probe.change, trees.scale(old.growth, old.sizes)
+
+        mean, scatter, peak = apart(size, going, lambda: self._statistics(error, probe, operands()))
+        is_even, is_tame = ((scatter <= a * a) & (peak <= b) for a, b in (EVEN, TAME))
+        first = self._tests_units & (taken == 1)
+        suited = first & select(self.at_start, is_tame, is_even) & ~self.must_measure
+        even = old.even + (is_even | (old.even > 0)).astype(jnp.int32)
+        done = suited | (even >= self.even_probes) | (taken >= PROBES + self.even_probes)
+        usual, believed, wild, even, suited, done = once(
+            (jnp.exp(mean), jnp.isfinite(mean), first & ~is_tame, even, suited, done)
+        )
+
+        def following(x: Any, g: Any, s: Any, y: Any, h: jax.Array, kept: jax.Array) -> jax.Array:
+            energy = self._energy(error, g, s, y, h)[0]
+            if self._tests_units:
+                energy = _averaged(energy, usual, even)
+            new = select(believed, balanced(h, energy), RETREAT * h)
+            if self._tests_units:
+                new = select(wild, self._guess(0, x, g), new)
+            return select(going, new, kept)
+
+        sizes = jax.tree.map(following, *operands(), old.sizes)
+
+        def shortfall() -> jax.Array:
+            least = jax.tree.map(self._least, site.x)
+            return reduced(lambda a, h: [a / h], usual.dtype, least, sizes, maxima=1)[0]
+
+        growth = apart(size, ~done, shortfall)
+        new = Units(sizes, jnp.maximum(growth, 1), even, old.wild | wild, suited, done)
+        return trees.where(going, new, old._replace(sizes=sizes))
+
+    def smoothed(self, units: Units) -> Tree:
+        """The sizes, without the departures from the usual one that are only chance."""
+        dtype, count = self.energy.dtype, sum(a.size for a in jax.tree.leaves(units.sizes))
+        usual = reduced(lambda h: [_logarithm(h) / count], dtype, units.sizes)[0]
+        variance = NOISE**2 / jnp.maximum(self.even_probes - BEFORE_AVERAGING, 1).astype(dtype)
+
+        def size(h: jax.Array) -> jax.Array:
+            whole = _logarithm(h) - usual
+            return jnp.exp(usual + select(whole * whole > variance, whole - variance / whole, 0))
+
+        return jax.tree.map(size, units.sizes)
+
+    @property
+    def _tests_units(self) -> bool:
+        return trees.size(self.site.x) > limits.ALWAYS_SCALED
+
+    @property
+    def _error(self) -> jax.Array:
+        return LEAST_ULPS * self.site.precision.point_eps * self.first_grad
+
+    def _least(self, x: jax.Array) -> jax.Array:
+        share = min(LEAST_ULPS * eps(x.dtype), self.site.share)
+        return share * lax.abs(trees.cast(x, self.energy.dtype))
+
+    def _guess(self, error: jax.Array | float, x: jax.Array, g: jax.Array) -> jax.Array:
+        """A size that suits any units: by x, or where that is 0 by the gradient."""
+        x, g = lax.abs(trees.cast(x, self.energy.dtype)), lax.abs(g)
+        by_gradient = select(g > error, self.size_of_f / g, self.site.extent)
+        return self.site.share * select(x > 0, x, by_gradient)
+
+    def _energy(self, error: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Over the one aimed at, and whether it only serves to limit the size.
+
+        The gradient is itself a product with the Hessian, so it bounds the change from below. That
+        guards against chance cancellation, and without curvature it makes the unit the move that
+        would use up f. A gradient that is all rounding error, as a bias's before BatchNorm, must
+        not get that enormous unit.
+        """
+        site, dtype = self.site, self.energy.dtype
+        g, s, y, h = (lax.abs(trees.cast(a, dtype)) for a in leaves)
+        change = select(s > 0, y * (h / s), y) + GRADIENT_WEIGHT * site.share * g
+        found, least = change * h / self.energy, lax.square(h / (site.share * site.extent))
+        erratic = (y >= ALL_CHANGED * g) | (self.at_start & (g <= error))
+        limited = erratic & (y <= error) & (found < least)
+        return select(limited, least, found) + float(jnp.finfo(dtype).tiny), limited
+
+    def _statistics(self, error: jax.Array, probe: Probe, operands: Any) -> tuple[jax.Array, ...]:
+        """The mean, variance and peak of the logarithms. NaN if the probe cannot be believed.
+
+        It may have landed on a plateau, where every gradient has changed by its own size.
+        """
+
+        def terms(x: Any, g: Any, s: Any, y: Any, h: Any) -> list[jax.Array]:
+            energy, limited = self._energy(error, g, s, y, h)
+            a, allowed = select(limited, 0, _logarithm(energy)), abs(s) * (abs(g) + abs(y))
+            return [(~limited).astype(a.dtype), a, a * a, allowed, select(limited, -jnp.inf, a)]
+
+        count, total, square, allowed, peak = reduced(terms, error.dtype, *operands, maxima=1)
+        believed = (abs(probe.rise) <= UNEXPLAINED * allowed + self.noise) & (allowed < jnp.inf)
+        share = select(believed, 1 / jnp.maximum(count, 1), jnp.nan)
+        mean = share * total
+        return mean, share * square - mean * mean, peak - mean
+
+
+def _logarithm(value: jax.Array) -> jax.Array:
+    """Within 0.04, from the bits of a positive float. The true one is slow to compile."""
+    kind = jnp.finfo(value.dtype)
+    bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{kind.bits}")).astype(value.dtype)
+    return bits * (math.log(2) / 2**kind.nmant) - math.log(2) * (kind.maxexp - 1.043)
+
+
+def _averaged(energy: jax.Array, usual: jax.Array, even: jax.Array) -> jax.Array:
+    """Once the energies are even, steps shrink. Logarithms would make much of a cancellation."""
+    count = (even - BEFORE_AVERAGING).astype(usual.dtype)
+    pull = jnp.minimum(energy - usual, MOST_PULL * usual) / (count / 2 + 1)
+    return select(count > 0, usual + pull, energy)

@@ -1,0 +1,120 @@
+"""Conjugate directions for a large problem, from linear conjugate gradients in its units.
+
+The right-hand side is the gradient with a random part, since a symmetric gradient never leaves its
+subspace. The residual cannot fall along a direction of negative curvature, so the iteration either
+meets such a direction, or converges and so shows that there is none, or runs out of steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Tree
+from jaxcgd._curvature import along
+from jaxcgd._curvature.along import Aim, Findings, Length
+from jaxcgd._curvature.random import times_random
+from jaxcgd._curvature.site import Probe, Site
+
+RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's energy
+CONVERGED = 0.03  # the residual's length, over one element of that part
+
+
+class Conjugation(NamedTuple):
+    """What changes from probe to probe. The first two are in units of the sizes."""
+
+    residual: Tree
+    direction: Tree
+    step: Tree  # Newton's within the directions so far, or a concave direction
+    square: jax.Array  # of the residual
+    count: jax.Array  # of directions
+    length: Length
+    findings: Findings
+    done: jax.Array
+
+
+class Krylov(NamedTuple):
+    """What is fixed. A move of ``sizes`` has about the energy, in each variable."""
+
+    site: Site
+    aim: Aim
+    held: Tree | None
+    most: jax.Array  # directions
+
+    def begin(self, spare: Tree) -> Conjugation:
+        """With nothing in it yet. The step is ``spare`` until it is written, to save a vector."""
+        zeros, one = trees.zeros_like(self.site.grad), jnp.ones_like(self.aim.energy)
+        findings, no = Findings.none(one), jnp.bool_(False)
+        return Conjugation(zeros, zeros, spare, one, jnp.int32(0), Length.first(one), findings, no)
+
+    def move(self, old: Conjugation, sizes: Tree) -> Tree:
+        """Along the direction."""
+        return trees.scale(old.length.value, self._times(sizes, old.direction))
+
+    def observe(
+        self, old: Conjugation, sizes: Tree, probe: Probe, opening: jax.Array
+    ) -> Conjugation:
+        """Take in one probe. While ``opening`` that was not ours, and only the sizes are new."""
+        site, dtype = self.site, self.aim.energy.dtype
+        length, bend = along.measured(site, self.aim, old.length, probe, ~opening)
+        used = bend.taken & ~bend.flat
+
+        change = probe.change
+        if self.held is not None:  # undo the reflections, which keeps the products symmetric
+            change = jax.tree.map(
+                lambda y, s, p: jnp.where(s * p < 0, -y, y), change, probe.move, old.direction
+            )
+        alpha = old.square * old.length.value / bend.pivot
+        residual = trees.where(
+            used, trees.add_scaled(old.residual, -alpha, self._times(sizes, change)), old.residual
+        )
+        residual = self._free(trees.where(opening, self._target(sizes), residual))
+        square = trees.stored_dot(residual, residual, dtype)
+        beta = jnp.where(opening, 0, square / old.square)
+        turned = trees.add_scaled(residual, beta, old.direction)
+
+        kept = trees.where(bend.concave | (old.count == 0), trees.zeros_like(old.step), old.step)
+        step = trees.add_scaled(kept, bend.fall / jnp.abs(bend.pivot), probe.move)
+        findings = old.findings._replace(
+            promise=jnp.where(used & bend.concave, 0, old.findings.promise)
+        )
+        # The next direction is guessed to have the curvature of this one.
+        guess = old.length.value * jnp.sqrt(self.aim.energy / jnp.abs(bend.pivot) / beta)
+        first = Length.first(jnp.where(opening, lax.rsqrt(square), guess))
+        count = old.count + bend.taken.astype(jnp.int32)
+        solved = square < (CONVERGED * RANDOM_PART / trees.size(site.x) ** 0.5) ** 2
+        return Conjugation(
+            residual=residual,
+            direction=trees.where(used | opening, turned, old.direction),
+            step=trees.where(used, step, old.step),
+            square=square,
+            count=count,
+            length=trees.where(bend.taken | opening, first, length),
+            findings=findings.including(bend),
+            done=bend.taken & (bend.flat | bend.concave | solved | (count >= self.most)),
+        )
+
+    def step(self, end: Conjugation) -> Tree:
+        """In the working dtype."""
+        return jax.tree.map(lambda a: trees.cast(a, self.aim.energy.dtype), end.step)
+
+    def _target(self, sizes: Tree) -> Tree:
+        part = RANDOM_PART / trees.size(self.site.x) ** 0.5
+        grad = self.site.grad
+        noise = jax.tree.map(
+            lambda g: jnp.full_like(g, part + 1j * part if jnp.iscomplexobj(g) else part), grad
+        )
+        return trees.add_scaled(
+            times_random(noise, 0), -1 / self.aim.energy, self._times(sizes, grad)
+        )
+
+    def _free(self, vector: Tree) -> Tree:
+        if self.held is None:
+            return vector
+        return jax.tree.map(lambda held, a: jnp.where(held, 0, a), self.held, vector)
+
+    @staticmethod
+    def _times(sizes: Tree, vector: Tree) -> Tree:
+        return jax.tree.map(lambda h, a: h.astype(a.dtype) * a, sizes, vector)

@@ -1,0 +1,98 @@
+"""The point whose curvature is measured, and probes around it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import trees
+from jaxcgd._base.box import Box, Region
+from jaxcgd._base.objective import Evaluation
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.trees import Tree
+
+
+class Site(NamedTuple):
+    """A point with its value and gradient."""
+
+    x: Tree
+    fun: jax.Array
+    jac: Tree
+    extent: jax.Array  # a length to go by, where curvature gives none
+    precision: Precision
+    region: Region
+
+    @property
+    def share(self) -> float:
+        """A first probe's share of a unit: small for the model's sake, and large for rounding's."""
+        return float(self.precision.point_eps ** (1 / 3))
+
+    @property
+    def grad(self) -> Tree:
+        """The gradient, pointing uphill."""
+        return self.unpinned(self.wide(trees.conj(self.jac)))
+
+    def moved(self, move: Tree) -> Tree:
+        """``x + move``. A variable that a bound stops goes the other way, if that has more room."""
+        moved = trees.cast_like(jax.tree.map(jnp.add, self.wide(self.x), move), self.x)
+        if not isinstance(self.region, Box):
+            return moved
+
+        def inwards(low: Any, up: Any, x: jax.Array, g: jax.Array, new: jax.Array) -> jax.Array:
+            ahead, back = jnp.clip(new, low, up), jnp.clip(x + (x - new), low, up)
+            turns = (ahead != new) & (jnp.abs(back - x) > jnp.abs(ahead - x))
+            return jnp.where(jnp.isinf(g), x, jnp.where(turns, back, ahead))
+
+        return self.region.map(inwards, self.x, self.jac, moved)
+
+    def held(self, negligible: jax.Array) -> Tree | None:
+        """Which variables a bound stops before they gain that much. None without bounds.
+
+        One whose gradient is itself negligible is not held: f may be concave towards the inside.
+        """
+
+        def of_leaves(low: Any, up: Any, x: jax.Array, g: jax.Array) -> jax.Array:
+            gap = trees.cast(jnp.where(g > 0, x - low, up - x), negligible.dtype)
+            size = jnp.abs(trees.cast(g, negligible.dtype))
+            pressed = (size * gap <= negligible) & (size * self.extent > negligible)
+            return pressed | (low == up) | jnp.isinf(g)
+
+        return (
+            self.region.map(of_leaves, self.x, self.jac) if isinstance(self.region, Box) else None
+        )
+
+    def wide(self, tree: Tree) -> Tree:
+        """In the working dtype."""
+        return jax.tree.map(lambda a: trees.cast(a, self.precision.dtype), tree)
+
+    def unpinned(self, tree: Tree) -> Tree:
+        """Zero for the variables that cannot be probed."""
+        if not isinstance(self.region, Box):
+            return tree
+        return self.region.map(
+            lambda low, up, g, a: jnp.where((low == up) | jnp.isinf(g), 0, a), self.jac, tree
+        )
+
+
+class Probe(NamedTuple):
+    """An evaluation near a site. Differences are formed where they are used, and never stored."""
+
+    site: Site
+    x: Tree
+    at: Evaluation
+
+    @property
+    def move(self) -> Tree:
+        """As it was after rounding, and after the bounds."""
+        return jax.tree.map(jnp.subtract, *self.site.wide((self.x, self.site.x)))
+
+    @property
+    def change(self) -> Tree:
+        """Of the gradient, pointing uphill."""
+        change = jax.tree.map(jnp.subtract, *self.site.wide((self.at.jac, self.site.jac)))
+        return self.site.unpinned(trees.conj(change))
+
+    @property
+    def rise(self) -> jax.Array:
+        """Of f."""
+        return self.at.fun.astype(self.site.fun.dtype) - self.site.fun

@@ -1,0 +1,331 @@
+"""By default a solve stops only at a minimum, and always at one.
+
+Objectives of one size share a compiled solve, which picks one by its number.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.lax import stop_gradient
+from problems import METHODS, recorded, slow
+
+import jaxcgd
+from jaxcgd import Status
+
+
+class Case(NamedTuple):
+    fun: Any
+    start: Any
+    least: Any = 0.0  # None if there must be no success
+    evaluations: int = 10**6  # the most for `auto`
+
+
+def solver(cases, **options):
+    branches = [jax.value_and_grad(case.fun) for case in cases.values()]
+    both = jax.jit(lambda x, k: jax.lax.switch(k, branches, x))
+
+    def solve(name):
+        start, k = np.array(cases[name].start, float), list(cases).index(name)
+        return jaxcgd.minimize(lambda *a: both(*a)[0], start, k, value_and_grad=both, **options)
+
+    return solve
+
+
+def assert_outcomes(cases, subtests, method="auto", **options):
+    solve = solver(cases, method=method, **options)
+    for name, case in cases.items():
+        with subtests.test(name):
+            result = solve(name)
+            if case.least is None:
+                assert not result.success
+                continue
+            tolerance = 1e-7 if result.fun.dtype == np.float64 else 2e-5
+            assert result.success
+            assert result.fun == pytest.approx(case.least, rel=tolerance, abs=tolerance)
+            assert method != "auto" or result.nfev <= case.evaluations
+
+
+def four_unknowns():
+    random, times = np.random.default_rng(0), np.linspace(0, 5, 60)
+    decays, counts = 2 * np.exp(-3 * times) + np.exp(-0.4 * times), np.array([30.0, 12, 7, 51])
+    entropy = -counts @ np.log(counts / 100)
+    features = random.normal(size=(50, 4))
+    signs, noisy = np.sign(features @ [1, 2, -1, 0.5]), random.normal(size=50)
+    collinear = features @ np.array([[1, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 0], [0, 0, 0, 0]])
+
+    def two_decays(p):
+        return jnp.sum((jnp.exp(-times[:, None] * p[1::2]) @ p[::2] - decays) ** 2)
+
+    def shifted_softmax(p):
+        return -counts @ jax.nn.log_softmax(jnp.pad(p[:3], (1, 0)) + p[3])
+
+    def fit(matrix):
+        least = np.sum((matrix @ np.linalg.lstsq(matrix, noisy)[0] - noisy) ** 2)
+        return lambda p: jnp.sum((matrix @ p - noisy) ** 2), np.zeros(4), least
+
+    def with_noise(p):
+        wobble = 1e-4 * stop_gradient(jnp.sin(1e12 * p)) @ (p - stop_gradient(p))
+        return fit(features)[0](p) + wobble + 1e-6 * stop_gradient(jnp.sin(1e11 * p.sum()))
+
+    zeros, ones, spread = np.zeros(4), np.ones(4), np.linspace(-1, 1.3, 4)
+    return {
+        "equal rates": Case(two_decays, ones),
+        "products from zero": Case(
+            lambda p: (p[0] * p[1] - 2) ** 2 + (p[2] * p[3] + 1) ** 2, zeros
+        ),
+        "no diagonal": Case(lambda p: p[0] * p[1] + jnp.sum(p**4), zeros, -1 / 8),
+        "a product and a penalty": Case(
+            lambda p: (p[0] * p[1] - 2) ** 2 + 10 * p[1] ** 2 + 0.1 * p[0] ** 2, zeros, 3
+        ),
+        "a maximum at f = 0": Case(lambda p: jnp.sum(jnp.cos(p) - 1), zeros, -8),
+        "a saddle above a constant": Case(lambda p: 1e4 + jnp.sum((p * p - 1) ** 2), zeros, 1e4),
+        "a cancelling shift": Case(shifted_softmax, [0.1, 0.2, 0.3, 0.4], entropy, 22),
+        "the same from zero": Case(shifted_softmax, zeros, entropy, 25),
+        "all logits": Case(lambda p: -counts @ jax.nn.log_softmax(p), zeros, entropy, 25),
+        "collinear": Case(*fit(collinear), 25),
+        "separable": Case(
+            lambda p: jnp.mean(jax.nn.softplus(-signs * (features @ p))), zeros, 0, 100
+        ),
+        "a quartic": Case(lambda p: jnp.sum((p - 1) ** 4), 3 * spread, 0, 70),
+        "no second derivative": Case(lambda p: 1 + jnp.sum(jnp.abs(p - spread) ** 1.5), zeros, 1),
+        "a wrong second derivative": Case(
+            lambda p: (lambda r: 2 * stop_gradient(r) @ r - stop_gradient(r @ r))(p - spread), zeros
+        ),
+        "1 - cos": Case(lambda p: counts @ (1 - jnp.cos(p - p.mean() / 2)), spread),
+        "a root less 1": Case(
+            lambda p: counts @ (jnp.sqrt(1 + (p - p[0] / 3 - 1) ** 2) - 1), spread
+        ),
+        "noise": Case(with_noise, zeros, fit(features)[2], 150),
+        "kinks": Case(lambda p: jnp.sum(jnp.abs(features @ p - noisy)), zeros, None),
+        "small kinks": Case(lambda p: 1e-10 * jnp.sum(jnp.abs(p - 0.3)), spread, None),
+        "a wrong gradient": Case(lambda p: 2 * stop_gradient(p @ p) - p @ p, ones, None),
+        "a wall": Case(lambda p: jnp.where(p[0] > 1, jnp.nan, jnp.sum((p - 3) ** 2)), zeros, None),
+        "a saddle with no floor": Case(lambda p: p[0] ** 2 - p[1] ** 2, [1, 0, 0, 0], None),
+    }
+
+
+@pytest.mark.parametrize(
+    ("method", "x64"),
+    [("auto", True), ("auto", False), *slow(*((m, True) for m in METHODS), ("cg", False))],
+)
+def test_four_unknowns(method, x64, subtests):
+    with jax.enable_x64(x64):
+        assert_outcomes(four_unknowns(), subtests, method)
+
+
+def many_unknowns(n):
+    random, weights = np.random.default_rng(n), np.linspace(1, 300, n - 1)
+    factor = random.normal(size=(n // 2, 2))
+    rotation, curvatures = np.linalg.qr(random.normal(size=(n, n)))[0], np.geomspace(1, 1e3, n)
+    curvatures[0] = -1
+
+    def hidden(p):
+        turned = rotation @ p
+        return curvatures @ turned**2 / 2 + turned[0] ** 4 / 4
+
+    def factorised(p):
+        u = p.reshape(-1, 2)
+        return jnp.mean((u @ u.T - factor @ factor.T) ** 2)
+
+    def log_cosh(p):
+        return weights @ jnp.log(jnp.cosh(p[:-1] - p[-1])) + (p[-1] - 1) ** 2
+
+    def rank_one(p):
+        return jnp.mean((jnp.outer(*jnp.split(p, 2)) - np.outer(*factor.T)) ** 2)
+
+    zeros = np.zeros(n)
+    return {
+        "a symmetric factor from zero": Case(factorised, zeros),
+        "two factors from zero": Case(rank_one, zeros),
+        "one direction of negative curvature": Case(hidden, zeros, -1 / 4),
+        "a saddle on the way": Case(
+            lambda p: weights @ (p[1:] - 1) ** 2 + (p[0] ** 2 - 1) ** 2, zeros
+        ),
+        "log cosh": Case(log_cosh, np.append(np.linspace(-1, 2, n - 1), 0)),
+        "one enormous unit": Case(
+            lambda p: 1 + weights @ (p[1:] - 1) ** 2 + (p[0] / 1e7 - p[1]) ** 2, zeros, 1
+        ),
+        "a lasso": Case(
+            lambda p: jnp.sum((rotation[::2] @ p - 1) ** 2) + jnp.abs(p).sum(), zeros + 1, None
+        ),
+    }
+
+
+@pytest.mark.parametrize(
+    ("n", "method", "x64"),
+    [
+        (400, "auto", True),
+        *slow((400, "auto", False), (400, "cg", True), (100, "auto", False), (30, "lbfgs", True)),
+    ],
+)
+def test_many_unknowns(n, method, x64, subtests):
+    with jax.enable_x64(x64):
+        assert_outcomes(many_unknowns(n), subtests, method)
+
+
+@pytest.mark.parametrize("x64", [True, *slow(False)])
+def test_a_straight_molecule_bends_and_stays_where_it_is(x64):
+    def energy(atoms):
+        u, v = atoms[0] - atoms[1], atoms[2] - atoms[1]
+        bonds = jnp.linalg.norm(jnp.stack([u, v]), axis=1)
+        return 1 + 5 * jnp.sum((bonds - 0.96) ** 2) + (u @ v / bonds.prod() + 0.25) ** 2 / 2
+
+    with jax.enable_x64(x64):
+        result = jaxcgd.minimize(energy, np.outer([1, 0, -1], [0, 0, 1.0]))
+    assert result.success and result.fun == pytest.approx(1) and result.nfev < 150
+    assert np.abs(result.x).max() < 5
+
+
+def test_a_variable_leaves_a_bound_where_f_is_concave():
+    random = np.random.default_rng(0)
+    groups = 1.5 * random.normal(size=(30, 1)) + random.normal(size=(30, 5))
+    means = groups.mean(axis=1)
+    within = np.sum((groups - means[:, None]) ** 2)
+
+    def deviance(p):
+        total = p[1] ** 2 + 5 * p[2] ** 2
+        between = 5 * jnp.sum((means - p[0]) ** 2) / total + 30 * jnp.log(total)
+        return within / p[1] ** 2 + 120 * jnp.log(p[1] ** 2) + between
+
+    result = jaxcgd.minimize(
+        deviance, np.array([0.0, 1, 0]), bounds=(np.array([-9, 0.01, 0]), None)
+    )
+    expected = means.mean(), (within / 120) ** 0.5, (means.var() - within / 600) ** 0.5
+    assert result.success
+    np.testing.assert_allclose(result.x, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [30, 400])
+def test_saddles_in_a_corner_of_the_box(n, subtests):
+    target, zeros = np.outer(*np.random.default_rng(0).random((2, n // 2))), np.zeros(n)
+
+    def product(p, sign):
+        return jnp.mean((jnp.outer(*jnp.split(p, 2)) - sign * target) ** 2)
+
+    cases = {
+        "non-negative factors": Case(functools.partial(product, sign=1), zeros),
+        "a corner that is the minimum": Case(
+            functools.partial(product, sign=-1), zeros, np.mean(target**2)
+        ),
+        "one variable": Case(lambda p: jnp.sum((p[1:] - 1) ** 2) + (p[0] ** 2 - 1) ** 2, zeros),
+    }
+    assert_outcomes(cases, subtests, bounds=(0, None))
+
+
+@pytest.mark.slow
+def test_a_gaussian_process_whose_likelihood_is_noisy():
+    def likelihood(p, sites):
+        kernel = jnp.exp(p[0] - 0.5 * ((sites[:, None] - sites) / jnp.exp(p[1])) ** 2)
+        factor = jnp.linalg.cholesky(kernel + (1e-4 + jnp.exp(p[2])) * jnp.eye(30))
+        whitened = jax.scipy.linalg.solve_triangular(factor, 300 + 100 * jnp.sin(sites), lower=True)
+        return whitened @ whitened / 2 + jnp.log(jnp.diag(factor)).sum()
+
+    results = []
+    for random in map(np.random.default_rng, range(12)):
+        sites = np.append(0.5 + 1e-3 * random.normal(size=20), random.uniform(-3, 3, 10))
+        results.append(jaxcgd.minimize(likelihood, random.normal(size=3), sites))
+    # A few paths lead to where the factorisation has no digits at all, and fail.
+    right = [r.nfev < 300 and r.x[2] < -15 for r in results if r.success]
+    assert all(right) and len(right) >= 10
+
+
+def test_a_start_where_the_model_underflows_is_called_flat():
+    times = np.linspace(100, 160, 61)
+
+    def misfit(p):
+        peak = p[0] * jnp.exp(-(((times - p[1]) / p[2]) ** 2) / 2)
+        return jnp.sum((peak - np.exp(-((times - 130) ** 2) / 18)) ** 2)
+
+    far, near = (jaxcgd.minimize(misfit, np.array(x)) for x in ([1.0, 1, 1], [1.0, 128, 2]))
+    assert "flat" in far.message and "start nearer the data" in far.message
+    assert near.success and near.message.startswith("Converged")
+
+
+@pytest.mark.slow
+def test_float32_takes_no_more_evaluations_than_float64():
+    random, (row, column) = np.random.default_rng(0), np.mgrid[:7, :7]
+
+    def spot(p):
+        return p[0] * jnp.exp(-((row - p[1]) ** 2 + (column - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
+
+    truths = [500, 3, 3, 1.2, 20] * random.uniform(0.85, 1.15, (60, 5))
+    images = np.array([spot(p) for p in truths]) + 5 * random.normal(size=(60, 7, 7))
+
+    def fit(image):
+        start = np.array([400, 3, 3, 1, 10.0])
+        return jaxcgd.minimize(lambda p: jnp.sum((spot(p) - image) ** 2), start)
+
+    double = jax.device_get(jax.lax.map(fit, images))
+    with jax.enable_x64(False):
+        single = jax.device_get(jax.lax.map(fit, images.astype(np.float32)))
+    assert single.success.all() and np.median(single.nfev) <= np.median(double.nfev) <= 30
+    np.testing.assert_allclose(single.x, double.x, rtol=1e-4)
+
+
+def wells(x):
+    return jnp.sum((x * x - 1) ** 2)
+
+
+def test_every_front_end_leaves_a_saddle_and_a_given_tolerance_does_not():
+    def in_numpy(x):
+        return np.sum((x * x - 1) ** 2), 4 * x * (x * x - 1)
+
+    zeros, stepper = np.zeros(2), jaxcgd.Solver(wells)
+    state = stepper.init(zeros)
+    while not state.done:
+        state = stepper.step(state)
+    hosted = scipy.optimize.minimize(in_numpy, zeros, jac=True, method=jaxcgd.scipy_method)
+    for result in state, hosted:
+        assert result.success
+        np.testing.assert_allclose(np.abs(result.x), 1)
+    given = jaxcgd.minimize(wells, zeros, gtol=1e-6)
+    assert given.success and given.nfev == 1 and not given.x.any()
+
+
+@pytest.mark.slow
+def test_saddles_of_pytrees_and_complex_numbers_under_vmap_and_grad():
+    def radius(target):
+        def fun(p):
+            return ((p["z"] * p["z"].conj()).real - target) ** 2 + wells(p["x"])
+
+        return abs(jaxcgd.minimize(fun, {"z": 0j, "x": np.zeros(2)}).x["z"])
+
+    values, slopes = jax.vmap(jax.value_and_grad(radius))(np.array([4.0, 9]))
+    np.testing.assert_allclose([values, slopes], [[2, 3], [1 / 4, 1 / 6]], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2, 150])
+def test_a_check_is_counted_keeps_to_the_budget_and_repeats_itself(n):
+    spy, points = recorded(wells)
+    first, again = (jaxcgd.minimize(spy, np.zeros(n), maxfev=1000) for _ in range(2))
+    assert first.success and (first.x == again.x).all()
+    for budget in range(1, int(first.nfev), 2):
+        points.clear()
+        result = jaxcgd.minimize(spy, np.zeros(n), maxfev=budget)
+        jax.effects_barrier()
+        assert result.nfev == len(points) <= budget
+        assert result.fun < 1e-12 if result.success else result.status == Status.MAX_EVALUATIONS
+
+
+@pytest.mark.slow
+def test_a_gradient_that_jax_cannot_differentiate():
+    def on_host(function, x):
+        return jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    @jax.custom_vjp
+    def terms(x):
+        return on_host(lambda x: (x * x - 1) ** 2, x)
+
+    terms.defvjp(
+        lambda x: (terms(x), x), lambda x, g: (g * on_host(lambda x: 4 * x * (x * x - 1), x),)
+    )
+    with jax.enable_x64(False):
+        result = jaxcgd.minimize(lambda x: terms(x).sum(), np.zeros(3))
+    assert result.success and result.fun < 1e-10
