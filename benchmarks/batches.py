@@ -12,6 +12,7 @@ import jaxcgd
 from benchmarks import solvers
 from benchmarks.common import Run, geometric_mean, rosenbrock, side_by_side, table
 from benchmarks.store import Row
+from benchmarks.zoo.work import curve_fit, decay_residuals
 
 GTOL, BUDGET = 1e-6, 2000
 PEERS = ["optax L-BFGS", "optimistix L-BFGS"]
@@ -140,3 +141,28 @@ def growth(run: Run) -> str:
     return "\n\n".join(
         table(list(rows[0])[1:], (list(row.values())[1:] for row in rows)) for rows in parts
     )
+
+
+def _time_errors(members: int) -> list[Row]:
+    work = curve_fit(members)
+
+    def compiled(function: Callable[..., jax.Array], *inputs: Any) -> Callable[[], jax.Array]:
+        inputs = jax.device_put(tuple(np.asarray(a, float) for a in inputs))
+        return functools.partial(jax.jit(jax.vmap(function)).lower(*inputs).compile(), *inputs)
+
+    starts = np.tile([2, 1.5, 0.5], (members, 1))
+    fits = compiled(lambda x, y: jaxcgd.minimize(work.fun, x, y).x, starts, work.data)
+    runs = {"the fits": fits}
+    for name, fun in ("Hessian", work.fun), ("residuals", decay_residuals):
+        errors = functools.partial(jaxcgd.covariance, fun, residuals=name == "residuals")
+        runs[f"errors, by the {name}"] = compiled(
+            lambda x, y, errors=errors: errors(x, y).stderr, fits(), work.data
+        )
+    return [{"work": name, "seconds": t} for name, (t, _) in side_by_side(runs, 5.0).items()]
+
+
+def errors(run: Run) -> str:
+    """Seconds for 100,000 three-parameter fits, and for their standard errors."""
+    case = functools.partial(_time_errors, 1000 if run.quick else 100_000)
+    rows = run.measure("errors", {"decay": case}).rows
+    return table(["work", "seconds"], ([row["work"], row["seconds"]] for row in rows))

@@ -1,108 +1,166 @@
 """The wait for a first answer, each in a new process, and the size of the program behind it."""
 
 import functools
+import json
+import os
+import re
+import subprocess
+import sys
+import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+import optax
 
 import jaxcgd
 from benchmarks import solvers
+from benchmarks.common import Run, geometric_mean, table
+from benchmarks.store import Row
+from benchmarks.zoo.work import WORK, Work, curve_fit, decay_residuals
 
-ITERATIONS = 5
-PEERS = ["optax L-BFGS", "optimistix L-BFGS"]
-TIMES = np.linspace(0, 4, 32, dtype=np.float32)
-
-
-class Work(NamedTuple):
-    """``fun(x, data)`` from ``x0``. A batch has a row of data for each member."""
-
-    fun: Callable[[Any, Any], jax.Array]
-    x0: Any
-    data: Any
-    bounds: Any = None
-    batched: bool = False
+ITERATIONS, GTOL, REPEATS = 5, 1e-4, 3
+PLAIN, REFERENCE, FITTER = "auto, without jit", "optax L-BFGS", "optimistix Levenberg-Marquardt"
+SOLVERS = ["auto", PLAIN, REFERENCE, "optimistix L-BFGS"]
+TRAINED = ["logistic regression, 30", "a physics-informed network, 609", "a stencil, 10,000"]
+BATCH_SOLVERS = ["auto", "optimistix BFGS", FITTER, REFERENCE]
+BATCH_ITERATIONS = 200
 
 
-def _normal(*shape: int) -> np.ndarray:
-    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
-
-
-def _curve_fit(members: int = 0, bounds: Any = None) -> Work:
-    data = 2 * np.exp(-1.5 * TIMES) + 0.5 + 0.02 * _normal(*[members][:members], TIMES.size)
-
-    def misfit(p: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - y) ** 2)
-
-    return Work(misfit, np.ones(3, np.float32), data, bounds, members > 0)
-
-
-def _logistic() -> Work:
-    def loss(w: jax.Array, signed: jax.Array) -> jax.Array:
-        return jnp.mean(jax.nn.softplus(-signed @ w)) + 1e-3 * w @ w
-
-    return Work(loss, np.zeros(30, np.float32), _normal(500, 30) + 0.2)
-
-
-def _simulator() -> Work:
-    def misfit(p: jax.Array, seen: jax.Array) -> jax.Array:
-        def step(u: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            u = u + 0.05 * u * jnp.stack([p[0] - p[1] * u[1], p[2] * u[0] - p[3]])
-            return u, u
-
-        return jnp.mean((lax.scan(step, jnp.ones(2), length=len(seen))[1] - seen) ** 2)
-
-    return Work(misfit, np.array([1, 0.8, 0.5, 0.7], np.float32), 1 + 0.1 * _normal(100, 2))
-
-
-def _network() -> Work:
-    def u(layers: Any, t: jax.Array, x: jax.Array) -> jax.Array:
-        hidden = jnp.stack([t, x])
-        for weights, bias in layers[:-1]:
-            hidden = jnp.tanh(hidden @ weights + bias)
-        return t * (1 - x * x) * (hidden @ layers[-1][0] + layers[-1][1])[0] - jnp.sin(jnp.pi * x)
-
-    def burgers(layers: Any, t: jax.Array, x: jax.Array) -> jax.Array:
-        u_t, u_x = jax.grad(u, (1, 2))(layers, t, x)
-        return u_t + u(layers, t, x) * u_x - 0.05 * jax.grad(jax.grad(u, 2), 2)(layers, t, x)
-
-    def loss(layers: Any, points: jax.Array) -> jax.Array:
-        return jnp.mean(jax.vmap(burgers, (None, 0, 0))(layers, *points) ** 2)
-
-    shapes = (2, 16), (16, 16), (16, 16), (16, 1)
-    layers = [(_normal(m, n) / m**0.5, np.zeros(n, np.float32)) for m, n in shapes]
-    return Work(loss, layers, np.tanh(_normal(2, 500)))
-
-
-def _stencil() -> Work:
-    def energy(u: jax.Array, noisy: jax.Array) -> jax.Array:
-        rough = jnp.diff(u, axis=0)[:, 1:] ** 2 + jnp.diff(u, axis=1)[1:] ** 2
-        return jnp.sum((u - noisy) ** 2) + jnp.sum(jnp.sqrt(rough + 0.01))
-
-    return Work(energy, np.zeros((100, 100), np.float32), _normal(100, 100))
-
-
-WORK: dict[str, Callable[[], Work]] = {
-    "a curve fit, 3 unknowns": _curve_fit,
-    "the same with bounds": functools.partial(_curve_fit, bounds=(0, 5)),
-    "logistic regression, 30": _logistic,
-    "a simulator by scan, 4": _simulator,
-    "a physics-informed network, 609": _network,
-    "a stencil, 10,000": _stencil,
-    "1,000 curve fits under vmap": functools.partial(_curve_fit, 1000),
-}
-
-
-def solve_function(work: Work, solver: str, iterations: int = ITERATIONS) -> Callable[..., Any]:
-    """A function of the start and the data, as each library's users would call it."""
+def _solve(work: Work, solver: str, iterations: int) -> Callable[..., Any]:
+    """A function of the start and the data."""
 
     def solve(x0: Any, data: Any) -> Any:
-        if solver == "auto":
+        if solver in ("auto", PLAIN):
             return jaxcgd.minimize(work.fun, x0, (data,), bounds=work.bounds, maxiter=iterations).x
-        return solvers.JITTED[solver](lambda x: work.fun(x, data), x0, 1e-4, iterations).x
+        if solver == FITTER:
+            import optimistix
+
+            fitter = optimistix.LevenbergMarquardt(GTOL, GTOL)
+            return optimistix.least_squares(
+                decay_residuals, fitter, x0, data, max_steps=iterations, throw=False
+            ).value
+        return solvers.JITTED[solver](lambda x: work.fun(x, data), x0, GTOL, iterations).x
 
     mapped = jax.vmap(solve, (None, 0)) if work.batched else solve
-    return mapped if solver == "auto" and not work.batched else jax.jit(mapped)
+    return mapped if solver == PLAIN else jax.jit(mapped)
+
+
+def _first_step(work: Work, solver: str) -> Callable[..., Any]:
+    optimiser = jaxcgd.cg_descent(method="auto") if solver == "auto" else optax.lbfgs()
+
+    @jax.jit
+    def step(params: Any, state: Any, data: Any) -> Any:
+        def loss(params: Any) -> jax.Array:
+            return work.fun(params, data)
+
+        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return optax.apply_updates(params, updates), state
+
+    return lambda x0, data: step(x0, optimiser.init(x0), data)
+
+
+def _here(kind: str, name: str, solver: str) -> Row:
+    """The first and the second call, in a process that has compiled nothing of the kind."""
+    if "optimistix" in solver:
+        __import__("optimistix")
+    jax.jit(jnp.negative)(1.0)  # starts the backend
+    work = curve_fit(int(name)) if kind == "batch" else WORK[name]()
+    iterations = BATCH_ITERATIONS if kind == "batch" else ITERATIONS
+    call = _first_step(work, solver) if kind == "step" else _solve(work, solver, iterations)
+    inputs, times = jax.device_put((work.x0, work.data)), [time.perf_counter()]
+    for _ in range(2):
+        jax.block_until_ready(call(*inputs))
+        times.append(time.perf_counter())
+    return dict(zip(("first", "second"), np.diff(times).tolist(), strict=True))
+
+
+def _anew(kind: str, name: str, names: list[str], repeats: int) -> list[Row]:
+    """The solvers take turns, and each one's best time counts."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
+    found: dict[str, list[Row]] = {solver: [] for solver in names}
+    for solver in names * repeats:
+        command = [sys.executable, "-m", "benchmarks.first_call", kind, name, solver]
+        output = subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[1])
+        found[solver].append(json.loads(output))
+    return [
+        {"solver": solver, **{key: min(row[key] for row in rows) for key in rows[0]}}
+        for solver, rows in found.items()
+    ]
+
+
+def _seconds(run: Run, kind: str, cases: list[str], names: list[str]) -> dict[str, dict[str, Row]]:
+    cases, repeats = (cases[:1], 1) if run.quick else (cases, REPEATS if kind != "batch" else 1)
+    store = run.measure(
+        f"first-{kind}", {c: functools.partial(_anew, kind, c, names, repeats) for c in cases}
+    )
+    return {c: {r["solver"]: r for r in rows} for c in cases if (rows := store.select(case=c))}
+
+
+def _against_optax(found: dict[str, dict[str, Row]], names: list[str]) -> str:
+    times = {case: [rows[name]["first"] for name in names] for case, rows in found.items()}
+    ratios = [rows["auto"]["first"] / rows[REFERENCE]["first"] for rows in found.values()]
+    lines = [[case, *row, ratio] for (case, row), ratio in zip(times.items(), ratios, strict=True)]
+    means = map(geometric_mean, [*zip(*times.values(), strict=True), ratios])
+    return table(["work", *names, "auto / optax"], [*lines, ["geometric mean", *means]])
+
+
+def first_call(run: Run) -> str:
+    """Seconds for a first solve of five iterations, with default options. Peers get no bounds."""
+    return _against_optax(_seconds(run, "call", list(WORK), SOLVERS), SOLVERS)
+
+
+def first_step(run: Run) -> str:
+    """Seconds for the first step of a training loop, with the optimiser's init."""
+    names = ["auto", REFERENCE]
+    return _against_optax(_seconds(run, "step", TRAINED, names), names)
+
+
+def first_batch(run: Run) -> str:
+    """Seconds to the answer for so many curve fits, compiling included; then for a second call."""
+    found = _seconds(run, "batch", ["1000", "10000", "100000", "1000000"], BATCH_SOLVERS)
+    lines = [
+        [f"{int(size):,}", *("{first:.3g}, {second:.2g}".format(**rows[s]) for s in BATCH_SOLVERS)]
+        for size, rows in found.items()
+    ]
+    return table(["fits", *BATCH_SOLVERS], lines)
+
+
+def _program_size(text: str, flat: bool) -> tuple[int, int, int]:
+    """An evaluation is one pass of our flat loop, or a peer's iteration with one trial in it."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
+
+    def kernels(body: str) -> int:
+        return len(re.findall(r" (?:fusion|dot|copy|custom-call)\(", body))
+
+    def with_callees(body: str) -> tuple[int, int]:
+        """Each loop inside is counted for one pass, and each conditional with all its branches."""
+        called = re.findall(r"%([\w.\-]+)", " ".join(re.findall(r"(?:body|condition)=\S+", body)))
+        called += re.findall(r"%([\w.\-]+)", " ".join(re.findall(r"computations=\{.*?\}", body)))
+        inner = [with_callees(bodies[name]) for name in called]
+        tests = 2 * body.count(" while(") + body.count(" conditional(")
+        return kernels(body) + sum(k for k, _ in inner), tests + sum(t for _, t in inner)
+
+    loops = [bodies[name] for name in re.findall(r"body=%([\w.\-]+)", text)]
+    count, tests = max(with_callees(body) for body in loops if not (flat and " while(" in body))
+    return kernels(text), count, tests + 1
+
+
+def kernels(run: Run) -> str:
+    """The compiled curve fit: all its kernels, and the kernels and loop tests of one evaluation."""
+    work, lines = curve_fit(), []
+    with jax.enable_x64(False):
+        for solver in ["auto", REFERENCE, "optimistix L-BFGS", "optimistix BFGS"]:
+            text = _solve(work, solver, 100).lower(work.x0, work.data).compile().as_text()
+            lines.append([solver, *_program_size(text, flat=solver == "auto")])
+    return table(["solver", "kernels", "for an evaluation", "loop tests and branches"], lines)
+
+
+if __name__ == "__main__":
+    print(json.dumps(_here(*sys.argv[1:])))

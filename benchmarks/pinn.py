@@ -1,20 +1,19 @@
-"""Full-batch training in float32: physics-informed networks, and a larger regression."""
+"""Full-batch training: physics-informed networks, and a larger regression."""
 
 import functools
-import itertools
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from matplotlib.figure import Figure
 
 import jaxcgd
+from benchmarks import broyden
 from benchmarks.common import Run, geometric_mean, table
 from benchmarks.store import Row, Store
+from benchmarks.zoo import equations
 
 OURS, REFERENCE = 'cg_descent(method="auto")', "optax.lbfgs"
 OPTIMISERS = {
@@ -25,83 +24,13 @@ OPTIMISERS = {
 }
 _STEPS_PER_CALL = 10
 
-Loss = Callable[[Any], jax.Array]
-
-
-def _network(layers: Any, x: jax.Array) -> jax.Array:
-    for weights, bias in layers[:-1]:
-        x = jnp.tanh(x @ weights + bias)
-    return (x @ layers[-1][0] + layers[-1][1])[..., 0]
-
-
-def _second(u: Callable[[jax.Array], jax.Array], x: jax.Array, axis: int) -> tuple[Any, Any]:
-    """The first and second derivatives along one axis."""
-    unit = jnp.zeros_like(x).at[:, axis].set(1)
-    return jax.jvp(lambda x: jax.jvp(u, (x,), (unit,))[1], (x,), (unit,))
-
-
-def _poisson(random: np.random.Generator) -> Loss:
-    """-laplace(u) = f on a square, with the boundary values as a penalty."""
-    inside = jnp.asarray(random.uniform(-1, 1, (512, 2)))
-    edge = inside[:128] / jnp.abs(inside[:128]).max(axis=1, keepdims=True)
-    source = 2 * np.pi**2 * jnp.sin(np.pi * inside).prod(axis=1)
-
-    def loss(layers: Any) -> jax.Array:
-        u = functools.partial(_network, layers)
-        laplacian = _second(u, inside, 0)[1] + _second(u, inside, 1)[1]
-        return jnp.mean((laplacian + source) ** 2) + 10 * jnp.mean(u(edge) ** 2)
-
-    return loss
-
-
-def _burgers(random: np.random.Generator) -> Loss:
-    """u_t + u u_x = 0.05 u_xx from u = -sin(pi x), with the conditions built in."""
-    points = jnp.asarray(random.uniform([0, -1], 1, (512, 2)))
-
-    def loss(layers: Any) -> jax.Array:
-        def u(p: jax.Array) -> jax.Array:
-            t, x = p.T
-            return t * (1 - x**2) * _network(layers, p) - jnp.sin(np.pi * x)
-
-        u_x, u_xx = _second(u, points, 1)
-        return jnp.mean((_second(u, points, 0)[0] + u(points) * u_x - 0.05 * u_xx) ** 2)
-
-    return loss
-
-
-def _allen_cahn(random: np.random.Generator) -> Loss:
-    """u_t = 0.01 u_xx + u - u^3 from u = x^2 cos(pi x). No constant was chosen on this one."""
-    points = jnp.asarray(random.uniform([0, -1], 1, (512, 2)))
-
-    def loss(layers: Any) -> jax.Array:
-        def u(p: jax.Array) -> jax.Array:
-            t, x = p.T
-            return t * (1 - x**2) * _network(layers, p) + x**2 * jnp.cos(np.pi * x)
-
-        u_t, u_xx = _second(u, points, 0)[0], _second(u, points, 1)[1]
-        return jnp.mean((u_t - 0.01 * u_xx - u(points) + u(points) ** 3) ** 2)
-
-    return loss
-
-
-def _regression(random: np.random.Generator) -> Loss:
-    x = jnp.asarray(random.uniform(-1, 1, (1024, 4)))
-    y = jnp.sin(3 * x[:, 0] * x[:, 1]) + jnp.exp(x[:, 2]) * x[:, 3] ** 2
-    return lambda layers: jnp.mean((_network(layers, x) - y) ** 2)
-
-
-MODELS = {
-    "Poisson": (_poisson, [2, 22, 22, 1]),
-    "Burgers": (_burgers, [2, 22, 22, 22, 1]),
-    "Poisson, wider": (_poisson, [2, 29, 29, 29, 1]),
-    "Allen-Cahn": (_allen_cahn, [2, 24, 24, 24, 24, 1]),
-    "regression": (_regression, [4, 100, 100, 1]),
-}
+MODELS = equations.TUNING | equations.HELD_OUT
+EVALUATIONS, DENSE = 3000, 1500
 
 
 def _train(model: str, name: str, seeds: int, seconds: float) -> list[Row]:
-    (make, widths), optimiser = MODELS[model], OPTIMISERS[name]
-    loss = make(np.random.default_rng(0))
+    network, optimiser = MODELS[model], OPTIMISERS[name]
+    loss = network.loss
     cached = optax.value_and_grad_from_state(loss)
 
     def step(_: Any, carry: Any) -> Any:
@@ -113,11 +42,7 @@ def _train(model: str, name: str, seeds: int, seconds: float) -> list[Row]:
         return optax.apply_updates(params, updates), state
 
     def start(seed: int) -> Any:
-        random = np.random.default_rng(seed)
-        params = [
-            (jnp.asarray(random.normal(size=(a, b)) / a**0.5), jnp.zeros(b))
-            for a, b in itertools.pairwise(widths)
-        ]
+        params = network.start(seed)
         return params, optimiser.init(params)
 
     many = functools.partial(jax.lax.fori_loop, 0, _STEPS_PER_CALL, step)
@@ -133,6 +58,7 @@ def _train(model: str, name: str, seeds: int, seconds: float) -> list[Row]:
         kept = np.unique(np.linspace(0, len(losses) - 1, 100).astype(int))
         curve = {"times": np.take(times, kept).tolist(), "losses": np.take(losses, kept).tolist()}
         rows.append({"optimiser": name, "n": optax.tree.size(carry[0]), **curve})
+        rows[-1]["error"] = network.error(carry[0])
     return rows
 
 
@@ -142,7 +68,7 @@ def _losses(store: Store, model: str, name: str, seconds: float) -> np.ndarray:
 
 
 def full_batch(run: Run) -> str:
-    """The loss after equal time from random starts: three for auto and optax.lbfgs, else one."""
+    """In float32, after equal time from random starts: three for auto and optax.lbfgs, else one."""
     seeds, seconds = (1, 0.3) if run.quick else (3, 8.0)
 
     def case(model: str) -> list[Row]:
@@ -153,8 +79,8 @@ def full_batch(run: Run) -> str:
     with jax.enable_x64(False):
         store = run.measure("pinn", {model: functools.partial(case, model) for model in models})
     moments = 3 / 8 * seconds, seconds
-    figure, lines = Figure(figsize=(14, 3.2), layout="constrained"), []
-    for ax, model in zip(figure.subplots(1, len(MODELS)), models, strict=False):
+    figure, lines = Figure(figsize=(12, 9), layout="constrained"), []
+    for ax, model in zip(figure.subplots(3, 3).flat, models, strict=False):
         for colour, name in enumerate(OPTIMISERS):
             rows = store.select(case=model, optimiser=name)
             for row, label in zip(rows, [name, None, None], strict=False):
@@ -165,9 +91,62 @@ def full_batch(run: Run) -> str:
         ]
         cells = [f"{geometric_mean(g):.3g} ({g.min():.3g} to {g.max():.3g})" for g in gains]
         finals = [geometric_mean(_losses(store, model, name, seconds)) for name in OPTIMISERS]
-        lines.append([model, rows[0]["n"], *finals, *cells])
+        errors = [
+            geometric_mean(row["error"] for row in store.select(case=model, optimiser=name))
+            for name in (OURS, REFERENCE)
+        ]
+        lines.append([_label(model), rows[0]["n"], *finals, *cells, *errors])
     figure.axes[0].set(ylabel="loss")
     figure.axes[0].legend(fontsize="small")
     run.save(figure, "pinn")
     header = "model", "n", *OPTIMISERS, *(f"{REFERENCE} / auto at {t:g} s" for t in moments)
-    return f"After {seconds:g} s.\n\n{table(header, lines)}"
+    return f"After {seconds:g} s.\n\n{table([*header, 'our error', 'its error'], lines)}"
+
+
+def _label(model: str) -> str:
+    return model + ", held out" * (model in equations.HELD_OUT)
+
+
+def _race(model: str, seeds: int, evaluations: int) -> list[Row]:
+    network = MODELS[model]
+
+    def ours(x0: Any, budget: Any) -> tuple[Any, jax.Array]:
+        result = jaxcgd.minimize(network.loss, x0, gtol=0, maxfev=budget)
+        return result.x, result.nfev
+
+    peer = functools.partial(broyden.minimise, network.loss)
+    ours, peer = (jax.jit(f).lower(network.start(0), 1).compile() for f in (ours, peer))
+
+    def timed(solver: str, solve: Any, seed: int, budget: int) -> Row:
+        began = time.perf_counter()
+        x, _ = jax.block_until_ready(solve(network.start(seed), budget))
+        row = {"solver": solver, "n": optax.tree.size(x), "seconds": time.perf_counter() - began}
+        return {**row, "loss": float(network.loss(x)), "error": network.error(x)}
+
+    rows = []
+    for seed in range(seeds):
+        rows += [timed("Broyden", peer, seed, evaluations), timed("auto", ours, seed, evaluations)]
+        budget = int(evaluations * rows[-2]["seconds"] / rows[-1]["seconds"])
+        rows.append(timed("auto, in equal time", ours, seed, budget))
+    return rows
+
+
+def against_broyden(run: Run) -> str:
+    """In float64, after 3,000 evaluations from two starts: the loss, and in brackets the error."""
+    sizes = (1, 100) if run.quick else (2, EVALUATIONS)
+    models = [name for name, m in MODELS.items() if optax.tree.size(m.start(0)) <= DENSE]
+    cases = {m: functools.partial(_race, m, *sizes) for m in models[: 1 if run.quick else None]}
+    store, names = run.measure("broyden", cases), ["Broyden", "auto", "auto, in equal time"]
+
+    def line(label: str, size: Any, **case: str) -> list[Any]:
+        means = (
+            [
+                geometric_mean(r[k] for r in store.select(solver=s, **case))
+                for k in ("loss", "error")
+            ]
+            for s in names
+        )
+        return [label, size, *(f"{loss:.1e} ({error:.1e})" for loss, error in means)]
+
+    lines = [line(_label(m), rows[0]["n"], case=m) for m in cases if (rows := store.select(case=m))]
+    return table(["model", "n", *names], [*lines, line("geometric mean", "")])

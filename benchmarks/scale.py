@@ -1,8 +1,7 @@
-"""What grows with the problem: time per evaluation, memory, compile time, collectives."""
+"""What grows with the problem: time per evaluation, memory, collectives."""
 
 import functools
 import re
-import time
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 
 import jaxcgd
 from benchmarks import solvers
-from benchmarks.common import Run, rosenbrock, side_by_side, table
+from benchmarks.common import Run, side_by_side, table
 from benchmarks.store import Row
 
 
@@ -63,40 +62,6 @@ def stencil(run: Run) -> str:
     }
     rows = run.measure("stencil", cases).rows
     return table(list(rows[0]), (list(row.values()) for row in rows)) if rows else ""
-
-
-def _time_compile(x0: Any, repeats: int, batched: bool = False) -> list[Row]:
-    def fun(x: Any) -> jax.Array:
-        return sum(rosenbrock(leaf) for leaf in jax.tree.leaves(x))
-
-    solves = {
-        "auto": lambda x: jaxcgd.minimize(fun, x).x,
-        "cg with gtol": lambda x: jaxcgd.minimize(fun, x, method="cg", gtol=1e-6).x,
-        "optax L-BFGS": lambda x: solvers.JITTED["optax L-BFGS"](fun, x, 1e-6, 1000).x,
-    }
-    best = dict.fromkeys(solves, np.inf)
-    for _ in range(repeats):
-        for name, solve in solves.items():
-            jax.clear_caches()
-            start = time.perf_counter()
-            jax.jit(jax.vmap(solve) if batched else solve).lower(x0).compile()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return [best]
-
-
-def compile_time(run: Run) -> str:
-    """Seconds to trace and compile a whole solve."""
-    cases = {
-        "vector, n = 10": functools.partial(_time_compile, jnp.zeros(10), 2),
-        "vector, n = 10,000": functools.partial(_time_compile, jnp.zeros(10_000), 2),
-    }
-    if not run.quick:
-        leaves = [jnp.zeros(10 + k % 7) for k in range(30)]
-        cases["30 leaves"] = functools.partial(_time_compile, leaves, 1)
-        cases["batch, n = 10"] = functools.partial(_time_compile, jnp.zeros((8192, 10)), 1, True)
-    rows = run.measure("compile", cases).rows
-    lines = ([*row.values(), row["auto"] / row["optax L-BFGS"]] for row in rows)
-    return table(["parameters", "auto", "cg with gtol", "optax L-BFGS", "auto / optax"], lines)
 
 
 def collectives(run: Run) -> str:

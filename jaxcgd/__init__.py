@@ -4,6 +4,7 @@ from jaxcgd._base.status import Status
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
 from jaxcgd._front import stored as _stored
 from jaxcgd._front.cg_descent import cg_descent
+from jaxcgd._front.covariance import Covariance, covariance
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
 from jaxcgd._front.optax_cg import scale_by_conjugate_gradient
@@ -23,6 +24,7 @@ __all__ = [
     "CG",
     "CG2005",
     "LBFGS",
+    "Covariance",
     "DaiLiao",
     "History",
     "LineSearch",
@@ -32,6 +34,7 @@ __all__ = [
     "State",
     "Status",
     "cg_descent",
+    "covariance",
     "line_search",
     "minimize",
     "scale_by_conjugate_gradient",

@@ -73,14 +73,19 @@ def _is_pair(output: Any) -> bool:
     return isinstance(output, tuple | list) and len(output) == 2
 
 
-def checked_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    """The objective's value and auxiliary output. Raises unless the value is a real scalar."""
+def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    """The value, whatever it is, and the auxiliary output."""
     if has_aux and not _is_pair(output):
         raise TypeError(
             "With has_aux=True the objective must return a pair (value, aux), but it "
             f"returned {_outline(output)}."
         )
-    value, aux = output if has_aux else (output, None)
+    return output if has_aux else (output, None)
+
+
+def checked_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    """The objective's value and auxiliary output. Raises unless the value is a real scalar."""
+    value, aux = split_aux(output, has_aux)
     if isinstance(value, tuple | list):
         raise TypeError(
             f"The objective must return a scalar, but it returned {_outline(value)}. To "

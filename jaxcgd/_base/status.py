@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 5
     """The objective appears to have no lower bound."""
     LINE_SEARCH_FAILED = 6
-    """No acceptable step was found; in a solve, not along steepest descent either."""
+    """No acceptable step was found; in a solve, not after retries either."""
     STOPPED = 7
     """The callback asked to stop."""
     RUNNING = 8

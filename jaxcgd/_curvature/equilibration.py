@@ -168,8 +168,7 @@ class Equilibration(NamedTuple):
         g, s, y, h = (lax.abs(trees.cast(a, dtype)) for a in leaves)
         change = select(s > 0, y * (h / s), y) + GRADIENT_WEIGHT * site.share * g
         found, least = change * h / self.energy, lax.square(h / (site.share * site.extent))
-        erratic = (y >= ALL_CHANGED * g) | (self.at_start & (g <= error))
-        limited = erratic & (y <= error) & (found < least)
+        limited = (y >= ALL_CHANGED * g) & (y <= error) & (found < least)
         return select(limited, least, found) + float(jnp.finfo(dtype).tiny), limited
 
     def _statistics(self, error: jax.Array, probe: Probe, operands: Any) -> tuple[jax.Array, ...]:

@@ -29,7 +29,7 @@ class Conjugation(NamedTuple):
     direction: Tree
     step: Tree  # Newton's within the directions so far, or a concave direction
     square: jax.Array  # of the residual
-    count: jax.Array  # of directions
+    steps: jax.Array  # of directions
     length: Length
     findings: Findings
     done: jax.Array
@@ -75,7 +75,7 @@ class Krylov(NamedTuple):
         beta = jnp.where(opening, 0, square / old.square)
         turned = trees.add_scaled(residual, beta, old.direction)
 
-        kept = trees.where(bend.concave | (old.count == 0), trees.zeros_like(old.step), old.step)
+        kept = trees.where(bend.concave | (old.steps == 0), trees.zeros_like(old.step), old.step)
         step = trees.add_scaled(kept, bend.fall / jnp.abs(bend.pivot), probe.move)
         findings = old.findings._replace(
             promise=jnp.where(used & bend.concave, 0, old.findings.promise)
@@ -83,14 +83,14 @@ class Krylov(NamedTuple):
         # The next direction is guessed to have the curvature of this one.
         guess = old.length.value * jnp.sqrt(self.aim.energy / jnp.abs(bend.pivot) / beta)
         first = Length.first(jnp.where(opening, lax.rsqrt(square), guess))
-        count = old.count + bend.taken.astype(jnp.int32)
+        count = old.steps + bend.taken.astype(jnp.int32)
         solved = square < (CONVERGED * RANDOM_PART / trees.size(site.x) ** 0.5) ** 2
         return Conjugation(
             residual=residual,
             direction=trees.where(used | opening, turned, old.direction),
             step=trees.where(used, step, old.step),
             square=square,
-            count=count,
+            steps=count,
             length=trees.where(bend.taken | opening, first, length),
             findings=findings.including(bend),
             done=bend.taken & (bend.flat | bend.concave | solved | (count >= self.most)),

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.precision import Precision
+from jaxcgd._curvature.equilibration import balanced
 from jaxcgd._curvature.random import times_random
 from jaxcgd._xla.packed_loop import while_loop
 
@@ -88,8 +89,8 @@ def _equilibrated(hessian: Operator, ones: Vector, wanted: jax.Array, dtype: Any
         spread = largest * trees.max_abs([1 / row for row in rows], dtype)
         uneven = spread > jnp.where(passes == 0, _SPREAD_TO_SCALE, _SPREAD_WHEN_SCALED)
         # Even rows are brought to size 1 together, which keeps products in range.
-        divisors = [jnp.sqrt(jnp.where(uneven, row, largest)) for row in rows]
-        scale = [jnp.where(d > 0, s / d, s) for s, d in zip(scale, divisors, strict=True)]
+        energies = [jnp.where(largest > 0, jnp.where(uneven, row, largest), 1) for row in rows]
+        scale = list(map(balanced, scale, energies))
         return scale, passes + 1, uneven
 
     return while_loop(

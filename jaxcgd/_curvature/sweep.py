@@ -36,14 +36,14 @@ class Basis(NamedTuple):
     columns: jax.Array  # C. Once all are probed, C C' is the energy times the inverse of |H|
     weights: jax.Array  # of the columns in the proposed step
     response: jax.Array  # the greatest change in each variable's gradient; infinite if it is held
-    index: jax.Array  # the column being probed
+    place: jax.Array  # the column being probed
     length: Length
     findings: Findings
 
     @property
     def done(self) -> jax.Array:
         """Whether every column has been probed."""
-        return self.index >= self.weights.size
+        return self.place >= self.weights.size
 
 
 class Sweep(NamedTuple):
@@ -73,7 +73,7 @@ class Sweep(NamedTuple):
 
     def move(self, basis: Basis, sizes: Tree) -> Tree:
         """Downhill, where a plateau may end."""
-        column = lax.dynamic_index_in_dim(basis.columns, basis.index, 1, keepdims=False)
+        column = lax.dynamic_index_in_dim(basis.columns, basis.place, 1, keepdims=False)
         uphill = jnp.sum(column * self._flat(self.site.grad)) > 0
         length = select(uphill, -basis.length.value, basis.length.value)
         return flattening.unflatten(length * column, self.site.grad)
@@ -85,14 +85,14 @@ class Sweep(NamedTuple):
         (couplings,) = flattening.sums(basis.columns * y[:, None])
         # A column that must grow much would magnify the error of its elimination. Its coupling to
         # the earlier ones shows that error, which is taken out before the next try.
-        earlier = (places < basis.index) & ~basis.findings.concave
+        earlier = (places < basis.place) & ~basis.findings.concave
         if self.held is not None:
             earlier &= self._flat(self.held) == 0
         error = jnp.dot(basis.columns, select(earlier, couplings, 0) / energy, precision="highest")
         explained = jnp.sum(error * y)
         length, bend = along.measured(self.site, self.aim, basis.length, probe, ~opening, explained)
         used = bend.taken & (bend.shrink > 0)
-        later, this = used & (places > basis.index), used & (places == basis.index)
+        later, this = used & (places > basis.place), used & (places == basis.place)
         later &= ~bend.concave | self.to_the_end
         if self.held is not None:
             later &= self._flat(self.held) == 0
@@ -105,14 +105,14 @@ class Sweep(NamedTuple):
         purer = (s - error) / lax.abs(basis.length.value)
         grows = ~bend.taken & (length.too_short == lax.abs(basis.length.value))
         grows &= explained > PURITY * lax.abs(jnp.sum(s * y))
-        columns = select((grows & (places == basis.index))[None, :], purer[:, None], columns)
+        columns = select((grows & (places == basis.place))[None, :], purer[:, None], columns)
         units = flattening.flatten_sizes(sizes, self.site.x, s.dtype)
-        following = select(bend.concave & ~self.to_the_end, s.size, self._next(basis.index))
+        following = select(bend.concave & ~self.to_the_end, s.size, self._next(basis.place))
         return Basis(
             columns=select(opening, units[:, None] * self._mixing(), columns),
             weights=select(this, weight, basis.weights),
             response=select(~opening & (abs(y) > basis.response), abs(y), basis.response),
-            index=select(bend.taken, following, basis.index),
+            place=select(bend.taken, following, basis.place),
             length=trees.where(bend.taken | opening, Length.first(jnp.ones_like(own)), length),
             findings=basis.findings.including(bend),
         )

@@ -38,7 +38,7 @@ _ENDINGS = {
         "The objective appears to be unbounded below. Check its sign, or add a regulariser."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "The line search failed, along steepest descent too. Check the gradient "
+        "The line search failed, after retries too. Check the gradient "
         "(jax.test_util.check_grads), and that the objective is smooth and finite near x."
     ),
     Status.STOPPED: "Stopped by the callback. Pass result.state as x0 to go on.",

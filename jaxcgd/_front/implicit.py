@@ -20,11 +20,9 @@ from jaxcgd._base import trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._curvature import linear_solve
+from jaxcgd._curvature.matrices import NO_RULE
 from jaxcgd._front.final_face import FinalFace
 from jaxcgd._tracing.staging import Problem
-
-# What JAX raises where a primitive lacks a derivative.
-_NO_RULE = TypeError, ValueError, NotImplementedError
 
 
 def with_derivatives(
@@ -127,7 +125,7 @@ class _Change:
         # A custom_vjp has only reverse mode, and a while_loop only forward mode.
         try:
             value, gradient = jax.value_and_grad(of_values)(self.values)
-        except _NO_RULE:
+        except NO_RULE:
             return jax.jvp(of_values, (self.values,), (self.tangents,))[1]
         return trees.dot(trees.conj(gradient), self.tangents, value.dtype)
 
@@ -139,7 +137,7 @@ class _Change:
         """
         try:
             return tangent()
-        except _NO_RULE as error:
+        except NO_RULE as error:
             reason = (
                 f"The derivative of {field} is NaN, because JAX cannot differentiate the "
                 f"objective far enough: {type(error).__name__}: {error}\n"

@@ -140,7 +140,7 @@ def _may_pool(inputs: Any) -> bool:
 
 
 def _steps(iteration: Iteration, problem: Problem) -> loops.Steps:
-    bound = (functools.partial(f, iteration, _objective(problem)) for f in _STEPS)
+    bound: Any = (functools.partial(f, iteration, _objective(problem)) for f in _STEPS)
     return loops.Steps(iteration, *bound)
 
 

@@ -101,9 +101,10 @@ class Result:
         fields = self.status, self.success, slow, flat
         outcomes = collections.Counter(zip(*(np.ravel(a).tolist() for a in fields), strict=True))
         tally: collections.Counter[str] = collections.Counter()
-        for (code, *flags), count in outcomes.items():
+        for (code, success, was_slow, is_flat), count in outcomes.items():
             double = self.fun.dtype == np.float64
-            tally[describe(Solve(Status(code), *flags, self.method, size, double))] += count
+            solve = Solve(Status(code), success, was_slow, is_flat, self.method, size, double)
+            tally[describe(solve)] += count
         if np.ndim(self.status) == 0:
             return next(iter(tally))
         return "\n".join(

@@ -16,6 +16,7 @@ from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
 from jaxcgd._directions.scaled_conjugate import ScaledMemory
 from jaxcgd._front.cg_descent import cg_descent
+from jaxcgd._front.covariance import Covariance
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
 from jaxcgd._front.optax_call import SearchState
@@ -59,7 +60,7 @@ _TUPLES = (
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, IterationState, SearchState),
 )
-_WITHOUT_STATIC_FIELDS = Result, LineSearchResult, CG, CG2005, DaiLiao
+_WITHOUT_STATIC_FIELDS = Result, Covariance, LineSearchResult, CG, CG2005, DaiLiao
 
 
 def register() -> None:

@@ -14,6 +14,7 @@ from jaxcgd._base import sizes
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select
 from jaxcgd._curvature.along import STATIONARY, Aim, Findings
+from jaxcgd._curvature.sweep import LARGE
 from jaxcgd._solve import recovery
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.state import State
@@ -52,8 +53,8 @@ class Check(NamedTuple):
     even_probes: jax.Array
 
     @classmethod
-    def of(cls, iteration: Iteration, state: State, small: jax.Array) -> "Check":
-        """For the state that waits for it. ``small`` is the gradient test."""
+    def of(cls, iteration: Iteration, state: State, max_grad: jax.Array) -> "Check":
+        """For the state that waits for it."""
         precision, internal = iteration.precision, state.internal
         margin = 1.0 if precision.point_eps < 1e-6 else 1e-2
         by_f, by_x = iteration.stopping.negligible_falls(state)
@@ -64,11 +65,13 @@ class Check(NamedTuple):
         )
         unmoved = internal.origin.fun - state.fun <= real_fall
 
-        doubts = internal.progress.setbacks
+        small, doubts = max_grad <= iteration.stopping.tolerance(state), internal.progress.setbacks
         factor = select(doubts > 1, LONGER**2, select(doubts > 0, LONGER, jnp.ones_like(error)))
+        # Longer probes would smooth kinks over, so they need a gradient that may be noise.
+        factor = select(unmoved | (max_grad <= LARGE * internal.origin.max_grad), factor, 1)
         # A start where f is exactly 0 tells nothing of its size.
         blank = (state.fun == 0) & (internal.origin.fun == 0)
-        size = select(blank, precision.default_ftol * precision.value_eps**0.5, by_f)
+        size = select(blank, precision.default_ftol * precision.value_eps ** (1 / 3), by_f)
         longer = jnp.minimum(factor, LONGER**2 if margin == 1 else 1)
         factor = jnp.minimum(factor, LONGER**2 if precision.value_eps < 1e-8 else LONGER)
         hidden = longer * REAL_FALL[1] * by_x
@@ -121,7 +124,7 @@ class Check(NamedTuple):
         )
         # With the whole Hessian in hand, one more evaluation doubles the digits.
         polishes = iteration.checks_early & running & (state.nit > 0)
-        polishes &= findings.promise > recovery.NEGLIGIBLE * internal.resolution * internal.norm
+        polishes &= findings.promise > internal.resolution * internal.norm / 4
         final = passed & ~findings.concave & ~polishes
         success = final & (small | stalled | (running & (findings.promise <= 0)))
 

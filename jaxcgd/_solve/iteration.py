@@ -135,7 +135,15 @@ class Iteration:
         """The state before the first iteration."""
         state = self.blank(x, at.aux, history_rows)
         search = self.begin(state)[0]._replace(trials=jnp.int32(1))
-        return self.finish(state, search, at, state.fun, x)
+        jac = self.region.free_gradient(x, at.jac)
+        measured = measuring.in_full(x, jac, jac, self.precision)
+        outcome = Outcome(
+            self.line(state), search, at.fun.astype(state.fun.dtype), measured, state.nit + 1
+        )
+        new = self._recover(self._moved(state, x, at, outcome), outcome)
+        current = self.confined(x, at.jac, self.method.start(trees.conj(jac), measured.norm))
+        new = new._replace(internal=new.internal._replace(course=current))
+        return self._judge(self._opened(self._record(new, outcome), outcome), outcome)
 
     def free_gradient(self, state: State) -> Tree:
         """The gradient, but zero for the variables that bounds hold."""
@@ -286,7 +294,7 @@ class Iteration:
             slope=slope,
             excess=excess(line.origin, Trial(search.step, fun, slope), least),
             resolved=~recovery.is_negligible(line, search),
-            informative=~line.any_step,
+            informative=jnp.logical_not(line.any_step),
         )
         progress = new.internal.progress
         current, retrying = (
@@ -298,7 +306,12 @@ class Iteration:
             current = faces.advance(self.method, self.region, ends, current, last, retrying)
         else:
             current = self.method.advance(current, last, retrying)
-        if not self.stopping.by_default:
+        if self.stopping.by_default:
+            # The way off a saddle begins so flat that the method would guess an enormous step.
+            left = (old.internal.progress.setbacks > 0) & (progress.setbacks == 0)
+            step = select(left, lax.min(current.step, search.step), current.step)
+            current = current._replace(step=step)
+        else:
             step = self.recovery(new).next_step(
                 progress, current, measured.resolution, measured.norm
             )

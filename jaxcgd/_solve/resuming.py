@@ -98,8 +98,10 @@ def resume(
     # Both gradients must pass the test.
     max_grad = jnp.maximum(max_grad, trees.max_abs(region.free_gradient(x, jac), fun.dtype))
     # A check that has passed was made on the objective as it was then.
-    old, small = state.internal.progress, max_grad <= iteration.stopping.tolerance(state)
-    progress = old._replace(setbacks=jnp.where(small, jnp.maximum(old.setbacks, 0), old.setbacks))
+    progress, small = state.internal.progress, max_grad <= iteration.stopping.tolerance(state)
+    progress = progress._replace(
+        setbacks=jnp.where(small & (progress.setbacks < 0), 0, progress.setbacks)
+    )
     state = state._replace(internal=state.internal._replace(progress=progress))
     judged = iteration.judge_start(state, max_grad, afresh=~same | (nit == 0))
     return trees.where(finite, judged, state)

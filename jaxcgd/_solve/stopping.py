@@ -99,7 +99,7 @@ class Stopping(NamedTuple):
         return share * size + underflow, ulps * internal.resolution * internal.norm
 
     def rounding_of_terms(self, state: State) -> jax.Array:
-        """The noise that f has shown, as far as the rounding of terms of its first size explains."""
+        """The noise that f has shown, up to the rounding of terms as large as its first value."""
         internal = state.internal
         return jnp.minimum(internal.noise, self.precision.value_eps * abs(internal.origin.fun))
 

@@ -61,8 +61,8 @@ class Survey(NamedTuple):
         request, origin = stopping.split(state.status)[0], internal.origin
         vectors = state.x, iteration.free_gradient(state)
         max_x, max_grad = reduced(lambda *a: [*map(abs, a)], precision.dtype, *vectors, maxima=2)
-        checks, small = request == Request.CHECK, max_grad <= rules.tolerance(state)
-        check = rules.by_default and Check.of(iteration, state, small)
+        checks = request == Request.CHECK
+        check = rules.by_default and Check.of(iteration, state, max_grad)
         along_x = internal.resolution * internal.norm / precision.point_eps  # the sum of |g x|
         size_of_f = _first_positive(abs(state.fun), along_x)
         extent = _first_positive(lax.max(max_x, origin.max_x), size_of_f / origin.max_grad)

@@ -22,8 +22,12 @@ def trace_with(
     x: Tree,
     args: tuple[Any, ...],
     transform: Callable[[Callable[[Tree], Any]], Callable[[Tree], Any]] | None = None,
+    same_function: bool = True,
 ) -> Program:
-    """Trace ``fun(x, *args)`` as a function of x, or the ``transform`` of that."""
+    """Trace ``fun(x, *args)`` as a function of x, or the ``transform`` of that.
+
+    If that leaves it the ``same_function``, the trace that JAX keeps of a jitted one will do.
+    """
 
     def attempt(function: Callable[..., Any], given: tuple[Any, ...]) -> Program:
         def bound(x: Tree) -> Any:
@@ -33,7 +37,7 @@ def trace_with(
 
     try:
         with mistakes.explaining_errors(fun, x, args):
-            if isinstance(fun, _JITTED) and not inside_jit() and _pass_jit(args):
+            if same_function and isinstance(fun, _JITTED) and not inside_jit() and _pass_jit(args):
                 kept = Program.jitted(fun, x, args)
                 if kept is not None:
                     return kept

@@ -99,6 +99,7 @@ def stage(
     source, plain = getattr(fun, "__code__", type(fun)), inside_jit()
     skips_value = source in _had_rules and value_and_grad is None and not plain
     value = None if skips_value else trace_with(fun, x, args, checked)
+    gradient: Program | None
     if value_and_grad is not None:
         gradient = trace_with(value_and_grad, x, args)
     elif value is not None and plain:
@@ -109,7 +110,7 @@ def stage(
         gradient = None
     else:
         _had_rules.add(source)
-        gradient = trace_with(fun, x, args, with_gradient)
+        gradient = trace_with(fun, x, args, with_gradient, same_function=False)
 
     # In shard_map a start that all devices share must still become a point for each, or
     # their gradients would be summed.

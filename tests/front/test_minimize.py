@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -204,13 +205,25 @@ def test_results_and_options_pass_through_an_exported_program():
 @pytest.mark.parametrize(
     ("method", "n"), [("auto", 2), ("cg", 1000), ("cg2005", 2), ("lbfgs", 1000)]
 )
-def test_the_objective_appears_at_most_four_times_and_no_host_call_does(method, n):
+def test_the_objective_appears_at_most_three_times_and_no_host_call_does(method, n):
     def fun(x):
         return jnp.sum(jax.lax.erf(x) + x**2)
 
     program = jax.jit(lambda x: jaxcgd.minimize(fun, x, method=method)).trace(jnp.ones(n))
-    assert 2 <= str(program.jaxpr).count("= erf ") <= 4
+    assert 2 <= str(program.jaxpr).count("= erf ") <= 3
     assert "callback" not in str(program.jaxpr)
+
+
+def equations(jaxpr):
+    inner = (j for eqn in jaxpr.eqns for j in jax.extend.core.jaxprs_in_params(eqn.params))
+    return len(jaxpr.eqns) + sum(map(equations, inner))
+
+
+@pytest.mark.parametrize(("n", "most"), [(3, 1), (30, 1), (10_000, 1)])
+def test_the_program_does_not_grow(n, most):
+    """The time to compile follows its size."""
+    solve = jax.jit(lambda x: jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x)), x))
+    assert equations(solve.trace(jnp.ones(n)).jaxpr.jaxpr) <= most
 
 
 @pytest.mark.parametrize(("gtol", "vectors"), [(None, 10.5), (1e-6, 8)])

@@ -60,6 +60,10 @@ def test_pixel_fits_on_a_smaller_image():
     source = (ROOT / "examples" / "pixel_fits.py").read_text(encoding="utf-8")
     exec(source.replace("SIDE = 320", "SIDE = 104"), found := {})
     assert found["SIDE"] == 104 and CLAIMS["pixel_fits"](found)
+    for name in "height", "rate":
+        covered = abs(found["found"][name] - found[f"true_{name}"]) < 2 * found["errors"][name]
+        # Student's t with 14 degrees of freedom gives 93.5%.
+        assert 0.925 < covered[found["tissue"] & found["success"]].mean() < 0.96
 
 
 @pytest.mark.slow

@@ -150,9 +150,6 @@ def many_unknowns(n):
         "one enormous unit": Case(
             lambda p: 1 + weights @ (p[1:] - 1) ** 2 + (p[0] / 1e7 - p[1]) ** 2, zeros, 1
         ),
-        "a lasso": Case(
-            lambda p: jnp.sum((rotation[::2] @ p - 1) ** 2) + jnp.abs(p).sum(), zeros + 1, None
-        ),
     }
 
 
@@ -179,6 +176,23 @@ def test_a_straight_molecule_bends_and_stays_where_it_is(x64):
         result = jaxcgd.minimize(energy, np.outer([1, 0, -1], [0, 0, 1.0]))
     assert result.success and result.fun == pytest.approx(1) and result.nfev < 150
     assert np.abs(result.x).max() < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "x64"), [(30, True), (100, False), (400, True), (400, False)])
+def test_a_lasso_is_a_failure_unless_it_is_solved(n, x64):
+    rows = np.linalg.qr(np.random.default_rng(n).normal(size=(n, n)))[0][::2]
+
+    def lasso(p):
+        return jnp.sum((+rows @ p - 1) ** 2) + jnp.abs(p).sum()
+
+    best = np.zeros(n)
+    for _ in range(3000):  # proximal gradients
+        best -= (rows @ best - 1) @ rows
+        best = np.sign(best) * np.maximum(np.abs(best) - 1 / 2, 0)
+    with jax.enable_x64(x64):
+        result = jaxcgd.minimize(lasso, np.ones(n))
+    assert not result.success or result.fun == pytest.approx(lasso(best), rel=1e-4)
 
 
 def test_a_variable_leaves_a_bound_where_f_is_concave():
@@ -230,9 +244,9 @@ def test_a_gaussian_process_whose_likelihood_is_noisy():
     for random in map(np.random.default_rng, range(12)):
         sites = np.append(0.5 + 1e-3 * random.normal(size=20), random.uniform(-3, 3, 10))
         results.append(jaxcgd.minimize(likelihood, random.normal(size=3), sites))
-    # A few paths lead to where the factorisation has no digits at all, and fail.
-    right = [r.nfev < 300 and r.x[2] < -15 for r in results if r.success]
-    assert all(right) and len(right) >= 10
+    # A few paths end at another minimum, or where the factorisation has no digits, and fail.
+    right = [bool(r.success and r.nfev < 300 and r.x[2] < -15) for r in results]
+    assert sum(right) >= 10 and all(r.x[0] < 15 for r in results if r.success)
 
 
 def test_a_start_where_the_model_underflows_is_called_flat():

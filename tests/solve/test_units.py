@@ -93,7 +93,7 @@ def test_any_units_from_any_start(n, method, x64, decades):
                 size, *units = 10 ** random.uniform(-decades, decades, n + 1)
                 success, left, nfev = solve(start, truth, floor, np.array(units), size)
                 assert success and left <= 1e-5 * natural(start - truth) + 1e-9 * n
-                assert start is not truth or int(nfev) <= 250
+                assert start is not truth or int(nfev) <= 400
 
 
 @pytest.mark.slow

@@ -1,0 +1,233 @@
+"""Standard errors, against certified values, other libraries and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from problems import slow
+
+import jaxcgd
+
+RANDOM = np.random.default_rng(0)
+TIMES = np.linspace(0, 4, 40)
+SEEN = 3 * np.exp(-1.2 * TIMES) + 0.5 + 0.05 * RANDOM.normal(size=40)
+FEATURES = RANDOM.normal(size=(40, 3))
+
+
+def decay(p, seen=SEEN):
+    """Of copies, since JAX remembers an array's precision from its first trace."""
+    return p[0] * jnp.exp(-p[1] * +TIMES) + p[2] - +seen
+
+
+def halved(residuals):
+    return lambda *a: jnp.sum(residuals(*a) ** 2) / 2
+
+
+def fitted(residuals, start):
+    tight = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
+    return scipy.optimize.least_squares(
+        jax.jit(residuals), start, jax.jit(jax.jacfwd(residuals)), **tight
+    ).x
+
+
+def both_ways(residuals, x, *args, **options):
+    """The errors for unit noise: from the likelihood, and from the residuals."""
+    plain = jaxcgd.covariance(halved(residuals), x, args, **options)
+    return plain, jaxcgd.covariance(residuals, x, args, residuals=True, **options)
+
+
+@pytest.fixture(scope="module")
+def best():
+    return fitted(decay, [1.0, 1, 0])
+
+
+def test_a_curve_fit_agrees_with_scipy_and_with_the_inverse_hessian(best):
+    def model(t, a, b, c):
+        return a * np.exp(-b * t) + c
+
+    plain, squares = both_ways(decay, best)
+    pcov = scipy.optimize.curve_fit(model, TIMES, SEEN, best)[1]
+    np.testing.assert_allclose(squares.matrix, pcov, rtol=1e-5)
+    np.testing.assert_allclose(squares.stderr, np.diag(pcov) ** 0.5, rtol=1e-5)
+    np.testing.assert_allclose(plain.matrix, np.linalg.inv(jax.hessian(halved(decay))(best)))
+
+
+def test_pytrees_results_and_aux(best):
+    def parts(p, seen):
+        residuals = decay([p["z"], *p["a"]], seen)
+        return {"early": residuals[:9], "late": residuals[9:]}, p
+
+    def misfit(p):
+        return sum(jnp.sum(part**2) for part in parts(p, SEEN)[0].values())
+
+    result = jaxcgd.minimize(misfit, {"z": 1.0, "a": np.array([1.0, 0])})
+    found = jaxcgd.covariance(parts, result, SEEN, has_aux=True, residuals=True)
+    expected, order = jaxcgd.covariance(decay, best, residuals=True), np.array([1, 2, 0])
+    np.testing.assert_allclose([*found.stderr["a"], found.stderr["z"]], expected.stderr[order])
+    np.testing.assert_allclose(found.matrix, expected.matrix[order][:, order])
+
+
+@pytest.mark.slow
+def test_nist_s_certified_deviations(subtests):
+    from benchmarks.zoo.nist import REGRESSIONS
+
+    for name, fit in REGRESSIONS.items():
+        with subtests.test(name):
+            found = jaxcgd.covariance(fit.residuals, fit.parameters, residuals=True).stderr
+            if name == "Lanczos1":  # its residuals are rounding error
+                assert (found < 1e-6 * fit.parameters).all()
+            else:
+                np.testing.assert_allclose(found, fit.deviations, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Logit", "Poisson", "NegativeBinomial"])
+def test_regressions_agree_with_statsmodels(kind):
+    import statsmodels.api as sm
+
+    data = (sm.datasets.spector if kind == "Logit" else sm.datasets.randhie).load()
+    y, features = np.asarray(data.endog, float), sm.add_constant(np.asarray(data.exog, float))
+
+    def deviance(p):
+        z = features @ p[: features.shape[1]]
+        if kind == "NegativeBinomial":
+            return -jax.scipy.stats.nbinom.logpmf(y, 1 / p[-1], 1 / (1 + p[-1] * jnp.exp(z))).sum()
+        return jnp.sum((jax.nn.softplus(z) if kind == "Logit" else jnp.exp(z)) - y * z)
+
+    start = np.append(np.zeros(features.shape[1]), [1.0] * (kind == "NegativeBinomial"))
+    result = jaxcgd.minimize(deviance, start)
+    theirs = getattr(sm, kind)(y, features).fit(np.array(result.x), method="newton", disp=False)
+    np.testing.assert_allclose(jaxcgd.covariance(deviance, result).stderr, theirs.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("x64", "decades", "rtol"), [(True, 8, 1e-9), (False, 4, 1e-3)])
+def test_any_units(best, x64, decades, rtol):
+    expected = both_ways(decay, best)
+    with jax.enable_x64(x64):
+        for units in 10 ** np.random.default_rng(1).uniform(-decades, decades, (5, 3)):
+            found = both_ways(lambda p, units: decay(p / units), best * units, units)
+            for ours, plain in zip(found, expected, strict=True):
+                np.testing.assert_allclose(ours.stderr / units, plain.stderr, rtol=rtol)
+
+
+def test_fixed_and_held_variables_are_constants_to_the_others():
+    rest = fitted(lambda p: decay([p[0], p[1], 0.6]), [1.0, 1])
+    expected = both_ways(lambda p: decay([p[0], p[1], 0.6]), rest)
+    for top, own in (0.6, 0), (9, np.nan):
+        bounds = np.array([0, 0, 0.6]), np.array([9, 9, top])
+        found = both_ways(decay, np.append(rest, 0.6), bounds=bounds)
+        for ours, smaller in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours.stderr, np.append(smaller.stderr, own))
+            np.testing.assert_allclose(ours.matrix, np.pad(smaller.matrix, (0, 1)))
+
+
+@pytest.mark.slow
+def test_an_infinite_gradient_on_a_bound():
+    def residuals(p):
+        return jnp.array([p[0] - 1, p[0] - 3, 1 + p[0] * jnp.sqrt(p[1])])
+
+    plain, squares = both_ways(residuals, np.array([2.0, 0]), bounds=(0, None))
+    np.testing.assert_allclose(
+        [plain.stderr, squares.stderr], [[0.5**0.5, np.nan], [0.75**0.5, np.nan]]
+    )
+
+
+UNDETERMINED = {
+    "a sum": lambda p: decay([p[0] + p[3], p[1], p[2]]),
+    "a product": lambda p: decay([p[0] * p[3], p[1], p[2]]),
+    "unused": lambda p: decay(p[:3]),
+    "cancelled": lambda p: decay([p[0] * jax.nn.softmax(p[3] + FEATURES[0])[0] / SHARE, *p[1:3]]),
+}
+SHARE = np.exp(FEATURES[0, 0]) / np.exp(FEATURES[0]).sum()
+
+
+@pytest.mark.parametrize("x64", [True, *slow(False)])
+@pytest.mark.parametrize("kind", ["a product", *slow("a sum", "unused", "cancelled")])
+def test_an_undetermined_variable_leaves_the_others_their_errors(best, kind, x64):
+    expected, shared = both_ways(decay, best), kind.startswith("a ")
+    with jax.enable_x64(x64):
+        for last in np.linspace(0.3, 1.7, 12):
+            first = {"a sum": best[0] - last, "a product": best[0] / last}.get(kind, best[0])
+            x = np.array([first, *best[1:], last]) * (1 + 1e-7 * np.cos(9 * last * np.arange(4)))
+            for ours, plain in zip(both_ways(UNDETERMINED[kind], x), expected, strict=True):
+                wanted = [np.inf if shared else plain.stderr[0], *plain.stderr[1:], np.inf]
+                np.testing.assert_allclose(ours.stderr, wanted, rtol=1e-3)
+                np.testing.assert_allclose(np.diag(ours.matrix), np.square(wanted), rtol=2e-3)
+
+
+def test_a_point_that_is_no_minimiser_spoils_only_its_own_member(best):
+    def fun(p, sign):
+        return sign * halved(decay)(p) / 0.05**2
+
+    sound = jaxcgd.covariance(fun, best, 1.0).stderr
+    points = np.array([best, best + 0.05 * sound, best + 0.2 * sound, best, best * np.nan])
+    signs = np.array([1.0, 1, 1, -1, 1])
+    found = jax.jit(jax.vmap(lambda *a: jaxcgd.covariance(fun, *a)))(points, signs)
+    np.testing.assert_allclose(found.stderr[:2], [sound] * 2, rtol=0.02)
+    assert np.isnan(found.stderr[2:]).all() and np.isnan(found.matrix[2:]).all()
+
+
+@pytest.mark.slow
+def test_failed_results_and_saddles():
+    failed = jaxcgd.minimize(lambda x: x**2, 1e-9, gtol=0, maxiter=0, method="cg")
+    assert np.isnan(jaxcgd.covariance(lambda x: x**2, failed).stderr)
+    assert np.isnan(jaxcgd.covariance(lambda p: p[0] * p[1] + p[1] ** 2, np.zeros(2)).stderr).all()
+
+
+@pytest.mark.slow
+def test_an_exact_fit_has_errors_near_zero():
+    exact = decay(np.array([3, 1.2, 0.5]), 0)
+    result = jaxcgd.minimize(halved(decay), np.ones(3), exact)
+    assert (jaxcgd.covariance(decay, result, exact, residuals=True).stderr < 1e-9).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [3, 5, 7, 9, 12])
+def test_float32_gives_a_right_error_or_none(degree):
+    powers = (TIMES[:, None] / 4) ** np.arange(degree + 1)
+    best, inverse = np.linalg.lstsq(powers, SEEN)[0], np.linalg.pinv(powers)
+    unit_noise = np.linalg.norm(inverse, axis=1)
+    noise = np.linalg.norm(powers @ best - SEEN) / (39 - degree) ** 0.5
+    with jax.enable_x64(False):
+        found = both_ways(lambda p: powers @ p - +SEEN, best)
+    for ours, expected in zip(found, (unit_noise, noise * unit_noise), strict=True):
+        finite = np.isfinite(ours.stderr)
+        np.testing.assert_allclose(np.asarray(ours.stderr)[finite], expected[finite], rtol=0.05)
+        assert finite.all() or degree > 3
+    assert np.isfinite(found[1].stderr).all() or degree > 7
+
+
+@pytest.mark.parametrize("units", [np.array([1e-2, 1, 1e3]), *slow(np.ones(3))])
+def test_a_function_that_jax_cannot_differentiate_twice(best, units, float32):
+    def on_host(function, *arrays):
+        return jax.pure_callback(function, jax.ShapeDtypeStruct((40,), np.float32), *arrays)
+
+    @jax.custom_vjp
+    def exp(z):
+        return on_host(np.exp, z)
+
+    exp.defvjp(lambda z: (exp(z), z), lambda z, g: (on_host(lambda z, g: np.exp(z) * g, z, g),))
+
+    def residuals(x):
+        p = x / units
+        return p[0] * exp(-p[1] * +TIMES) + p[2] - +SEEN
+
+    for ours, exact in zip(both_ways(residuals, best * units), both_ways(decay, best), strict=True):
+        np.testing.assert_allclose(ours.stderr / units, exact.stderr, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x", "residuals", "error", "words"),
+    [
+        (abs, 1j, False, TypeError, "complex.*real and imaginary"),
+        (jnp.sum, np.zeros(5001), False, ValueError, "at most 5,000 unknowns"),
+        (decay, np.ones(3), False, ValueError, "scalar.*residuals=True"),
+        (jnp.sin, np.ones(3), True, ValueError, "returned 3 for 3"),
+        (halved(decay), np.ones(3), True, ValueError, "unsquared and unsummed"),
+        (lambda x: (x**2, x), 1.0, False, TypeError, "has_aux=True"),
+    ],
+)
+def test_mistakes_are_named(fun, x, residuals, error, words):
+    with pytest.raises(error, match=words):
+        jaxcgd.covariance(fun, x, residuals=residuals)
