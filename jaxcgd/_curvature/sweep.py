@@ -20,7 +20,7 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._curvature import along
 from jaxcgd._curvature.along import Aim, Findings, Length
 from jaxcgd._curvature.site import Probe, Site
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import once, stored
 
 # Changes in a gradient, relative to it. At a smooth minimum some probe changes it many times over.
 STEADY = 1 / 8
@@ -82,7 +82,7 @@ class Sweep(NamedTuple):
         """Take in one probe. While ``opening`` that was not ours, and only the sizes are new."""
         s, y, energy = self._flat(probe.move), self._flat(probe.change), self.aim.energy
         places = jnp.arange(s.size, dtype=jnp.int32)
-        (couplings,) = flattening.sums(basis.columns * y[:, None])
+        couplings = jnp.dot(y, basis.columns, precision="highest")
         # A column that must grow much would magnify the error of its elimination. Its coupling to
         # the earlier ones shows that error, which is taken out before the next try.
         earlier = (places < basis.place) & ~basis.findings.concave
@@ -101,11 +101,12 @@ class Sweep(NamedTuple):
         coupled, own = bend.shrink * bend.shrink / bend.pivot, -bend.shrink * norming
         coupled, own, weight = once((coupled, own, bend.fall * norming / self.aim.energy))
         shares = select(this, own, select(later, coupled * couplings, 0))
-        columns = select(this[None, :], 0, basis.columns) - s[:, None] * shares[None, :]
-        purer = (s - error) / lax.abs(basis.length.value)
         grows = ~bend.taken & (length.too_short == lax.abs(basis.length.value))
         grows &= explained > PURITY * lax.abs(jnp.sum(s * y))
-        columns = select((grows & (places == basis.place))[None, :], purer[:, None], columns)
+        purified = grows & (places == basis.place)
+        shares = select(purified, -1 / lax.abs(basis.length.value), shares)
+        s, shares, replaced = stored((select(grows, s - error, s), shares, (this | purified).astype(s.dtype)))
+        columns = select(replaced[None, :] > 0, 0, basis.columns) - s[:, None] * shares[None, :]
         units = flattening.flatten_sizes(sizes, self.site.x, s.dtype)
         following = select(bend.concave & ~self.to_the_end, s.size, self._next(basis.place))
         return Basis(

@@ -139,7 +139,11 @@ class _Pool:
 
     def _round(self, members: Packed, width: int, stragglers: int) -> Packed:
         states = self._states(members)
-        listed, count = indices(unfinished(states))
+        # A survey costs a pool as much for one member as for all, so those that wait are left
+        # to gather while the others can fill a pool.
+        running = ~states.done
+        filled = jnp.sum(running, dtype=jnp.int32) >= width
+        listed, count = indices(running | (unfinished(states) & ~filled))
         many = any_member(count > stragglers)
         pooled = jnp.where(many | stopping.is_waiting(states).any(), count, 0)
         visit = functools.partial(self._halved, many)
