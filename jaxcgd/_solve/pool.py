@@ -178,7 +178,8 @@ class _Pool:
             )
             return lax.while_loop(
                 lambda pool: any_member(going(pool.state)),
-                lambda pool: vary(each(inputs, pool), self._axes),
+                # Without the barrier XLA moves work before the loop, each part in its own kernel.
+                lambda pool: vary(each(inputs, lax.optimization_barrier(pool)), self._axes),
                 pool,
             )
 

@@ -1,6 +1,6 @@
 """The loop that feeds a line search from an objective."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._solve import measuring
-from jaxcgd._xla.packed_loop import while_loop
+from jaxcgd._xla.packed_loop import loop_around
+
+_Evaluated: TypeAlias = tuple[Search, Evaluation, jax.Array]  # and the slope
 
 
 def slope_along(direction: Tree, at: Evaluation, rules: Rules) -> jax.Array:
@@ -60,37 +62,30 @@ def run(
     line: Line,
     search: Search,
     probe: jax.Array | None = None,
-) -> tuple[Search, Evaluation, jax.Array]:
+) -> _Evaluated:
     """Finish ``search``. Returns it with the evaluation and the slope at its step.
 
     Where ``probe`` is true, the first step is evaluated for its value alone.
     """
-    here = ray.here
 
-    def take_probe(search: Search) -> Search:
+    def take_probe(line: Line, search: Search) -> Search:
         value = objective.value(ray.point(search))
         return machine.observe_probe(rules, line, search, value.astype(line.value.dtype))
 
+    def take_trial(line: Line, old: _Evaluated) -> _Evaluated:
+        x = ray.point(old[0])
+        at = objective.evaluate(x)
+        search, slope = ray.observe(rules, line, old[0], x, at)
+        return search, at._replace(fun=at.fun.astype(ray.here.fun.dtype)), slope
+
+    def wants_probe(search: Search) -> jax.Array:
+        return jnp.logical_and(probe, search.probes == 0) & ~search.done
+
     if probe is not None:
         # A loop of at most one pass: unlike cond, vmap skips it when no member wants it.
-        search = while_loop(
-            lambda s: jnp.logical_and(probe, s.probes == 0) & ~s.done,
-            take_probe,
-            search,
-            line.value,
-        )
-
-    def take_trial(
-        carry: tuple[Search, Evaluation, jax.Array],
-    ) -> tuple[Search, Evaluation, jax.Array]:
-        x = ray.point(carry[0])
-        at = objective.evaluate(x)
-        search, slope = ray.observe(rules, line, carry[0], x, at)
-        return search, at._replace(fun=at.fun.astype(here.fun.dtype)), slope
-
-    return while_loop(
-        lambda carry: ~carry[0].done, take_trial, (search, here, line.slope), line.value
-    )
+        line, search = loop_around(line, wants_probe, take_probe, search, line.value)
+    start = search, ray.here, line.slope
+    return loop_around(line, lambda now: ~now[0].done, take_trial, start, line.value)[1]
 
 
 def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
