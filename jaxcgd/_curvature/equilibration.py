@@ -22,8 +22,8 @@ from jaxcgd._base import trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
+from jaxcgd._curvature.base_point import BasePoint, Probe
 from jaxcgd._curvature.random import times_random
-from jaxcgd._curvature.site import Probe, Site
 from jaxcgd._xla.fusion import apart, once
 
 PROBES = 12  # before the energies are even. Each halves the logarithm of the error
@@ -63,7 +63,7 @@ class Units(NamedTuple):
 class Equilibration(NamedTuple):
     """What is fixed."""
 
-    site: Site
+    base: BasePoint
     size_of_f: jax.Array
     energy: jax.Array  # to aim at
     first_grad: jax.Array  # max|g| at the start, which stands for the size of a gradient's terms
@@ -74,11 +74,11 @@ class Equilibration(NamedTuple):
 
     def begin(self) -> Units:
         """The first probe."""
-        site, no = self.site, jnp.bool_(False)
-        sizes = jax.tree.map(functools.partial(self._guess, self._error), site.x, site.grad)
+        base, no = self.base, jnp.bool_(False)
+        sizes = jax.tree.map(functools.partial(self._guess, self._error), base.x, base.grad)
         if self._tests_units:
-            sizes = jax.tree.map(lambda h: jnp.ones_like(h) * (site.share * site.extent), sizes)
-        return Units(sizes, jnp.ones_like(site.fun), jnp.int32(0), no, no, no)
+            sizes = jax.tree.map(lambda h: jnp.ones_like(h) * (base.share * base.extent), sizes)
+        return Units(sizes, jnp.ones_like(base.fun), jnp.int32(0), no, no, no)
 
     def move(self, units: Units, taken: jax.Array) -> Tree:
         """With random signs."""
@@ -87,15 +87,15 @@ class Equilibration(NamedTuple):
             h = lax.max(units.growth * h, self._least(x))
             return lax.complex(h, h) if jnp.iscomplexobj(x) else h
 
-        return times_random(jax.tree.map(length, self.site.x, units.sizes), taken)
+        return times_random(jax.tree.map(length, self.base.x, units.sizes), taken)
 
     def observe(self, old: Units, probe: Probe, taken: jax.Array) -> Units:
         """Take in probe number ``taken``. Units that are done stay as they are."""
-        site, size, going = self.site, trees.size(self.site.x), ~old.done
+        base, size, going = self.base, trees.size(self.base.x), ~old.done
         error = select(old.wild, 0, self._error)
 
         def operands() -> tuple[Tree, ...]:
-            return site.x, site.grad, probe.move, probe.change, trees.scale(old.growth, old.sizes)
+            return base.x, base.grad, probe.move, probe.change, trees.scale(old.growth, old.sizes)
 
         mean, scatter, peak = apart(size, going, lambda: self._statistics(error, probe, operands()))
         is_even, is_tame = ((scatter <= a * a) & (peak <= b) for a, b in (EVEN, TAME))
@@ -119,7 +119,7 @@ class Equilibration(NamedTuple):
         sizes = jax.tree.map(following, *operands(), old.sizes)
 
         def shortfall() -> jax.Array:
-            least = jax.tree.map(self._least, site.x)
+            least = jax.tree.map(self._least, base.x)
             return reduced(lambda a, h: [a / h], usual.dtype, least, sizes, maxima=1)[0]
 
         growth = apart(size, ~done, shortfall)
@@ -140,21 +140,21 @@ class Equilibration(NamedTuple):
 
     @property
     def _tests_units(self) -> bool:
-        return trees.size(self.site.x) > limits.ALWAYS_SCALED
+        return trees.size(self.base.x) > limits.ALWAYS_SCALED
 
     @property
     def _error(self) -> jax.Array:
-        return LEAST_ULPS * self.site.precision.point_eps * self.first_grad
+        return LEAST_ULPS * self.base.precision.point_eps * self.first_grad
 
     def _least(self, x: jax.Array) -> jax.Array:
-        share = min(LEAST_ULPS * eps(x.dtype), self.site.share)
+        share = min(LEAST_ULPS * eps(x.dtype), self.base.share)
         return share * lax.abs(trees.cast(x, self.energy.dtype))
 
     def _guess(self, error: jax.Array | float, x: jax.Array, g: jax.Array) -> jax.Array:
         """A size that suits any units: by x, or where that is 0 by the gradient."""
         x, g = lax.abs(trees.cast(x, self.energy.dtype)), lax.abs(g)
-        by_gradient = select(g > error, self.size_of_f / g, self.site.extent)
-        return self.site.share * select(x > 0, x, by_gradient)
+        by_gradient = select(g > error, self.size_of_f / g, self.base.extent)
+        return self.base.share * select(x > 0, x, by_gradient)
 
     def _energy(self, error: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Over the one aimed at, and whether it only serves to limit the size.
@@ -164,10 +164,10 @@ class Equilibration(NamedTuple):
         would use up f. A gradient that is all rounding error, as a bias's before BatchNorm, must
         not get that enormous unit.
         """
-        site, dtype = self.site, self.energy.dtype
+        base, dtype = self.base, self.energy.dtype
         g, s, y, h = (lax.abs(trees.cast(a, dtype)) for a in leaves)
-        change = select(s > 0, y * (h / s), y) + GRADIENT_WEIGHT * site.share * g
-        found, least = change * h / self.energy, lax.square(h / (site.share * site.extent))
+        change = select(s > 0, y * (h / s), y) + GRADIENT_WEIGHT * base.share * g
+        found, least = change * h / self.energy, lax.square(h / (base.share * base.extent))
         limited = (y >= ALL_CHANGED * g) & (y <= error) & (found < least)
         return select(limited, least, found) + float(jnp.finfo(dtype).tiny), limited
 

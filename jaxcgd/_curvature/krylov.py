@@ -13,16 +13,16 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._curvature import along
-from jaxcgd._curvature.along import Aim, Findings, Length
+from jaxcgd._curvature import directional
+from jaxcgd._curvature.base_point import BasePoint, Probe
+from jaxcgd._curvature.directional import Aim, Findings, Length
 from jaxcgd._curvature.random import times_random
-from jaxcgd._curvature.site import Probe, Site
 
 RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's energy
 CONVERGED = 0.03  # the residual's length, over one element of that part
 
 
-class Conjugation(NamedTuple):
+class KrylovState(NamedTuple):
     """What changes from probe to probe. The first two are in units of the sizes."""
 
     residual: Tree
@@ -38,35 +38,35 @@ class Conjugation(NamedTuple):
 class Krylov(NamedTuple):
     """What is fixed. A move of ``sizes`` has about the energy, in each variable."""
 
-    site: Site
+    base: BasePoint
     aim: Aim
     held: Tree | None
     most: jax.Array  # directions
 
-    def begin(self, spare: Tree) -> Conjugation:
+    def begin(self, spare: Tree) -> KrylovState:
         """With nothing in it yet. The step is ``spare`` until it is written, to save a vector."""
-        zeros, one = trees.zeros_like(self.site.grad), jnp.ones_like(self.aim.energy)
+        zeros, one = trees.zeros_like(self.base.grad), jnp.ones_like(self.aim.energy)
         findings, no = Findings.none(one), jnp.bool_(False)
-        return Conjugation(zeros, zeros, spare, one, jnp.int32(0), Length.first(one), findings, no)
+        return KrylovState(zeros, zeros, spare, one, jnp.int32(0), Length.first(one), findings, no)
 
-    def move(self, old: Conjugation, sizes: Tree) -> Tree:
+    def move(self, old: KrylovState, sizes: Tree) -> Tree:
         """Along the direction."""
         return trees.scale(old.length.value, self._times(sizes, old.direction))
 
     def observe(
-        self, old: Conjugation, sizes: Tree, probe: Probe, opening: jax.Array
-    ) -> Conjugation:
+        self, old: KrylovState, sizes: Tree, probe: Probe, opening: jax.Array
+    ) -> KrylovState:
         """Take in one probe. While ``opening`` that was not ours, and only the sizes are new."""
-        site, dtype = self.site, self.aim.energy.dtype
-        length, bend = along.measured(site, self.aim, old.length, probe, ~opening)
-        used = bend.taken & ~bend.flat
+        base, dtype = self.base, self.aim.energy.dtype
+        length, line = directional.measured(base, self.aim, old.length, probe, ~opening)
+        used = line.taken & ~line.flat
 
         change = probe.change
         if self.held is not None:  # undo the reflections, which keeps the products symmetric
             change = jax.tree.map(
                 lambda y, s, p: jnp.where(s * p < 0, -y, y), change, probe.move, old.direction
             )
-        alpha = old.square * old.length.value / bend.pivot
+        alpha = old.square * old.length.value / line.pivot
         residual = trees.where(
             used, trees.add_scaled(old.residual, -alpha, self._times(sizes, change)), old.residual
         )
@@ -75,34 +75,34 @@ class Krylov(NamedTuple):
         beta = jnp.where(opening, 0, square / old.square)
         turned = trees.add_scaled(residual, beta, old.direction)
 
-        kept = trees.where(bend.concave | (old.steps == 0), trees.zeros_like(old.step), old.step)
-        step = trees.add_scaled(kept, bend.fall / jnp.abs(bend.pivot), probe.move)
+        kept = trees.where(line.concave | (old.steps == 0), trees.zeros_like(old.step), old.step)
+        step = trees.add_scaled(kept, line.fall / jnp.abs(line.pivot), probe.move)
         findings = old.findings._replace(
-            promise=jnp.where(used & bend.concave, 0, old.findings.promise)
+            promise=jnp.where(used & line.concave, 0, old.findings.promise)
         )
         # The next direction is guessed to have the curvature of this one.
-        guess = old.length.value * jnp.sqrt(self.aim.energy / jnp.abs(bend.pivot) / beta)
+        guess = old.length.value * jnp.sqrt(self.aim.energy / jnp.abs(line.pivot) / beta)
         first = Length.first(jnp.where(opening, lax.rsqrt(square), guess))
-        count = old.steps + bend.taken.astype(jnp.int32)
-        solved = square < (CONVERGED * RANDOM_PART / trees.size(site.x) ** 0.5) ** 2
-        return Conjugation(
+        count = old.steps + line.taken.astype(jnp.int32)
+        solved = square < (CONVERGED * RANDOM_PART / trees.size(base.x) ** 0.5) ** 2
+        return KrylovState(
             residual=residual,
             direction=trees.where(used | opening, turned, old.direction),
             step=trees.where(used, step, old.step),
             square=square,
             steps=count,
-            length=trees.where(bend.taken | opening, first, length),
-            findings=findings.including(bend),
-            done=bend.taken & (bend.flat | bend.concave | solved | (count >= self.most)),
+            length=trees.where(line.taken | opening, first, length),
+            findings=findings.including(line),
+            done=line.taken & (line.flat | line.concave | solved | (count >= self.most)),
         )
 
-    def step(self, end: Conjugation) -> Tree:
+    def step(self, end: KrylovState) -> Tree:
         """In the working dtype."""
         return jax.tree.map(lambda a: trees.cast(a, self.aim.energy.dtype), end.step)
 
     def _target(self, sizes: Tree) -> Tree:
-        part = RANDOM_PART / trees.size(self.site.x) ** 0.5
-        grad = self.site.grad
+        part = RANDOM_PART / trees.size(self.base.x) ** 0.5
+        grad = self.base.grad
         noise = jax.tree.map(
             lambda g: jnp.full_like(g, part + 1j * part if jnp.iscomplexobj(g) else part), grad
         )

@@ -1,7 +1,8 @@
 """L-BFGS with a long memory: the choice of ``auto`` for large, costly problems.
 
 The two loops are four matrix-vector products here (Byrd, Nocedal and Schnabel, 1994), and
-start from a diagonal that is learnt as in Gilbert and Lemarechal (1989).
+start from a diagonal that is learnt as in Gilbert and Lemarechal (1989). States of format 2 hold
+this memory; ``lbfgs.py`` says why it stays too.
 """
 
 import dataclasses

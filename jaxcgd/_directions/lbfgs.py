@@ -1,4 +1,8 @@
-"""Limited-memory BFGS: with the Hager-Zhang search, the paper's L-BFGS*."""
+"""Limited-memory BFGS: with the Hager-Zhang search, the paper's L-BFGS*.
+
+``compact_lbfgs.py`` is quicker with a long memory, but cannot replace this: states of format 1 hold
+this ring, and only the two-loop recursion takes a preconditioner of the caller's.
+"""
 
 import dataclasses
 from typing import NamedTuple

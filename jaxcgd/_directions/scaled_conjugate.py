@@ -1,4 +1,7 @@
-"""Conjugate gradients in scaled variables: the choice of ``auto`` for large, cheap problems."""
+"""Conjugate gradients in scaled variables: the choice of ``auto`` for large, cheap problems.
+
+The formulas are those of ``conjugate.py``. This adds only the scale, which states of format 2 hold.
+"""
 
 import dataclasses
 from typing import NamedTuple

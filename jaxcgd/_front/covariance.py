@@ -15,8 +15,8 @@ from jaxcgd._base.objective import checked_output, split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._curvature import inverse, matrices
+from jaxcgd._derivatives.final_face import FinalFace
 from jaxcgd._front.bounds import as_region
-from jaxcgd._front.final_face import FinalFace
 from jaxcgd._front.result import Result
 from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache

@@ -7,8 +7,8 @@ from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
 from jaxcgd._directions.methods import MethodOption
 from jaxcgd._front import watching
+from jaxcgd._front.call import Call
 from jaxcgd._front.result import Result
-from jaxcgd._front.setup import Call
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._solve.history import require_rows
 from jaxcgd._solve.options import Options, refuse_unknown

@@ -7,8 +7,8 @@ import jax
 
 from jaxcgd._base import checks
 from jaxcgd._front import restoring
+from jaxcgd._front.call import Call
 from jaxcgd._front.result import Result
-from jaxcgd._front.setup import Call
 from jaxcgd._solve.history import require_rows
 from jaxcgd._solve.options import Options, refuse_unknown
 from jaxcgd._solve.state import State

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxcgd._base import sizes
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select
-from jaxcgd._curvature.along import STATIONARY, Aim, Findings
-from jaxcgd._curvature.sweep import LARGE
+from jaxcgd._curvature.directional import STATIONARY, Aim, Findings
+from jaxcgd._curvature.gram_schmidt import LARGE
 from jaxcgd._solve import recovery
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.state import State
@@ -103,7 +103,7 @@ class Check(NamedTuple):
     ) -> State:
         """The state after the check. Its status so far is what holds if that changes nothing.
 
-        See ``Sweep.doubts`` for the last two.
+        See ``GramSchmidt.doubts`` for the last two.
         """
         internal, status, small = state.internal, state.status, self.small
         out_of_budget = (status == Status.MAX_ITERATIONS) | (status == Status.MAX_EVALUATIONS)

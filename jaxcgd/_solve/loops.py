@@ -89,7 +89,7 @@ def surveyed(iteration: Iteration, objective: Objective, state: State) -> State:
     survey = Survey.of(iteration, state)
     start = survey.begin(state)
     survey, probes = loop_around(survey, lambda p: ~p.done, take_probe, start, state.fun)
-    return survey.finish(state._replace(x=survey.site.x, jac=survey.site.jac), probes)
+    return survey.finish(state._replace(x=survey.base.x, jac=survey.base.jac), probes)
 
 
 def advanced(iteration: Iteration, objective: Objective, old: Member) -> Member:

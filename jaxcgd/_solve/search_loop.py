@@ -78,12 +78,11 @@ def run(
         search, slope = ray.observe(rules, line, old[0], x, at)
         return search, at._replace(fun=at.fun.astype(ray.here.fun.dtype)), slope
 
-    def wants_probe(search: Search) -> jax.Array:
-        return jnp.logical_and(probe, search.probes == 0) & ~search.done
-
     if probe is not None:
         # A loop of at most one pass: unlike cond, vmap skips it when no member wants it.
-        line, search = loop_around(line, wants_probe, take_probe, search, line.value)
+        line, search = loop_around(
+            line, lambda s: probe & (s.probes == 0) & ~s.done, take_probe, search, line.value
+        )
     start = search, ray.here, line.slope
     return loop_around(line, lambda now: ~now[0].done, take_trial, start, line.value)[1]
 

@@ -13,10 +13,10 @@ from jaxcgd._base import sizes, trees
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
+from jaxcgd._curvature.base_point import BasePoint, Probe
 from jaxcgd._curvature.equilibration import Equilibration, Units
+from jaxcgd._curvature.gram_schmidt import GramSchmidt
 from jaxcgd._curvature.krylov import Krylov
-from jaxcgd._curvature.site import Probe, Site
-from jaxcgd._curvature.sweep import Sweep
 from jaxcgd._directions.base import Rescaling, SearchDirection, as_scale, towards
 from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._directions.conjugate import ConjugateGradient
@@ -38,7 +38,7 @@ class Probes(NamedTuple):
     """What changes during one survey."""
 
     units: Units
-    directions: Any  # of the sweep or of the Krylov iteration; None with a tolerance
+    directions: Any  # of Gram-Schmidt or of the Krylov iteration; None with a tolerance
     taken: jax.Array
     done: jax.Array
 
@@ -49,7 +49,7 @@ class Survey(NamedTuple):
     iteration: Iteration
     request: jax.Array
     budget: jax.Array | None
-    site: Site
+    base: BasePoint
     equilibration: Equilibration
     check: Any
     test: Any
@@ -69,16 +69,16 @@ class Survey(NamedTuple):
         if check:
             # A start that is stationary may be a small push away from 0, and says little of sizes.
             extent = select(checks & check.unmoved & (extent < 1), 1, extent)
-        site = Site(state.x, state.fun, state.jac, extent, precision, iteration.region)
+        base = BasePoint(state.x, state.fun, state.jac, extent, precision, iteration.region)
 
-        test: Sweep | Krylov | None = None
-        energy, even_probes = site.share**2 * size_of_f, _even_probes(iteration, state.nit)
+        test: GramSchmidt | Krylov | None = None
+        energy, even_probes = base.share**2 * size_of_f, _even_probes(iteration, state.nit)
         if check and iteration.size <= sizes.WHOLE_HESSIAN:
-            test = Sweep(
-                site, check.aim, site.held(check.negligible), internal.progress.setbacks > 0
+            test = GramSchmidt(
+                base, check.aim, base.held(check.negligible), internal.progress.setbacks > 0
             )
         elif check:
-            test = Krylov(site, check.aim, site.held(check.negligible), check.effort)
+            test = Krylov(base, check.aim, base.held(check.negligible), check.effort)
         if check:
             energy = select(checks, check.aim.energy, energy)
             even_probes = select(checks, check.even_probes, even_probes)
@@ -87,10 +87,10 @@ class Survey(NamedTuple):
         doubted = bool(check) & (checks | ((request == Request.RESCALE) & (state.nit > 0)))
         kind = request == Request.FIRST_SCALE, doubted
         equilibration = Equilibration(
-            site, size_of_f, energy, origin.max_grad, noise, *kind, even_probes
+            base, size_of_f, energy, origin.max_grad, noise, *kind, even_probes
         )
         budget = rules.evaluations_left(state)
-        return cls(iteration, request, budget, site, equilibration, check, test)
+        return cls(iteration, request, budget, base, equilibration, check, test)
 
     def begin(self, state: State) -> Probes:
         """The first probe. It is done already if the state waits for none."""
@@ -102,7 +102,7 @@ class Survey(NamedTuple):
             directions = self.test.begin(DenseBFGS.root_of_inverse(current, state.internal.norm))
             # Along a flat direction it may have swollen.
             learnt = (current.slope < 0) & (current.memory.age > 0)
-            learnt &= jnp.abs(directions.columns).max() <= self.site.extent
+            learnt &= jnp.abs(directions.columns).max() <= self.base.extent
             units = units._replace(done=self._checks & learnt)
         elif self.test:
             directions = self.test.begin()
@@ -114,11 +114,11 @@ class Survey(NamedTuple):
         move = self.equilibration.move(units, taken)
         if self.test:
             move = trees.where(units.done, self.test.move(directions, units.sizes), move)
-        return self.site.moved(move)
+        return self.base.moved(move)
 
     def observe(self, probes: Probes, x: Tree, at: Evaluation) -> Probes:
         """Take in the evaluation at that point ``x``."""
-        probe, taken, directions = Probe(self.site, x, at), probes.taken + 1, probes.directions
+        probe, taken, directions = Probe(self.base, x, at), probes.taken + 1, probes.directions
         units = self.equilibration.observe(probes.units, probe, taken)
         if self.test:
             directions = self.test.observe(directions, units.sizes, probe, ~probes.units.done)
@@ -136,7 +136,7 @@ class Survey(NamedTuple):
         if self.check:
             directions = probes.directions
             doubts: Any = False, False
-            if isinstance(self.test, Sweep):
+            if isinstance(self.test, GramSchmidt):
                 doubts = self.test.doubts(directions, old.internal.origin.max_grad)
             judged = self.check.judged(
                 self.iteration, state, directions.findings, directions.done, *doubts
@@ -178,7 +178,7 @@ class Survey(NamedTuple):
                     self._checks, measured, (columns, weights, energy)
                 )
             new = DenseBFGS.along(columns, weights, free)
-            new = new._replace(direction=self.site.region.unblocked(state.x, new.direction))
+            new = new._replace(direction=self.base.region.unblocked(state.x, new.direction))
         else:
             step = weights is not None and jax.tree.map(
                 lambda h, w: h.astype(w.dtype) * w, lengths, weights
@@ -186,7 +186,7 @@ class Survey(NamedTuple):
             if self.check:
                 proposed = self.test.step(directions)
                 step = proposed if weights is None else trees.where(self._checks, proposed, step)
-            new = towards(self.site.region.unblocked(state.x, step), grad, old)
+            new = towards(self.base.region.unblocked(state.x, step), grad, old)
 
         if self.check:
             # At a saddle a slope further on stands in for the one here, and for the norm.

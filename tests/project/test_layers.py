@@ -11,7 +11,10 @@ LAYERS = [
     "_directions",
     "_curvature",
     "_solve",
+    "_derivatives",
     "_front",
+    "_scipy",
+    "_optax",
 ]
 PACKAGE = Path(jaxcgd.__file__).parent
 
@@ -27,7 +30,13 @@ def imported_modules(path):
 
 def test_the_folders_are_the_layers():
     assert {p.parent.name for p in PACKAGE.glob("*/*.py")} == set(LAYERS)
-    assert [p.name for p in PACKAGE.glob("*.py")] == ["__init__.py"]
+    assert {p.name for p in PACKAGE.glob("*.py")} == {"__init__.py", "_stored.py"}
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert len(names) == len(set(names))
 
 
 def test_no_folder_imports_from_one_above_it():

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxcgd._base.status import Status
-from jaxcgd._front import host_loop, watching
-from jaxcgd._front.host_objective import jax_objective, python_objective
+from jaxcgd._front import watching
 from jaxcgd._front.result import Result
+from jaxcgd._scipy import host_loop
+from jaxcgd._scipy.host_objective import jax_objective, python_objective
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
 

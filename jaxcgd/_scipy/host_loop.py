@@ -14,10 +14,10 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._directions import cost
 from jaxcgd._front.bounds import as_region
-from jaxcgd._front.host_objective import HostObjective
-from jaxcgd._front.setup import traced_method
+from jaxcgd._front.call import traced_method
 from jaxcgd._linesearch import machine
 from jaxcgd._linesearch.records import Search
+from jaxcgd._scipy.host_objective import HostObjective
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, point_of

@@ -17,9 +17,9 @@ from jax import lax
 from jaxcgd._base import flattening, trees
 from jaxcgd._base.box import Box
 from jaxcgd._base.trees import Tree, select
-from jaxcgd._curvature import along
-from jaxcgd._curvature.along import Aim, Findings, Length
-from jaxcgd._curvature.site import Probe, Site
+from jaxcgd._curvature import directional
+from jaxcgd._curvature.base_point import BasePoint, Probe
+from jaxcgd._curvature.directional import Aim, Findings, Length
 from jaxcgd._xla.fusion import once, stored
 
 # Changes in a gradient, relative to it. At a smooth minimum some probe changes it many times over.
@@ -46,21 +46,21 @@ class Basis(NamedTuple):
         return self.place >= self.weights.size
 
 
-class Sweep(NamedTuple):
+class GramSchmidt(NamedTuple):
     """What is fixed."""
 
-    site: Site
+    base: BasePoint
     aim: Aim
     held: Tree | None
     to_the_end: jax.Array  # even past a concave column
 
     def begin(self, root: jax.Array | None = None) -> Basis:
         """From a ``root`` R with R R' near the inverse Hessian; without one, it waits for sizes."""
-        site, zeros = self.site, jnp.zeros_like(self._flat(self.site.x))
+        base, zeros = self.base, jnp.zeros_like(self._flat(self.base.x))
         if root is None:
             columns = zeros[:, None] * zeros[None, :]
         else:
-            if isinstance(site.region, Box):
+            if isinstance(base.region, Box):
                 # On a bound a variable needs a column of its own.
                 own = jnp.diag(jnp.abs(root).sum(axis=1))
                 root = select(self._is_inside().all(), root, own)
@@ -68,15 +68,15 @@ class Sweep(NamedTuple):
         response = (
             zeros if self.held is None else select(self._flat(self.held) == 0, zeros, jnp.inf)
         )
-        length, index = Length.first(jnp.ones_like(site.fun)), self._next(jnp.int32(-1))
-        return Basis(columns, zeros, response, index, length, Findings.none(site.fun))
+        length, index = Length.first(jnp.ones_like(base.fun)), self._next(jnp.int32(-1))
+        return Basis(columns, zeros, response, index, length, Findings.none(base.fun))
 
     def move(self, basis: Basis, sizes: Tree) -> Tree:
         """Downhill, where a plateau may end."""
         column = lax.dynamic_index_in_dim(basis.columns, basis.place, 1, keepdims=False)
-        uphill = jnp.sum(column * self._flat(self.site.grad)) > 0
+        uphill = jnp.sum(column * self._flat(self.base.grad)) > 0
         length = select(uphill, -basis.length.value, basis.length.value)
-        return flattening.unflatten(length * column, self.site.grad)
+        return flattening.unflatten(length * column, self.base.grad)
 
     def observe(self, basis: Basis, sizes: Tree, probe: Probe, opening: jax.Array) -> Basis:
         """Take in one probe. While ``opening`` that was not ours, and only the sizes are new."""
@@ -90,49 +90,53 @@ class Sweep(NamedTuple):
             earlier &= self._flat(self.held) == 0
         error = jnp.dot(basis.columns, select(earlier, couplings, 0) / energy, precision="highest")
         explained = jnp.sum(error * y)
-        length, bend = along.measured(self.site, self.aim, basis.length, probe, ~opening, explained)
-        used = bend.taken & (bend.shrink > 0)
+        length, line = directional.measured(
+            self.base, self.aim, basis.length, probe, ~opening, explained
+        )
+        used = line.taken & (line.shrink > 0)
         later, this = used & (places > basis.place), used & (places == basis.place)
-        later &= ~bend.concave | self.to_the_end
+        later &= ~line.concave | self.to_the_end
         if self.held is not None:
             later &= self._flat(self.held) == 0
         # A flat column is eliminated too. If it is coupled to a later one, that turns concave.
-        norming = lax.sqrt(self.aim.energy / lax.abs(bend.pivot))
-        coupled, own = bend.shrink * bend.shrink / bend.pivot, -bend.shrink * norming
-        coupled, own, weight = once((coupled, own, bend.fall * norming / self.aim.energy))
+        norming = lax.sqrt(self.aim.energy / lax.abs(line.pivot))
+        coupled, own = line.shrink * line.shrink / line.pivot, -line.shrink * norming
+        coupled, own, weight = once((coupled, own, line.fall * norming / self.aim.energy))
         shares = select(this, own, select(later, coupled * couplings, 0))
-        grows = ~bend.taken & (length.too_short == lax.abs(basis.length.value))
+        grows = ~line.taken & (length.too_short == lax.abs(basis.length.value))
         grows &= explained > PURITY * lax.abs(jnp.sum(s * y))
         purified = grows & (places == basis.place)
         shares = select(purified, -1 / lax.abs(basis.length.value), shares)
-        s, shares, replaced = stored((select(grows, s - error, s), shares, (this | purified).astype(s.dtype)))
+        s, shares, replaced = stored(
+            (select(grows, s - error, s), shares, (this | purified).astype(s.dtype))
+        )
         columns = select(replaced[None, :] > 0, 0, basis.columns) - s[:, None] * shares[None, :]
-        units = flattening.flatten_sizes(sizes, self.site.x, s.dtype)
-        following = select(bend.concave & ~self.to_the_end, s.size, self._next(basis.place))
+        units = flattening.flatten_sizes(sizes, self.base.x, s.dtype)
+        following = select(line.concave & ~self.to_the_end, s.size, self._next(basis.place))
         return Basis(
             columns=select(opening, units[:, None] * self._mixing(), columns),
             weights=select(this, weight, basis.weights),
             response=select(~opening & (abs(y) > basis.response), abs(y), basis.response),
-            place=select(bend.taken, following, basis.place),
-            length=trees.where(bend.taken | opening, Length.first(jnp.ones_like(own)), length),
-            findings=basis.findings.including(bend),
+            place=select(line.taken, following, basis.place),
+            length=trees.where(line.taken | opening, Length.first(jnp.ones_like(own)), length),
+            findings=basis.findings.including(line),
         )
 
     def step(self, basis: Basis) -> Tree:
         """Newton's, and downhill along every concave direction."""
         step = jnp.dot(basis.columns, basis.weights, precision="highest")
-        return flattening.unflatten(step, self.site.grad)
+        return flattening.unflatten(step, self.base.grad)
 
     def doubts(self, basis: Basis, first_grad: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Whether some variable was hardly probed, as with an enormous unit, or is on a kink."""
-        g = abs(self._flat(self.site.grad))
+        g = abs(self._flat(self.base.grad))
         kinked = (basis.response < JUMP * g) & (g > LARGE * first_grad)
         worst = select(basis.response < STEADY * g, 2, kinked.astype(jnp.int32)).max()
         return worst == 2, worst == 1
 
     def _mixing(self) -> jax.Array | np.ndarray:
         """Triangular, so that it is regular for any set of variables."""
-        size, dtype = trees.size(self.site.x), self.site.precision.dtype
+        size, dtype = trees.size(self.base.x), self.base.precision.dtype
         below = np.tril(np.random.default_rng(0).normal(size=(size, size)), -1) / size**0.5
         mixed, identity = (np.eye(size) + below).astype(dtype), np.eye(size, dtype=dtype)
         if self.held is None:
@@ -141,8 +145,8 @@ class Sweep(NamedTuple):
         return select(inside[:, None] & inside[None, :], mixed, identity)
 
     def _is_inside(self) -> jax.Array:
-        assert isinstance(self.site.region, Box)
-        return self._flat(self.held) + self._flat(self.site.region.touches(self.site.x)) == 0
+        assert isinstance(self.base.region, Box)
+        return self._flat(self.held) + self._flat(self.base.region.touches(self.base.x)) == 0
 
     def _next(self, index: jax.Array) -> jax.Array:
         if self.held is None:
@@ -152,4 +156,4 @@ class Sweep(NamedTuple):
         return jnp.min(jnp.where((places > index) & (held == 0), places, held.size))
 
     def _flat(self, tree: Tree) -> jax.Array:
-        return flattening.flatten(tree, self.site.precision.dtype)
+        return flattening.flatten(tree, self.base.precision.dtype)

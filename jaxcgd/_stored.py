@@ -15,29 +15,30 @@ from jaxcgd._directions.conjugate import ConjugateMemory
 from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
 from jaxcgd._directions.scaled_conjugate import ScaledMemory
-from jaxcgd._front.cg_descent import cg_descent
 from jaxcgd._front.covariance import Covariance
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
-from jaxcgd._front.optax_call import SearchState
-from jaxcgd._front.optax_cg import (
+from jaxcgd._front.result import Result
+from jaxcgd._front.solver import Solver
+from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._optax.any_method import IterationState
+from jaxcgd._optax.cg_descent import cg_descent
+from jaxcgd._optax.line_search import scale_by_hager_zhang_linesearch
+from jaxcgd._optax.plain_cg import (
     DescentState,
     DirectionState,
     scale_by_conjugate_gradient,
 )
-from jaxcgd._front.optax_iteration import IterationState
-from jaxcgd._front.optax_search import scale_by_hager_zhang_linesearch
-from jaxcgd._front.result import Result
-from jaxcgd._front.scipy_method import scipy_method
-from jaxcgd._front.solver import Solver
-from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._optax.protocol import SearchState
+from jaxcgd._scipy.scipy_method import scipy_method
 from jaxcgd._solve.history import History
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.recovery import Origin, Progress
 from jaxcgd._solve.state import Internal, State
 
-# A pickle names each class by its module. These are the modules of 0.1.0 that have gone.
-_MODULES_OF_0_1: dict[str, list[Any]] = {
+# A pickle names each class by its module. These modules have gone.
+_FORMER_MODULES: dict[str, list[Any]] = {
+    # 0.1.0
     "_history": [History],
     "_interop": [],
     "_interop.optax_cg": [DescentState, DirectionState, cg_descent, scale_by_conjugate_gradient],
@@ -52,6 +53,13 @@ _MODULES_OF_0_1: dict[str, list[Any]] = {
     "_solver": [Solver],
     "_state": [Internal, State],
     "_status": [Status],
+    # 0.2.0
+    "_front.cg_descent": [cg_descent],
+    "_front.optax_call": [SearchState],
+    "_front.optax_cg": [DescentState, DirectionState, scale_by_conjugate_gradient],
+    "_front.optax_iteration": [IterationState],
+    "_front.optax_search": [scale_by_hager_zhang_linesearch],
+    "_front.scipy_method": [scipy_method],
 }
 
 # An exported program names them "jaxcgd.<class>". Neither kind of name may ever change.
@@ -65,7 +73,7 @@ _WITHOUT_STATIC_FIELDS = Result, Covariance, LineSearchResult, CG, CG2005, DaiLi
 
 def register() -> None:
     """Make old pickles load, and our pytrees pass through ``jax.export``."""
-    for name, members in _MODULES_OF_0_1.items():
+    for name, members in _FORMER_MODULES.items():
         module = sys.modules[f"jaxcgd.{name}"] = types.ModuleType(f"jaxcgd.{name}")
         vars(module).update({member.__name__: member for member in members})
     vars(base)["Course"] = SearchDirection  # its name in 0.1.0

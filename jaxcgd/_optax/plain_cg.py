@@ -1,4 +1,8 @@
-"""Plain Hager-Zhang CG in optax, with a state of only two vectors."""
+"""Plain Hager-Zhang CG in optax, with a state of only two vectors.
+
+It shares the direction and the search with ``any_method.py``. It stays apart because its two states
+are format 1, which has no room for the rest of the iteration.
+"""
 
 from typing import NamedTuple
 
@@ -12,17 +16,17 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._directions import methods
 from jaxcgd._directions.base import LastStep, Method, NewBatch, SearchDirection, excess
 from jaxcgd._directions.methods import CG
-from jaxcgd._front.optax_call import (
-    Call,
+from jaxcgd._linesearch import noise
+from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._optax.protocol import (
     SearchState,
+    UpdateCall,
     as_params,
     init_search,
     real_option,
     scalar_dtype,
     stored_like,
 )
-from jaxcgd._linesearch import noise
-from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._solve import search_loop
 from jaxcgd._xla.fusion import as_vector
 
@@ -49,7 +53,7 @@ def init_descent(params: Tree) -> DescentState:
 
 
 def descend(
-    method: Method, call: Call, updates: Tree, state: DescentState
+    method: Method, call: UpdateCall, updates: Tree, state: DescentState
 ) -> tuple[Tree, DescentState]:
     """One update of ``cg_descent``."""
     dtype, grad = call.rules.precision.dtype, trees.conj(call.here.jac)

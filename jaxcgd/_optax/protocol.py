@@ -94,7 +94,7 @@ def stored_like(new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
 
 
-class Call(NamedTuple):
+class UpdateCall(NamedTuple):
     """The arguments of one ``update``."""
 
     params: Tree
@@ -113,7 +113,7 @@ class Call(NamedTuple):
         constants: dict[str, Any],
         max_step: Number | None,
         has_aux: bool = False,
-    ) -> "Call":
+    ) -> "UpdateCall":
         """Check the call, and bind the data keywords that ``value_fn`` takes."""
         data = dict(keywords)
         given = {name: data.pop(name, None) for name in ("value", "grad", "value_fn")}
@@ -140,7 +140,7 @@ class Call(NamedTuple):
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
         return call._with_convention(state.grad) if is_complex else call
 
-    def _with_convention(self, stored: Tree) -> "Call":
+    def _with_convention(self, stored: Tree) -> "UpdateCall":
         """Find out whether ``grad`` is JAX's gradient or its conjugate: optax uses both.
 
         The gradient stored by the last search tells, unless it is stale. Then one more

@@ -14,9 +14,10 @@ from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._front.bounds import as_region
-from jaxcgd._front.optax_call import Call, SearchState, as_params, init_search, stored_like
 from jaxcgd._linesearch import machine
-from jaxcgd._solve import following, resuming, search_loop
+from jaxcgd._optax import following
+from jaxcgd._optax.protocol import SearchState, UpdateCall, as_params, init_search, stored_like
+from jaxcgd._solve import resuming, search_loop
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import Internal, State, point_of
@@ -43,7 +44,7 @@ def init(options: Options, params: Tree) -> IterationState:
 
 
 def update(
-    options: Options, call: Call, updates: Tree, stored: IterationState
+    options: Options, call: UpdateCall, updates: Tree, stored: IterationState
 ) -> tuple[Tree, IterationState]:
     """Take in the caller's evaluation, and iterate once."""
     zero, status = jnp.int32(0), jnp.int32(Status.RUNNING)
@@ -102,7 +103,7 @@ def _emptied(internal: Internal) -> Internal:
     return trees.zeros_like(internal)._replace(format=internal.format)
 
 
-def _inside(box: Box, call: Call, state: State, ascent: Tree) -> tuple[State, Tree]:
+def _inside(box: Box, call: UpdateCall, state: State, ascent: Tree) -> tuple[State, Tree]:
     """Parameters outside the box are projected, and evaluated there."""
     x = box.project(state.x)
 

@@ -10,9 +10,9 @@ from jaxcgd._base.checks import Number
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import methods
 from jaxcgd._directions.methods import CG, MethodOption
-from jaxcgd._front import optax_cg, optax_iteration
-from jaxcgd._front.optax_call import Call, checked_constants, real_option
 from jaxcgd._linesearch.constants import LineSearch
+from jaxcgd._optax import any_method, plain_cg
+from jaxcgd._optax.protocol import UpdateCall, checked_constants, real_option
 from jaxcgd._solve.options import Options
 
 
@@ -96,14 +96,14 @@ def cg_descent(
         )
 
     def init(params: Tree) -> Any:
-        return optax_cg.init_descent(params) if plain else optax_iteration.init(options(), params)
+        return plain_cg.init_descent(params) if plain else any_method.init(options(), params)
 
     def update(updates: Tree, state: Any, params: Tree = None, **keywords: Any) -> tuple[Tree, Any]:
-        if isinstance(state, optax_cg.DescentState) != plain:
+        if isinstance(state, plain_cg.DescentState) != plain:
             raise ValueError("This state comes from a cg_descent with other options. Call init.")
-        call = Call.of(params, state.search, keywords, constants, max_step, bool(has_aux))
+        call = UpdateCall.of(params, state.search, keywords, constants, max_step, bool(has_aux))
         if plain:
-            return optax_cg.descend(methods.build(options().method, 0, None), call, updates, state)
-        return optax_iteration.update(options(), call, updates, state)
+            return plain_cg.descend(methods.build(options().method, 0, None), call, updates, state)
+        return any_method.update(options(), call, updates, state)
 
     return optax.GradientTransformationExtraArgs(init, update)

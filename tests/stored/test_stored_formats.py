@@ -1,6 +1,6 @@
 """States that a release wrote must open in every later one.
 
-Never rewrite a file in `stored/`. For a new format, add files beside them.
+Never rewrite a stored file here. For a new format, add files beside them.
 """
 
 import pickle
@@ -16,10 +16,11 @@ from problems import rosenbrock, rosenbrock_start, slow
 from stored import write_format_2 as new
 from stored import write_optimisers_2 as optimisers
 from stored import write_with_0_1 as old
+from stored import write_with_0_2
 
 import jaxcgd
 
-STORED = Path(__file__).parents[1] / "stored"
+STORED = Path(__file__).parent
 OPTIMISERS = {
     "cg_descent": jaxcgd.cg_descent(),
     "halves": optax.chain(
@@ -114,6 +115,17 @@ def test_other_pickles_open(pickled):
     ]
     assert all(f is getattr(jaxcgd, f.__name__) for f in pickled["functions"])
     assert pickled["Solver"].init(-2.0).fun == 2
+
+
+def test_the_pickles_and_the_exported_program_of_0_2_open():
+    pickled = pickle.loads((STORED / "pickles-2.pkl").read_bytes())
+    assert all(found is getattr(jaxcgd, name) for name, found in pickled["names"].items())
+    assert jax.eval_shape(pickled["Solver"].init, -2.0).x.shape == ()
+    exported = jax.export.deserialize(bytearray((STORED / "exported-2.bin").read_bytes()))
+    wanted = jax.tree.structure(jax.eval_shape(write_with_0_2.records, jnp.zeros(2)))
+    for records in pickled["records"], exported.call(jnp.zeros(2)):
+        assert jax.tree.structure(records) == wanted and records[0].success
+        np.testing.assert_allclose(records[0].x, 1, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._curvature import linear_solve
 from jaxcgd._curvature.matrices import NO_RULE
-from jaxcgd._front.final_face import FinalFace
+from jaxcgd._derivatives.final_face import FinalFace
 from jaxcgd._tracing.staging import Problem
 
 

@@ -12,7 +12,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 
 
-class Site(NamedTuple):
+class BasePoint(NamedTuple):
     """A point with its value and gradient."""
 
     x: Tree
@@ -75,24 +75,24 @@ class Site(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """An evaluation near a site. Differences are formed where they are used, and never stored."""
+    """An evaluation nearby. Differences are formed where they are used, and never stored."""
 
-    site: Site
+    base: BasePoint
     x: Tree
     at: Evaluation
 
     @property
     def move(self) -> Tree:
         """As it was after rounding, and after the bounds."""
-        return jax.tree.map(jnp.subtract, *self.site.wide((self.x, self.site.x)))
+        return jax.tree.map(jnp.subtract, *self.base.wide((self.x, self.base.x)))
 
     @property
     def change(self) -> Tree:
         """Of the gradient, pointing uphill."""
-        change = jax.tree.map(jnp.subtract, *self.site.wide((self.at.jac, self.site.jac)))
-        return self.site.unpinned(trees.conj(change))
+        change = jax.tree.map(jnp.subtract, *self.base.wide((self.at.jac, self.base.jac)))
+        return self.base.unpinned(trees.conj(change))
 
     @property
     def rise(self) -> jax.Array:
         """Of f."""
-        return self.at.fun.astype(self.site.fun.dtype) - self.site.fun
+        return self.at.fun.astype(self.base.fun.dtype) - self.base.fun

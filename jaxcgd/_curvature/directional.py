@@ -14,7 +14,7 @@ from jax import lax
 from jaxcgd._base import trees
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
-from jaxcgd._curvature.site import Probe, Site
+from jaxcgd._curvature.base_point import BasePoint, Probe
 from jaxcgd._xla.fusion import apart, once
 
 # The search for a length.
@@ -22,7 +22,7 @@ BAND = 0.1, 1e3  # of the energy aimed at: a probe within it is taken
 TRIES = 8
 RETREAT = 1e-3  # the factor on a probe that left the domain
 
-# Beyond the site's extent.
+# Beyond the base point's extent.
 AGREEMENT = 0.1  # between the change in f and what its slopes predict
 OWN_SHARE = 0.3, 100  # of the energy, in the variables that went so far
 
@@ -54,7 +54,7 @@ class Length(NamedTuple):
         return cls(value, jnp.zeros_like(value), jnp.full_like(value, jnp.inf), jnp.int32(0))
 
 
-class Bend(NamedTuple):
+class Curvature(NamedTuple):
     """What a probe s, which changed the gradient by y, says about its line."""
 
     taken: jax.Array  # if not, the probe is made again at another length
@@ -82,34 +82,34 @@ class Findings(NamedTuple):
         zero = jnp.zeros_like(like)
         return cls(zero, zero, jnp.bool_(False), jnp.bool_(True))
 
-    def including(self, bend: Bend) -> "Findings":
+    def including(self, line: Curvature) -> "Findings":
         """Unless that probe is made again."""
         new = Findings(
-            self.promise + bend.fall * (bend.fall / lax.abs(bend.pivot)),
-            self.steepness + bend.steepness,
-            self.concave | bend.concave,
-            self.flat & bend.flat,
+            self.promise + line.fall * (line.fall / lax.abs(line.pivot)),
+            self.steepness + line.steepness,
+            self.concave | line.concave,
+            self.flat & line.flat,
         )
-        return trees.where(bend.taken, new, self)
+        return trees.where(line.taken, new, self)
 
 
 def measured(
-    site: Site, aim: Aim, length: Length, probe: Probe, wanted: jax.Array, explained: Any = 0
-) -> tuple[Length, Bend]:
+    base: BasePoint, aim: Aim, length: Length, probe: Probe, wanted: jax.Array, explained: Any = 0
+) -> tuple[Length, Curvature]:
     """Judge a probe. Unless it is taken, the length is the one to try next.
 
     ``explained`` is the part of its curvature that the next try will be rid of.
     """
-    sums = apart(trees.size(site.x), wanted, lambda: _sums(site, probe))
+    sums = apart(trees.size(base.x), wanted, lambda: _sums(base, probe))
     fall, curvature, pull_on_x, pull_on_s, outlying, longest, strongest = sums
-    near, far, reach = lax.abs(fall), lax.abs(curvature - fall), longest / site.extent
+    near, far, reach = lax.abs(fall), lax.abs(curvature - fall), longest / base.extent
     found, target = lax.max(near, far), aim.energy + aim.least_share * (pull_on_x + pull_on_s)
     finite = lax.is_finite(found + probe.rise)
     short, long = finite & (found < BAND[0] * target), ~(finite & (found <= BAND[1] * target))
 
     # Far enough out, rounding error or a trace of another direction has any energy. There f itself
     # must agree, and either fall, or curve because of the variables that went so far.
-    lost = found < 16 * site.precision.point_eps * pull_on_s
+    lost = found < 16 * base.precision.point_eps * pull_on_s
     own = (outlying > OWN_SHARE[0] * found) & (outlying < OWN_SHARE[1] * found)
     predicted = curvature / 2 - fall
     agrees = lax.abs(probe.rise - predicted) < AGREEMENT * lax.abs(predicted)
@@ -134,14 +134,14 @@ def measured(
     steepness = select(steep, lax.square(near / found), 0)
     steepness = select(~smooth | (short & (steepness > STATIONARY)), jnp.inf, steepness)
 
-    ratio, most = target / found, site.precision.point_eps**-0.5
+    ratio, most = target / found, base.precision.point_eps**-0.5
     factor = select(finite, select(far > 2 * near, lax.sqrt(ratio), ratio), RETREAT)
     factor = lax.min(factor, select((reach < 1 / 2) & (reach * most > 1), 1 / reach, most))
     concave, shrink, pivot, fall, steepness, factor = once(
         (concave, shrink, pivot, fall, steepness, factor)
     )
-    bend = Bend(taken, flat, concave, shrink, pivot, fall, steepness)
-    return _next_length(length, factor, short, long, finite), bend
+    line = Curvature(taken, flat, concave, shrink, pivot, fall, steepness)
+    return _next_length(length, factor, short, long, finite), line
 
 
 def _next_length(
@@ -156,7 +156,7 @@ def _next_length(
     return Length(select((old.value < 0) != turns, -size, size), too_short, too_long, old.tries + 1)
 
 
-def _sums(site: Site, probe: Probe) -> tuple[jax.Array, ...]:
+def _sums(base: BasePoint, probe: Probe) -> tuple[jax.Array, ...]:
     def terms(x: Tree, g: Tree, s: Tree, y: Tree) -> list[jax.Array]:
         fall, curvature = -trees.real_product(g, s), trees.real_product(s, y)
         s, y = lax.abs(s), lax.abs(y)
@@ -165,11 +165,11 @@ def _sums(site: Site, probe: Probe) -> tuple[jax.Array, ...]:
             curvature,
             y * lax.abs(x),
             y * s,
-            select(2 * s >= site.extent, y * s, 0),
+            select(2 * s >= base.extent, y * s, 0),
             s,
             y,
         ]
 
     return reduced(
-        terms, site.precision.dtype, site.x, site.grad, probe.move, probe.change, maxima=2
+        terms, base.precision.dtype, base.x, base.grad, probe.move, probe.change, maxima=2
     )

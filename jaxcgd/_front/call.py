@@ -8,7 +8,8 @@ from jax import lax
 
 from jaxcgd._base import checks
 from jaxcgd._base.trees import Tree
-from jaxcgd._front import implicit, programs
+from jaxcgd._derivatives import implicit
+from jaxcgd._front import programs
 from jaxcgd._front.bounds import as_region
 from jaxcgd._front.result import Result
 from jaxcgd._solve import resuming

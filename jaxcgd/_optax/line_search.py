@@ -8,7 +8,7 @@ import optax
 from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
 from jaxcgd._base.trees import Tree
-from jaxcgd._front.optax_call import Call, SearchState, checked_constants, init_search
+from jaxcgd._optax.protocol import SearchState, UpdateCall, checked_constants, init_search
 
 NEAR_UNIT_STEP = 20  # steps within this factor of 1 are taken for a quasi-Newton method's
 
@@ -49,7 +49,7 @@ def scale_by_hager_zhang_linesearch(
     def update(
         updates: Tree, state: SearchState, params: Tree = None, **keywords: Any
     ) -> tuple[Tree, SearchState]:
-        call = Call.of(params, state, keywords, constants, max_learning_rate)
+        call = UpdateCall.of(params, state, keywords, constants, max_learning_rate)
         direction = checks.conform("updates", updates, call.params)
         last = jnp.asarray(state.learning_rate, call.rules.precision.dtype)
         natural = (last == 0) | ((last > 1 / NEAR_UNIT_STEP) & (last < NEAR_UNIT_STEP))

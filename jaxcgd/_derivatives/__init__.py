@@ -1,0 +1,1 @@
+"""Differentiating through a solution."""

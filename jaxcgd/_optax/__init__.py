@@ -1,0 +1,1 @@
+"""The solver as optax transformations."""

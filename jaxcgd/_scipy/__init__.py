@@ -1,0 +1,1 @@
+"""The solver as a method of SciPy."""
