@@ -27,6 +27,9 @@ MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvatur
 # Self-scaling pays in a long solve whose curvature keeps changing, as a network's does. It slows
 # an ordinary model, which is solved in fewer updates than this.
 BEFORE_SELF_SCALING = 200
+ONE_PRODUCT = (
+    2**23
+)  # bytes. Two vectors share a pass over J; beyond, XLA is slower at that
 
 _dot = functools.partial(jnp.dot, precision="highest")
 
@@ -103,6 +106,8 @@ class DenseBFGS:
         g = flattening.flatten(last.grad, dtype) * trees.reciprocal(last.norm)
         if s.size <= sizes.FLATTEN:
             jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
+        elif self.self_scales and factor.nbytes <= ONE_PRODUCT:
+            jy, jg = _dot(jnp.stack([y, g]), factor)
         else:
             jy, jg = _dot(y, factor), _dot(g, factor)
         yhy, ghg, sg = flattening.sums(jy * jy, jg * jg, s * g)

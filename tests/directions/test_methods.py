@@ -7,7 +7,8 @@ import pytest
 from problems import iterates, quadratic, rosenbrock, spd_matrix
 
 import jaxcgd
-from jaxcgd._directions import methods
+from benchmarks import broyden
+from jaxcgd._directions import bfgs, methods
 from jaxcgd._directions.base import LastStep, NewBatch
 from jaxcgd._directions.compact_lbfgs import CompactBFGS
 from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient
@@ -93,6 +94,26 @@ def test_bfgs_matches_the_scaled_inverse_update():
         assert_parallel(s, -h @ gs[k])
         fit = s @ y / (y @ h @ y)
         h = inverse_update(h * (fit if k == 0 else max(fit, 1)), s, y)
+
+
+def test_a_long_dense_solve_turns_to_self_scaled_broyden():
+    """Against the benchmark's peer, which keeps the whole matrix and follows the formulas."""
+    method, random = bfgs.DenseBFGS(self_scales=True), np.random.default_rng(0)
+    advance, g, h = jax.jit(method.advance), random.normal(size=N), np.eye(N)
+    current = method.start(jnp.array(g), jnp.linalg.norm(g))
+    h /= np.linalg.norm(g)
+    current = current._replace(memory=current.memory._replace(age=bfgs.BEFORE_SELF_SCALING))
+    seen = []
+    for curvature in [0.1, 3, 0.01, 0.5, 20, 0.02, 1, 0.1]:
+        length = 0.1 * float(current.step)
+        s = length * np.asarray(current.direction)
+        y = curvature * A @ s
+        norms = np.linalg.norm(g + y), np.linalg.norm(g)
+        last = LastStep(g + y, g, *norms, 0.0, length, (g + y) @ s / length, 0.0)
+        seen.append(s @ np.linalg.solve(h, s) / (s @ y))
+        current, g, h = advance(current, last, False), g + y, broyden.updated(h, s, y, seen[-1])
+        np.testing.assert_allclose(current.step * current.direction, -h @ g, rtol=1e-7)
+    assert min(seen) < 1 < max(seen)  # both branches of the formulas
 
 
 def test_own_beta_rule_gets_the_textbook_vectors():

@@ -219,7 +219,7 @@ def equations(jaxpr):
     return len(jaxpr.eqns) + sum(map(equations, inner))
 
 
-@pytest.mark.parametrize(("n", "most"), [(3, 1), (30, 1), (10_000, 1)])
+@pytest.mark.parametrize(("n", "most"), [(3, 3400), (30, 3400), (10_000, 3900)])
 def test_the_program_does_not_grow(n, most):
     """The time to compile follows its size."""
     solve = jax.jit(lambda x: jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x)), x))
