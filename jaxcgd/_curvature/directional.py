@@ -19,6 +19,7 @@ from jaxcgd._xla.fusion import apart, once
 
 # The search for a length.
 BAND = 0.1, 1e3  # of the energy aimed at: a probe within it is taken
+AFTER_SHORT = 30  # in place of that ceiling, once a probe was too short
 TRIES = 8
 RETREAT = 1e-3  # the factor on a probe that left the domain
 
@@ -38,6 +39,7 @@ class Aim(NamedTuple):
     energy: jax.Array
     least_share: jax.Array  # of x, which it should move in any case
     roughness: jax.Array  # the most that f may change beyond what its slopes explain
+    real_fall: jax.Array  # the least that refutes a stop
 
 
 class Length(NamedTuple):
@@ -66,6 +68,7 @@ class Curvature(NamedTuple):
     # The square of the slope here over the greater of that and the far one. It is infinite if
     # no probe of the right length could be had, or f is too rough.
     steepness: jax.Array
+    fell: jax.Array  # f did, as the slopes said. That refutes a stop even if it is not taken
 
 
 class Findings(NamedTuple):
@@ -90,7 +93,8 @@ class Findings(NamedTuple):
             self.concave | line.concave,
             self.flat & line.flat,
         )
-        return trees.where(line.taken, new, self)
+        new = trees.where(line.taken, new, self)
+        return new._replace(steepness=select(line.fell, jnp.inf, new.steepness))
 
 
 def measured(
@@ -103,9 +107,13 @@ def measured(
     sums = apart(trees.size(base.x), wanted, lambda: _sums(base, probe))
     fall, curvature, pull_on_x, pull_on_s, outlying, longest, strongest = sums
     near, far, reach = lax.abs(fall), lax.abs(curvature - fall), longest / base.extent
-    found, target = lax.max(near, far), aim.energy + aim.least_share * (pull_on_x + pull_on_s)
-    finite = lax.is_finite(found + probe.rise)
-    short, long = finite & (found < BAND[0] * target), ~(finite & (found <= BAND[1] * target))
+    found, floor = lax.max(near, far), aim.least_share * (pull_on_x + pull_on_s)
+    target, finite = aim.energy + floor, lax.is_finite(found + probe.rise)
+    # A straight probe soon climbs the wall of a curved valley, and then hides its slope.
+    lengthened = AFTER_SHORT * (aim.energy + floor * length.too_short / lax.abs(length.value))
+    ceiling = select(length.too_short > 0, lengthened, BAND[1] * target)
+    short = finite & (found < BAND[0] * target)
+    long = ~(short | (finite & (found <= ceiling)))
 
     # Far enough out, rounding error or a trace of another direction has any energy. There f itself
     # must agree, and either fall, or curve because of the variables that went so far.
@@ -118,7 +126,8 @@ def measured(
     unconfirmed = (reach > 2) & ~(agrees & ((predicted < 0) | own))
     flat = hopeless | unconfirmed | lost | ~(found > 0) | ~finite
     taken = wanted & (~(short | long) | hopeless | (length.tries >= TRIES - 1))
-    taken, flat, short, long = once((taken, flat, short, long))
+    fell = wanted & agrees & (probe.rise < -aim.real_fall)
+    taken, flat, short, long, fell = once((taken, flat, short, long, fell))
 
     shrink = select(finite, select(flat, 1 / jnp.maximum(reach, 1), 1), 0)
     concave, least = ~flat & (curvature < -found / 2), LEAST_PIVOT * found
@@ -140,7 +149,7 @@ def measured(
     concave, shrink, pivot, fall, steepness, factor = once(
         (concave, shrink, pivot, fall, steepness, factor)
     )
-    line = Curvature(taken, flat, concave, shrink, pivot, fall, steepness)
+    line = Curvature(taken, flat, concave, shrink, pivot, fall, steepness, fell)
     return _next_length(length, factor, short, long, finite), line
 
 

@@ -111,6 +111,8 @@ class Equilibration(NamedTuple):
             energy = self._energy(error, g, s, y, h)[0]
             if self._tests_units:
                 energy = _averaged(energy, usual, even)
+            # A size that grew further at once would overshoot wherever f is no parabola.
+            energy = jnp.maximum(energy, min(LEAST_ULPS * base.precision.point_eps, 1e-4))
             new = select(believed, balanced(h, energy), RETREAT * h)
             if self._tests_units:
                 new = select(wild, self._guess(0, x, g), new)
@@ -122,8 +124,9 @@ class Equilibration(NamedTuple):
             least = jax.tree.map(self._least, base.x)
             return reduced(lambda a, h: [a / h], usual.dtype, least, sizes, maxima=1)[0]
 
-        growth = apart(size, ~done, shortfall)
-        new = Units(sizes, jnp.maximum(growth, 1), even, old.wild | wild, suited, done)
+        # Growing would undo a retreat.
+        growth = select(believed, jnp.maximum(apart(size, ~done, shortfall), 1), 1)
+        new = Units(sizes, growth, even, old.wild | wild, suited, done)
         return trees.where(going, new, old._replace(sizes=sizes))
 
     def smoothed(self, units: Units) -> Tree:

@@ -27,9 +27,7 @@ MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvatur
 # Self-scaling pays in a long solve whose curvature keeps changing, as a network's does. It slows
 # an ordinary model, which is solved in fewer updates than this.
 BEFORE_SELF_SCALING = 200
-ONE_PRODUCT = (
-    2**23
-)  # bytes. Two vectors share a pass over J; beyond, XLA is slower at that
+ONE_PRODUCT = 2**23  # bytes. Two vectors share a pass over J; beyond, XLA is slower at that
 
 _dot = functools.partial(jnp.dot, precision="highest")
 

@@ -45,7 +45,7 @@ class Check(NamedTuple):
 
     aim: Aim
     negligible: jax.Array  # a fall
-    real_fall: jax.Array  # the least that refutes a stop
+    coarse: jax.Array  # a pass says little, as the rounding of x could hide a real fall
     small: jax.Array
     hidden: jax.Array  # a promise that the rounding of x explains
     unmoved: jax.Array  # f has not really fallen since the start
@@ -60,10 +60,14 @@ class Check(NamedTuple):
         by_f, by_x = iteration.stopping.negligible_falls(state)
         error = min(precision.value_eps, 1e-4) * abs(state.fun)
         error = jnp.maximum(error, iteration.stopping.rounding_of_terms(state))
-        real_fall = (
-            margin * REAL_FALL[0] * by_f + REAL_FALL[1] * by_x + 2 * (error + internal.noise)
-        )
-        unmoved = internal.origin.fun - state.fun <= real_fall
+        by_value = margin * REAL_FALL[0] * by_f + 2 * (error + internal.noise)
+        by_rounding = REAL_FALL[1] * by_x
+        unmoved = internal.origin.fun - state.fun <= by_value + by_rounding
+        # Below float64 the walls of a valley can be a few roundings apart, so f alone must judge.
+        # An exact fit has nothing left to gain.
+        coarse = (by_value < by_rounding) & (by_rounding < abs(state.fun))
+        coarse &= precision.point_eps > 1e-12
+        real_fall = select(coarse, by_value, by_value + by_rounding)
 
         small, doubts = max_grad <= iteration.stopping.tolerance(state), internal.progress.setbacks
         factor = select(doubts > 1, LONGER**2, select(doubts > 0, LONGER, jnp.ones_like(error)))
@@ -74,13 +78,13 @@ class Check(NamedTuple):
         size = select(blank, precision.default_ftol * precision.value_eps ** (1 / 3), by_f)
         longer = jnp.minimum(factor, LONGER**2 if margin == 1 else 1)
         factor = jnp.minimum(factor, LONGER**2 if precision.value_eps < 1e-8 else LONGER)
-        hidden = longer * REAL_FALL[1] * by_x
+        hidden = longer * by_rounding
         energy = (
             factor * (margin * PROBE[0] * size + CLEAR_OF_ERROR * error) + CLEAR_OF_HIDDEN * hidden
         )
         roughness = ROUGHEST * abs(state.fun) + precision.value_eps**0.5 * abs(internal.origin.fun)
         least_share = longer * (margin**0.5 * PROBE[1] * precision.default_xtol)
-        aim = Aim(energy, least_share, select(small, jnp.inf, roughness))
+        aim = Aim(energy, least_share, select(small, jnp.inf, roughness), real_fall)
 
         first = unmoved & (doubts == 0)
         effort = first_that_holds(
@@ -90,7 +94,7 @@ class Check(NamedTuple):
         even_probes = jnp.int32(EVEN_PROBES[0])
         if iteration.size > sizes.WHOLE_HESSIAN:
             even_probes = select(first, jnp.int32(EVEN_PROBES[1]), even_probes)
-        return cls(aim, by_f + by_x, real_fall, small, hidden, unmoved, effort, even_probes)
+        return cls(aim, by_f + by_x, coarse, small, hidden, unmoved, effort, even_probes)
 
     def judged(
         self,
@@ -126,7 +130,7 @@ class Check(NamedTuple):
         polishes = iteration.checks_early & running & (state.nit > 0)
         polishes &= findings.promise > internal.resolution * internal.norm / 4
         final = passed & ~findings.concave & ~polishes
-        success = final & (small | stalled | (running & (findings.promise <= 0)))
+        success = final & (small | (stalled & ~self.coarse) | (running & (findings.promise <= 0)))
 
         doubts = jnp.maximum(internal.progress.setbacks, 0) + 1
         # A start that only seemed stationary, in small units, goes on as any other start does.
@@ -152,8 +156,9 @@ class Check(NamedTuple):
             (afresh, 0),
             (~passed, doubts),
             (findings.flat, recovery.FLAT),
+            (self.coarse, recovery.COARSE),
         ]
-        progress = recovery.start(state.fun - self.real_fall, internal.norm, state.nit)
+        progress = recovery.start(state.fun - self.aim.real_fall, internal.norm, state.nit)
         progress = progress._replace(setbacks=first_that_holds(verdicts, recovery.PASSED))
         return state._replace(
             status=first_that_holds(cases, Status.RUNNING),

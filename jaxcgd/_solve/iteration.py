@@ -221,11 +221,11 @@ class Iteration:
 
     def _perturbing(self, state: State) -> jax.Array:
         """Whether the next step only draws new rounding errors, so that any will do."""
-        internal = state.internal
+        current, setbacks = state.internal.course, state.internal.progress.setbacks
         if not self.stopping.by_default:
-            return internal.progress.setbacks < 0
-        promise = -internal.course.slope * internal.course.step
-        return (internal.progress.setbacks < 0) & (promise < self.stopping.negligible_fall(state))
+            return setbacks < 0
+        promise = -current.slope * current.step
+        return recovery.is_hurried(setbacks) & (promise < self.stopping.negligible_fall(state))
 
     def _measure(self, state: State, search: Search, x: Tree, jac: Tree) -> GradientSizes:
         old_jac = self.free_gradient(state)

@@ -25,9 +25,11 @@ MOST_SIZE = 1000
 NEAR_TOLERANCE = 100  # within this factor of a given gtol, a neighbouring point often meets it
 NEAR_PATIENCE = 100  # so wait for up to four times this more
 RETRIES = 2  # setbacks in a row that end the solve
+PERTURB = -1  # in place of the setbacks, before a step to a neighbouring point
 
 # After a check has passed, the solve only goes on while the gradient falls quickly.
 PASSED, FLAT = -2, -3  # in place of the setbacks. FLAT: in every direction
+COARSE = -4  # passed, but see Check.coarse: the solve keeps its usual patience
 QUICK_RECORD = 0.5
 PATIENCE_ONCE_PASSED = 3  # of long steps; one short step ends it
 
@@ -55,7 +57,7 @@ class Progress(NamedTuple):
     best_norm: jax.Array
     record_nit: jax.Array
     idle: jax.Array  # counts steps since the record that were lost in the rounding of x
-    # With a tolerance: iterations in a row that ended in a retry, or -1 before a perturbation.
+    # With a tolerance: iterations in a row that ended in a retry, or PERTURB.
     # By default: checks since the last real fall that did not pass, or the verdict of one that did.
     setbacks: jax.Array
 
@@ -73,6 +75,11 @@ class Outcome(NamedTuple):
 def is_negligible(line: Line, search: Search) -> jax.Array:
     """Whether the step was lost in the rounding of x."""
     return -line.slope * search.step <= NEGLIGIBLE * line.rounding
+
+
+def is_hurried(setbacks: jax.Array) -> jax.Array:
+    """Whether a check has passed, and left nothing to gain but a smaller gradient."""
+    return (setbacks < 0) & (setbacks != COARSE)
 
 
 def start(fun: jax.Array, norm: jax.Array, nit: jax.Array) -> Progress:
@@ -108,11 +115,12 @@ class Recovery(NamedTuple):
         lost = negligible.astype(jnp.int32) + 2 * search.failed.astype(jnp.int32)
         if self.tolerance is None:
             setbacks = jnp.where(lower, 0, progress.setbacks)
+            hurried = is_hurried(setbacks)
             # After a check that did not pass, only a real fall counts.
-            record = jnp.where(setbacks < 0, QUICK_RECORD, jnp.where(setbacks > 0, 0, record))
+            record = jnp.where(hurried, QUICK_RECORD, jnp.where(setbacks > 0, 0, record))
             lost = jnp.where(setbacks > 0, 1, lost)
             lost = jnp.where(
-                setbacks < 0, jnp.where(long_step, 1, jnp.int32(PATIENCE_ONCE_PASSED)), lost
+                hurried, jnp.where(long_step, 1, jnp.int32(PATIENCE_ONCE_PASSED)), lost
             )
         flatter = measured.norm < progress.best_norm * record
         idle = jnp.where(lower | flatter, 0, progress.idle + lost)
@@ -124,7 +132,7 @@ class Recovery(NamedTuple):
         overdue = nit - record_nit >= record_nit + LONG_WAIT + min(self.size, MOST_SIZE)
 
         if self.tolerance is None:
-            patience = jnp.where(setbacks < 0, PATIENCE_ONCE_PASSED, patience)
+            patience = jnp.where(hurried, PATIENCE_ONCE_PASSED, patience)
             ended = search.failed | overdue | (idle >= patience)
         else:
             near = progress.best_norm <= NEAR_TOLERANCE * self.size**0.5 * self.tolerance
@@ -132,7 +140,7 @@ class Recovery(NamedTuple):
             stalled = overdue | (idle >= patience + jnp.where(near, longer, 0))
             unmoved = -line.slope * search.step < UNMOVED * line.rounding
             cases = [
-                (near & ((search.failed & negligible) | unmoved) & ~stalled, -1),
+                (near & ((search.failed & negligible) | unmoved) & ~stalled, PERTURB),
                 (search.failed | stalled, jnp.maximum(progress.setbacks, 0) + 1),
             ]
             setbacks = once(first_that_holds(cases, 0))

@@ -9,6 +9,7 @@ from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
 from jaxcgd._solve.history import recorded, resized
 from jaxcgd._solve.iteration import Iteration
+from jaxcgd._solve.recovery import PERTURB
 from jaxcgd._solve.state import FORMATS, Internal, State
 
 _INTERRUPTIONS = (
@@ -99,9 +100,10 @@ def resume(
     max_grad = jnp.maximum(max_grad, trees.max_abs(region.free_gradient(x, jac), fun.dtype))
     # A check that has passed was made on the objective as it was then.
     progress, small = state.internal.progress, max_grad <= iteration.stopping.tolerance(state)
-    progress = progress._replace(
-        setbacks=jnp.where(small & (progress.setbacks < 0), 0, progress.setbacks)
-    )
+    stale = small & (progress.setbacks < 0)
+    if iteration.stopping.by_default:  # or it would be taken for one
+        stale |= progress.setbacks == PERTURB
+    progress = progress._replace(setbacks=jnp.where(stale, 0, progress.setbacks))
     state = state._replace(internal=state.internal._replace(progress=progress))
     judged = iteration.judge_start(state, max_grad, afresh=~same | (nit == 0))
     return trees.where(finite, judged, state)

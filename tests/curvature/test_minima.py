@@ -233,6 +233,18 @@ def test_saddles_in_a_corner_of_the_box(n, subtests):
 
 
 @pytest.mark.slow
+def test_float32_follows_a_valley_that_is_a_few_roundings_wide(float32):
+    """Maratos's circle. Half way round, a straight step soon climbs a wall."""
+
+    def circle(p):
+        return p[0] + 1e6 * (p @ p - 1) ** 2
+
+    solve = jax.jit(lambda start: jaxcgd.minimize(circle, start, maxiter=10_000))
+    for start in [1.1, 0.1] + 0.01 * np.random.default_rng(0).normal(size=(8, 2)):
+        result = solve(start)
+        assert result.success and result.fun == pytest.approx(-1, abs=1e-3)
+
+
 def test_a_gaussian_process_whose_likelihood_is_noisy():
     def likelihood(p, sites):
         kernel = jnp.exp(p[0] - 0.5 * ((sites[:, None] - sites) / jnp.exp(p[1])) ** 2)
