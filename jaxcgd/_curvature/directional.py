@@ -123,7 +123,7 @@ def measured(
     agrees = lax.abs(probe.rise - predicted) < AGREEMENT * lax.abs(predicted)
     futile = found < BAND[0] * aim.least_share * pull_on_s
     hopeless = short & (reach >= 1 / 2) & (futile | ~((curvature - explained < fall) | own))
-    unconfirmed = (reach > 2) & ~(agrees & ((predicted < 0) | own))
+    unconfirmed = (reach > 2) & ~(agrees & ((predicted < -AGREEMENT * found) | own))
     flat = hopeless | unconfirmed | lost | ~(found > 0) | ~finite
     taken = wanted & (~(short | long) | hopeless | (length.tries >= TRIES - 1))
     fell = wanted & agrees & (probe.rise < -aim.real_fall)
@@ -139,7 +139,8 @@ def measured(
     )
     fall = select(flat, 0, select(concave, select(fall < -far / 2, -far, far), fall))
     smooth = finite & ((reach > 2) | (lax.abs(probe.rise) <= BAND[1] * found + aim.roughness))
-    steep = ~flat & (far > LEVELLED * near)
+    # A loss that has all but vanished, as with separable classes, may slope for ever.
+    steep = ~flat & (far > LEVELLED * near) & ~(short & (lax.abs(base.fun) < aim.real_fall))
     steepness = select(steep, lax.square(near / found), 0)
     steepness = select(~smooth | (short & (steepness > STATIONARY)), jnp.inf, steepness)
 
@@ -169,12 +170,14 @@ def _sums(base: BasePoint, probe: Probe) -> tuple[jax.Array, ...]:
     def terms(x: Tree, g: Tree, s: Tree, y: Tree) -> list[jax.Array]:
         fall, curvature = -trees.real_product(g, s), trees.real_product(s, y)
         s, y = lax.abs(s), lax.abs(y)
+        # A slope of rounding error that flips its sign has curvature, but leaves no trace in f.
+        own = lax.min(y * s, lax.abs(curvature - 2 * fall))
         return [
             fall,
             curvature,
             y * lax.abs(x),
             y * s,
-            select(2 * s >= base.extent, y * s, 0),
+            select(2 * s >= base.extent, own, 0),
             s,
             y,
         ]

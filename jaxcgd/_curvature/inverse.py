@@ -21,7 +21,7 @@ NUDGE = 4  # ulps, between the two measurements
 AGREEMENT = 0.1  # of the two, for a curvature to count
 FLOOR = 40  # roundings of the largest: the error of a decomposition, with a margin
 TILT = 3  # the margin on the error in a flat direction's vector
-TRACE = 0.01  # of a variable's variance: the most that flat directions could add unseen
+TRACE = 3e-4  # of a variable's variance: the most that flat directions could add unseen
 LONGEST_STEP = 0.1  # Newton's, in standard errors
 HIDDEN_STEP = 16  # negligible changes of x
 

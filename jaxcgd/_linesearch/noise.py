@@ -35,3 +35,9 @@ def least_difference(rules: Rules, line: Line, noise: jax.Array) -> jax.Array:
 def remembered(search: Search) -> jax.Array:
     """The noise for the next search."""
     return FADING * search.noise
+
+
+def shrunk(noise: jax.Array, old_value: jax.Array, value: jax.Array) -> jax.Array:
+    """After a fall of f. The error in a sum of squares falls as its root does."""
+    share = (jnp.abs(value) + noise) / (jnp.abs(old_value) + noise)
+    return jnp.where(share < 1, jnp.sqrt(share) * noise, noise)

@@ -251,6 +251,8 @@ class Iteration:
         """The new point and its counts. The rest of the state is still the old one's."""
         search, measured, shown = outcome.search, outcome.measured, noise.remembered(outcome.search)
         if self.stopping.by_default:
+            # Or a check would take a real fall for the noise of long ago.
+            shown = noise.shrunk(shown, state.fun, outcome.fun)
             # Where f did not change at all, the fall that it hid is its rounding.
             hidden = select(outcome.fun == state.fun, -outcome.line.slope * search.step, 0)
             most = self.precision.value_eps * abs(state.internal.origin.fun)

@@ -84,7 +84,7 @@ def four_unknowns():
         ),
         "a maximum at f = 0": Case(lambda p: jnp.sum(jnp.cos(p) - 1), zeros, -8),
         "a saddle above a constant": Case(lambda p: 1e4 + jnp.sum((p * p - 1) ** 2), zeros, 1e4),
-        "a cancelling shift": Case(shifted_softmax, [0.1, 0.2, 0.3, 0.4], entropy, 22),
+        "a cancelling shift": Case(shifted_softmax, [0.1, 0.2, 0.3, 0.4], entropy, 25),
         "the same from zero": Case(shifted_softmax, zeros, entropy, 25),
         "all logits": Case(lambda p: -counts @ jax.nn.log_softmax(p), zeros, entropy, 25),
         "collinear": Case(*fit(collinear), 25),
@@ -165,7 +165,8 @@ def test_many_unknowns(n, method, x64, subtests):
         assert_outcomes(many_unknowns(n), subtests, method)
 
 
-@pytest.mark.parametrize("x64", [True, *slow(False)])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_a_straight_molecule_bends_and_stays_where_it_is(x64):
     def energy(atoms):
         u, v = atoms[0] - atoms[1], atoms[2] - atoms[1]
@@ -245,6 +246,27 @@ def test_float32_follows_a_valley_that_is_a_few_roundings_wide(float32):
         assert result.success and result.fun == pytest.approx(-1, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_flat_fits_succeed_and_stay_near_whatever_their_rounding():
+    def shifted_softmax(p, counts):
+        return -counts @ jax.nn.log_softmax(jnp.pad(p[:3], (1, 0)) + p[3])
+
+    def separable(p, features):
+        return jnp.mean(jax.nn.softplus(-features @ p))
+
+    shifted, separated = (
+        jax.jit(functools.partial(jaxcgd.minimize, f)) for f in (shifted_softmax, separable)
+    )
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        result = shifted(random.random(4), random.uniform(5, 60, 4))
+        assert result.success and abs(result.x[3]) < 10
+        features = random.normal(size=(50, 4))
+        signs = np.sign(features @ random.normal(size=4))
+        assert separated(np.zeros(4), signs[:, None] * features).success
+
+
+@pytest.mark.slow
 def test_a_gaussian_process_whose_likelihood_is_noisy():
     def likelihood(p, sites):
         kernel = jnp.exp(p[0] - 0.5 * ((sites[:, None] - sites) / jnp.exp(p[1])) ** 2)

@@ -302,7 +302,7 @@ def test_a_long_solve_goes_on_where_f_shows_nothing():
 
 @pytest.mark.parametrize("method", ["auto", "cg"])
 @pytest.mark.slow
-def test_a_badly_scaled_fit_is_solved_or_is_no_success(method, float32):
+def test_a_badly_scaled_fit_is_solved(method, float32):
     """The rate's rounding error drowns out the amplitude's gradient."""
     pressure = np.linspace(80, 800, 14, dtype=np.float32)
     volume = 240 * (1 - np.exp(-5.5e-4 * pressure)) + 1e-3 * np.cos(pressure)
@@ -310,10 +310,9 @@ def test_a_badly_scaled_fit_is_solved_or_is_no_success(method, float32):
     def misfit(b):
         return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * pressure)) - volume) ** 2)
 
-    result = jaxcgd.minimize(misfit, np.array([500, 1e-4]), method=method)
-    solved = abs(result.x[0] - 240) < 0.1
-    assert solved or not result.success
-    assert method == "cg" or result.success
+    for start in [500, 1e-4] * np.random.default_rng(0).normal(1, 0.05, (30, 2)):
+        result = jaxcgd.minimize(misfit, start, method=method)
+        assert result.success and abs(result.x[0] - 240) < 0.1
 
 
 @pytest.mark.slow
