@@ -16,6 +16,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowers faster
 gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
 
 

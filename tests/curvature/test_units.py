@@ -30,7 +30,7 @@ def small_cases(tiny):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("method", ["auto", "cg", *slow("cg2005", "lbfgs")])
+@pytest.mark.parametrize("method", ["auto", *slow("cg", "cg2005", "lbfgs")])
 def test_badly_scaled_inputs_are_solved_by_auto_and_misreported_by_none(method, x64, subtests):
     with jax.enable_x64(x64):
         cases = small_cases(1e-16 if x64 else 1e-8)
@@ -50,6 +50,7 @@ def test_badly_scaled_inputs_are_solved_by_auto_and_misreported_by_none(method, 
                     np.testing.assert_allclose(result.x, minimiser, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_logistic_regression_on_raw_features():
     features, labels = load_breast_cancer(return_X_y=True)
 
@@ -63,7 +64,7 @@ def test_logistic_regression_on_raw_features():
     assert result.x[0] == pytest.approx(28.09, abs=0.01)
 
 
-@pytest.mark.parametrize(("x64", "decades"), [(False, 4), (True, 8)])
+@pytest.mark.parametrize(("x64", "decades"), [(False, 4), *slow((True, 8))])
 @pytest.mark.parametrize(("n", "method"), [(2, "bfgs"), (30, "bfgs"), (300, "lbfgs"), (1000, "cg")])
 def test_any_units_from_any_start(n, method, x64, decades):
     """A convex fit whose minimiser is `truth` and whose least value is `floor`."""

@@ -71,6 +71,7 @@ def test_closed_over_values_under_vmap_match_finite_differences():
             np.testing.assert_allclose(expected[:, k], (a - b) / 2e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_minimum_needs_no_linear_solve_and_so_survives_a_singular_hessian():
     def result(theta):
         return jaxcgd.minimize(lambda x: x**4 - theta * x + 3 * theta, 0.0)
@@ -144,6 +145,7 @@ def test_an_objective_with_one_derivative_solves_and_has_a_differentiable_minimu
             assert np.isnan(derivative(lambda c: result(c).x)(2.0))
 
 
+@pytest.mark.slow
 def test_custom_vjp_own_gradient_and_traced_preconditioner(float32):
     @jax.custom_vjp
     def square(x):
@@ -193,7 +195,7 @@ def test_components_of_unlike_size(float32):
     assert jax.grad(weighted)(2.0) == pytest.approx(1, rel=1e-4)
 
 
-@pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 2e-3), (True, 8, 1e-9)])
+@pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 2e-3), *slow((True, 8, 1e-9))])
 @pytest.mark.parametrize("n", [60, *slow(4)])
 def test_every_component_matches_its_closed_form_in_any_units(x64, decades, rtol, n):
     """The minimiser is units * a, with a Hessian that is dense, in blocks or diagonal."""

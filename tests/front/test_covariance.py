@@ -101,16 +101,18 @@ def test_regressions_agree_with_statsmodels(kind):
     np.testing.assert_allclose(jaxcgd.covariance(deviance, result).stderr, theirs.bse, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("x64", "decades", "rtol"), [(True, 8, 1e-9), (False, 4, 1e-3)])
+@pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 1e-3), *slow((True, 8, 1e-9))])
 def test_any_units(best, x64, decades, rtol):
     expected = both_ways(decay, best)
+    in_units = jax.jit(lambda x, units: both_ways(lambda p: decay(p / units), x))
     with jax.enable_x64(x64):
         for units in 10 ** np.random.default_rng(1).uniform(-decades, decades, (5, 3)):
-            found = both_ways(lambda p, units: decay(p / units), best * units, units)
+            found = in_units(best * units, units)
             for ours, plain in zip(found, expected, strict=True):
                 np.testing.assert_allclose(ours.stderr / units, plain.stderr, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_fixed_and_held_variables_are_constants_to_the_others():
     rest = fitted(lambda p: decay([p[0], p[1], 0.6]), [1.0, 1])
     expected = both_ways(lambda p: decay([p[0], p[1], 0.6]), rest)
@@ -146,11 +148,12 @@ SHARE = np.exp(FEATURES[0, 0]) / np.exp(FEATURES[0]).sum()
 @pytest.mark.parametrize("kind", ["a product", *slow("a sum", "unused", "cancelled")])
 def test_an_undetermined_variable_leaves_the_others_their_errors(best, kind, x64):
     expected, shared = both_ways(decay, best), kind.startswith("a ")
+    errors = jax.jit(lambda x: both_ways(UNDETERMINED[kind], x))
     with jax.enable_x64(x64):
         for last in np.linspace(0.3, 1.7, 12):
             first = {"a sum": best[0] - last, "a product": best[0] / last}.get(kind, best[0])
             x = np.array([first, *best[1:], last]) * (1 + 1e-7 * np.cos(9 * last * np.arange(4)))
-            for ours, plain in zip(both_ways(UNDETERMINED[kind], x), expected, strict=True):
+            for ours, plain in zip(errors(x), expected, strict=True):
                 wanted = [np.inf if shared else plain.stderr[0], *plain.stderr[1:], np.inf]
                 np.testing.assert_allclose(ours.stderr, wanted, rtol=1e-3)
                 np.testing.assert_allclose(np.diag(ours.matrix), np.square(wanted), rtol=2e-3)
@@ -198,7 +201,8 @@ def test_float32_gives_a_right_error_or_none(degree):
     assert np.isfinite(found[1].stderr).all() or degree > 7
 
 
-@pytest.mark.parametrize("units", [np.array([1e-2, 1, 1e3]), *slow(np.ones(3))])
+@pytest.mark.parametrize("units", [np.array([1e-2, 1, 1e3]), np.ones(3)])
+@pytest.mark.slow
 def test_a_function_that_jax_cannot_differentiate_twice(best, units, float32):
     def on_host(function, *arrays):
         return jax.pure_callback(function, jax.ShapeDtypeStruct((40,), np.float32), *arrays)

@@ -30,6 +30,7 @@ def equinox_model():
     return eqx.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_nnx_optimizer():
     model = nnx_model()
     optimizer = nnx.Optimizer(model, jaxcgd.cg_descent(), wrt=nnx.Param)

@@ -134,7 +134,7 @@ def test_scaling_f_leaves_the_iterates_of_cg_alone():
     np.testing.assert_allclose(large, plain, atol=1e-7)
 
 
-@pytest.mark.parametrize("n", [5, *slow(300)])
+@pytest.mark.parametrize("n", [5, 300])
 @pytest.mark.slow
 def test_a_member_of_a_batch_gets_what_it_would_get_alone(n):
     a = spd_matrix(n, 30)

@@ -83,7 +83,8 @@ def test_progress_bar_and_derivatives_together(capfd):
     assert f"minimize: {nit}it" in capfd.readouterr().err
 
 
-@pytest.mark.parametrize("options", [{"progress": True}, *slow({"callback": lambda result: None})])
+@pytest.mark.parametrize("options", [{"progress": True}, {"callback": lambda result: None}])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_solve(options):
     """Its 10^9 iterations cannot end by themselves."""
 
@@ -102,7 +103,8 @@ def test_ctrl_c_ends_a_long_solve(options):
         signal.signal(signal.SIGINT, handler)
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, *slow(jax.grad, jax.vmap)])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.vmap])
+@pytest.mark.slow
 def test_a_callback_s_own_exception_arrives_and_the_next_bar_starts_afresh(transform, capfd):
     def solve(shift, callback):
         def fun(x):

@@ -175,6 +175,7 @@ def test_a_missing_argument_shows_the_right_call(missing):
         optimiser.update(x, optimiser.init(x), **arguments)
 
 
+@pytest.mark.slow
 def test_data_keywords_reach_value_fn_and_others_are_ignored():
     optimiser, x = jaxcgd.cg_descent(), jnp.zeros(())
     for loss in [lambda p, centre: (p - centre) ** 2, lambda p, **data: (p - data["centre"]) ** 2]:

@@ -43,7 +43,7 @@ def test_takes_the_steps_of_minimize(options):
     assert get(states, "count")[-1] == 12
 
 
-@pytest.mark.parametrize("method", ["auto", *slow("lbfgs", "prp+")])
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "prp+"])
 @pytest.mark.slow
 def test_updates_after_convergence_or_a_nan_are_harmless(float32, method):
     starts = jnp.array([[-1.2, 1], [1, 1], [np.nan, 0]])

@@ -16,6 +16,12 @@ import jaxcgd
 ROOT = Path(__file__).parents[2]
 EXAMPLES = {path.stem for path in ROOT.glob("examples/*.py")}
 
+
+def within_two_errors(g, name):
+    covered = abs(g["found"][name] - g[f"true_{name}"]) < 2 * g["errors"][name]
+    return covered[g["tissue"] & g["success"]].mean()
+
+
 # What each example must achieve, given its global variables.
 CLAIMS = {
     "minimal_surface": lambda g: (
@@ -38,6 +44,8 @@ CLAIMS = {
         g["success"][g["tissue"]].mean() > 0.995
         and not g["success"][100, 40:280].any()
         and abs(g["found"]["rate"] - g["true_rate"])[g["tissue"] & g["success"]].mean() < 0.5
+        # Student's t with 14 degrees of freedom gives 93.5%.
+        and all(0.925 < within_two_errors(g, name) < 0.96 for name in ("height", "rate"))
     ),
 }
 
@@ -50,20 +58,10 @@ def as_a_new_user(float32, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", [*sorted(EXAMPLES - {"two_processes", "pixel_fits"}), *slow("pixel_fits")]
+    "name", ["minimal_surface", *slow(*sorted(EXAMPLES - {"minimal_surface", "two_processes"}))]
 )
 def test_example(name):
     assert CLAIMS[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
-
-
-def test_pixel_fits_on_a_smaller_image():
-    source = (ROOT / "examples" / "pixel_fits.py").read_text(encoding="utf-8")
-    exec(source.replace("SIDE = 320", "SIDE = 104"), found := {})
-    assert found["SIDE"] == 104 and CLAIMS["pixel_fits"](found)
-    for name in "height", "rate":
-        covered = abs(found["found"][name] - found[f"true_{name}"]) < 2 * found["errors"][name]
-        # Student's t with 14 degrees of freedom gives 93.5%.
-        assert 0.925 < covered[found["tissue"] & found["success"]].mean() < 0.96
 
 
 @pytest.mark.slow
@@ -79,11 +77,10 @@ def code_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_blocks(p)],
-    ids=lambda p: p.name,
-)
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if code_blocks(page)]
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *slow(*PAGES)], ids=lambda page: page.name)
 def test_code_in_the_docs(page, capsys):
     """A comment after `print(...)` is what that line prints."""
     code = "\n".join(code_blocks(page))
@@ -92,6 +89,7 @@ def test_code_in_the_docs(page, capsys):
     assert promised and capsys.readouterr().out.splitlines() == promised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in jaxcgd.__all__ if ">>>" in getattr(jaxcgd, n).__doc__])
 def test_docstring_example(name):
     example = doctest.DocTestParser().get_doctest(getattr(jaxcgd, name).__doc__, {}, name, None, 0)

@@ -28,13 +28,14 @@ def random_problem(seed, n):
 @pytest.mark.parametrize(
     ("method", "n"),
     [
-        *[("auto", 8), ("cg", 30), ("lbfgs", 8)],
+        ("auto", 8),
+        *slow(("cg", 30), ("lbfgs", 8)),
         *slow(("auto", 1), ("auto", 60), ("auto", 250), ("bfgs", 30), ("cg2005", 30)),
         *slow(*((name, 8) for name in ["dy", "dyhs", "prp+", "hs", "fr", "dl", "perry-shanno"])),
     ],
 )
 def test_least_squares_agree_with_scipy(method, n):
-    for seed in range(20):
+    for seed in range(20 if n < 100 else 4):  # SciPy takes a second for each large one
         x0, data, bounds = random_problem(seed, n)
         expected = scipy.optimize.lsq_linear(*data, bounds, method="bvls", tol=1e-14)
         result = jaxcgd.minimize(least_squares, x0, data, bounds=bounds, method=method)
@@ -45,7 +46,8 @@ def test_least_squares_agree_with_scipy(method, n):
         np.testing.assert_allclose(result.jac, jax.grad(least_squares)(result.x, *data), atol=1e-9)
 
 
-@pytest.mark.parametrize(("method", "n"), [("auto", 4), *slow(("auto", 150), ("cg", 30))])
+@pytest.mark.parametrize(("method", "n"), [("auto", 4), ("auto", 150), ("cg", 30)])
+@pytest.mark.slow
 def test_no_evaluation_leaves_the_box(method, n):
     random = np.random.default_rng(n)
     lower = random.uniform(-1, 1, n)

@@ -24,7 +24,7 @@ from jaxcgd._directions.base import LastStep
 
 
 @pytest.mark.parametrize("method", ["cg", *slow("cg2005")])
-@pytest.mark.parametrize("name", TABLE_5_1)
+@pytest.mark.parametrize("name", [*list(TABLE_5_1)[:3], *slow(*list(TABLE_5_1)[3:])])
 def test_table_5_1_reaches_1e_12(name, method):
     fun, x0 = TABLE_5_1[name]
     result = jaxcgd.minimize(fun, x0, method=method, gtol=1e-12)
@@ -106,7 +106,7 @@ def wavy(x):
 
 
 @pytest.mark.parametrize(
-    ("fun", "eta"), [(rosenbrock, 0.01), (wavy, 0.01), (wavy, 0.0), (rosenbrock, 100.0)]
+    ("fun", "eta"), [(wavy, 0.01), *slow((rosenbrock, 0.01), (wavy, 0.0), (rosenbrock, 100.0))]
 )
 def test_cg2005_agrees_with_the_sequential_reading_trial_for_trial(fun, eta):
     spy, points = recorded(fun)

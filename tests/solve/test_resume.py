@@ -12,9 +12,8 @@ import jaxcgd
 from jaxcgd import Status
 
 
-@pytest.mark.parametrize(
-    ("method", "n"), [("cg", 300), *slow(("bfgs", 4), ("cg2005", 4), ("lbfgs", 4))]
-)
+@pytest.mark.parametrize(("method", "n"), [("cg", 300), ("bfgs", 4), ("cg2005", 4), ("lbfgs", 4)])
+@pytest.mark.slow
 def test_a_resumed_solve_gives_the_iterates_of_an_uninterrupted_one(method, n):
     def solve(start, maxiter):
         return jaxcgd.minimize(rosenbrock, start, method=method, maxiter=maxiter, history=30)

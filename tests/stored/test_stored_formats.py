@@ -143,9 +143,8 @@ def test_orbax_and_leaves_hold_what_the_pickles_hold(pickled):
         assert_same(jax.tree.unflatten(structure, leaves), trees[name])
 
 
-@pytest.mark.parametrize(
-    "name", ["auto-large", *slow(*(n for n in old.SOLVES if n != "auto-large"))]
-)
+@pytest.mark.parametrize("name", old.SOLVES)
+@pytest.mark.slow
 def test_restore_needs_no_method_and_no_history(name, pickled):
     options, n = old.SOLVES[name]
     solver = jaxcgd.Solver(old.objective, has_aux=True, **options)

@@ -144,44 +144,59 @@ FAMILIES = {
     },
 }
 
+# Each form, and the rows of X that it takes.
 FORMS = {
-    "plain": lambda f: lambda x: f(x[0]),
-    "vmap over rows": jax.vmap,
-    "vmap over columns": lambda f: jax.vmap(f, 1),
-    "checkpoint": lambda f: lambda x: jax.checkpoint(lambda v: f(v))(x[1]),
-    "scan": lambda f: lambda x: lax.scan(lambda _, v: (None, f(v)), None, x)[1],
-    "jit": lambda f: lambda x: jax.jit(lambda v: f(v))(x[2]),
+    "plain": (lambda f: lambda x: f(x[0]), [0]),
+    "vmap over rows": (jax.vmap, [0, 1, 2]),
+    "vmap over columns": (lambda f: lambda x: jax.vmap(f, 1)(x.T), [0, 1, 2]),
+    "checkpoint": (lambda f: lambda x: jax.checkpoint(lambda v: f(v))(x[1]), [1]),
+    "scan": (lambda f: lambda x: lax.scan(lambda _, v: (None, f(v)), None, x)[1], [0, 1, 2]),
+    "jit": (lambda f: lambda x: jax.jit(lambda v: f(v))(x[2]), [2]),
 }
 X = np.random.default_rng(0).uniform(0.1, 0.8, (3, 3))
 
 
-def total(output):
+def total(output, skipped=0):
     """Each element has its own weight, so that none can change places unseen."""
     return sum(
-        jnp.sum(jnp.cos(1.0 + np.arange(a.size)) * a.ravel()) for a in jax.tree.leaves(output)
+        jnp.sum(jnp.cos(1.0 + skipped * a.size + np.arange(a.size)) * a.ravel())
+        for a in jax.tree.leaves(output)
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@functools.cache
+def by_jax(family):
+    """Of one row, after so many others. One program serves every form."""
+
+    def fun(v, skipped):
+        values = {name: total(f(v[name]), skipped) for name, f in FAMILIES[family].items()}
+        return sum(values.values()), values
+
+    return jax.jit(jax.value_and_grad(fun, has_aux=True))
+
+
 @pytest.mark.parametrize(
     "form", [form if form == "vmap over columns" else slow(form)[0] for form in FORMS]
 )
+@pytest.mark.parametrize("family", [f if f != "special" else slow(f)[0] for f in FAMILIES])
 def test_value_and_gradient_are_jax_s(family, form):
     """One program holds the family, with a copy of x for each function."""
-    functions = FAMILIES[family]
+    functions, (in_form, rows) = FAMILIES[family], FORMS[form]
 
     def fun(x):
-        values = {name: total(FORMS[form](f)(x[name])) for name, f in functions.items()}
+        values = {name: total(in_form(f)(x[name])) for name, f in functions.items()}
         return sum(values.values()), values
 
     x = dict.fromkeys(functions, X)
     problem = staging.stage(fun, x, (), has_aux=True).to_solve
     _, jac, values = jax.jit(lambda p, x: p.objective.evaluate(x))(problem, x)
-    (_, expected), gradients = jax.jit(jax.value_and_grad(fun, has_aux=True))(x)
+    by_row = [by_jax(family)(dict.fromkeys(functions, X[row]), k) for k, row in enumerate(rows)]
     for name in functions:
-        assert np.isfinite(gradients[name]).all() and gradients[name].any(), name
-        np.testing.assert_allclose(values[name], expected[name], rtol=1e-9, err_msg=name)
-        np.testing.assert_allclose(jac[name], gradients[name], 1e-9, 1e-12, err_msg=name)
+        expected, gradient = sum(float(row[0][1][name]) for row in by_row), np.zeros_like(X)
+        gradient[rows] = [row[1][name] for row in by_row]
+        assert np.isfinite(gradient).all() and gradient.any(), name
+        np.testing.assert_allclose(values[name], expected, rtol=1e-9, err_msg=name)
+        np.testing.assert_allclose(jac[name], gradient, 1e-9, 1e-12, err_msg=name)
 
 
 @pytest.mark.parametrize(

@@ -120,9 +120,8 @@ def test_dense_bfgs_takes_sharded_parameters(mesh):
     np.testing.assert_allclose(result.x, np.arange(8), atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("method", "n"), [("auto", 3), *slow(("cg", 300), ("lbfgs", 3), ("auto", 300))]
-)
+@pytest.mark.parametrize(("method", "n"), [("auto", 3), ("cg", 300), ("lbfgs", 3), ("auto", 300)])
+@pytest.mark.slow
 def test_shard_map_splits_a_batch_from_one_shared_start(method, n):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
 
