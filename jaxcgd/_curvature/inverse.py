@@ -19,6 +19,7 @@ from jaxcgd._curvature.random import times_random
 OTHER_ROUNDING = 1.37  # any factor that is no power of 2
 NUDGE = 4  # ulps, between the two measurements
 AGREEMENT = 0.1  # of the two, for a curvature to count
+COLUMN_AGREEMENT = 0.01  # of a Jacobian: columns of rounding error can be alike by chance
 FLOOR = 40  # roundings of the largest: the error of a decomposition, with a margin
 TILT = 3  # the margin on the error in a flat direction's vector
 TRACE = 3e-4  # of a variable's variance: the most that flat directions could add unseen
@@ -99,7 +100,7 @@ def of_jacobian(point: Point, rows: Rows) -> Spectrum:
     shrink = jnp.where(largest > 0, 1 / largest, 1)[:, None]
     first, error = shrink * first, shrink * (second - first)
     squares = jnp.sum(first * first, axis=1)
-    counts = jnp.sum(error * error, axis=1) < AGREEMENT**2 * squares
+    counts = jnp.sum(error * error, axis=1) < COLUMN_AGREEMENT**2 * squares
     sizes = _sizes(squares)
     unsound = ~jnp.isfinite(first + error).all()
     first, error = (jnp.where(counts[:, None], sizes[:, None] * a, 0) for a in (first, error))
