@@ -19,6 +19,7 @@ Rows: TypeAlias = Callable[[jax.Array, float], jax.Array]
 # What JAX raises where a primitive lacks a derivative.
 NO_RULE = TypeError, ValueError, NotImplementedError
 TOGETHER = 32  # rows, which bounds the memory
+ONE_BY_ONE = 8  # up to so many rows, which XLA takes twice as fast in a batch of fits
 PASSES = 4  # of Ruiz's iteration, for the steps of differences
 
 
@@ -39,7 +40,8 @@ def exact(function: Function, x: jax.Array, symmetric: bool) -> Rows | None:
     def rows_by(products: Callable[[jax.Array], Function]) -> Rows:
         def rows(x: jax.Array, factor: float) -> jax.Array:
             basis = factor * jnp.eye(x.size, dtype=x.dtype)
-            return lax.map(products(x), basis, batch_size=min(TOGETHER, x.size)) / factor
+            together = None if x.size <= ONE_BY_ONE else min(TOGETHER, x.size)
+            return lax.map(products(x), basis, batch_size=together) / factor
 
         return rows
 
