@@ -31,10 +31,10 @@ def fitted(residuals, start):
     ).x
 
 
-def both_ways(residuals, x, *args, **options):
+def both_ways(residuals, x, **options):
     """The errors for unit noise: from the likelihood, and from the residuals."""
-    plain = jaxcgd.covariance(halved(residuals), x, args, **options)
-    return plain, jaxcgd.covariance(residuals, x, args, residuals=True, **options)
+    plain = jaxcgd.covariance(halved(residuals), x, **options)
+    return plain, jaxcgd.covariance(residuals, x, residuals=True, **options)
 
 
 @pytest.fixture(scope="module")
