@@ -61,6 +61,7 @@ class ScaledConjugateGradient:
             return jnp.square(s * jnp.abs(trees.times(shrink, g))), 1 - s
 
         gg, departure = reduced(terms, norm.dtype, scale, grad)
+        gg = jnp.where(gg > 0, gg, 1)  # at a saddle the norm stands in for a gradient of 0
         conjugate = ConjugateMemory(gg * norm * (norm / -current.slope), gg, gg, zero, zero)
         return current._replace(memory=ScaledMemory(conjugate, scale, departure > 0))
 

@@ -83,7 +83,7 @@ def propose(
     bisected = low.step + 0.5 * width
     shrunk = jnp.where(try_second, second, jnp.where(try_first, first, bisected))
 
-    outside = ~is_finite(high) & (low.step == 0)
+    outside = ~is_finite(high) & (low.step < BACK_INTO_DOMAIN**2 * high.step)
     divided = low.step + jnp.where(outside, BACK_INTO_DOMAIN, rules.theta) * width  # U3
     expanded = rules.strategy.expand(replaced, trial, _longer(trial.step, trials))
 

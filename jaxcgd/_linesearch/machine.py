@@ -14,7 +14,7 @@ from jaxcgd._linesearch import bracket as brackets
 from jaxcgd._linesearch import noise as noises
 from jaxcgd._linesearch import verdicts
 from jaxcgd._linesearch.bracket import is_finite
-from jaxcgd._linesearch.conditions import Trial, overshoots
+from jaxcgd._linesearch.conditions import Trial, overshoots, strays
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._xla.fusion import once
@@ -87,6 +87,10 @@ def not_before(search: Search, kink: jax.Array) -> Search:
 def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: jax.Array) -> Search:
     """Take in the value and slope at ``search.step``: L0, then the next step."""
     trial = Trial(search.step, value, slope)
+    exists, error = is_finite(trial), line.noise_limit + line.rounding + search.noise
+    # It says no more about this stretch of the line than a point outside the domain does.
+    value = jnp.where(once(strays(line.origin, search.bracket.low, trial, error)), jnp.nan, value)
+    trial = trial._replace(value=value)
     trials = search.trials + 1
     max_slope = jnp.where(
         brackets.is_rising(trial), jnp.maximum(search.max_slope, slope), search.max_slope
@@ -127,7 +131,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
         done=taken | ((status != Status.RUNNING) & (best.step == trial.step) & is_finite(trial)),
     )
     # Back at the best step. If that was a probe, its gradient may turn out not to exist.
-    arrived = is_finite(trial) | (trial.step == 0)
+    arrived = exists | (trial.step == 0)
     returned = search._replace(step=jnp.where(arrived, trial.step, 0), trials=trials, done=arrived)
     search = trees.where(search.status == Status.RUNNING, advanced, returned)
     step, status, done, phase, width = once(

@@ -39,7 +39,8 @@ LEAST_EXTENT = 1e-2  # near x = 0, this share of the start stands for the size o
 
 # Why the solve gave up.
 RUNAWAY = 1e3  # x and f grew by this factor,
-STILL_STEEP = 1e-2  # and the gradient kept this share of its first size
+STILL_STEEP = 1e-2  # and the gradient kept this share of its first size,
+STILL_FALLING = 0.3  # and of its mean on the way, since the first may have been almost 0
 
 
 class Origin(NamedTuple):
@@ -175,11 +176,13 @@ class Recovery(NamedTuple):
         if self.tolerance is not None:
             failed &= ~((line.slope < 0) & (search.max_slope >= -line.slope * point_eps**-0.25))
         # In a valley without a floor x outgrows its precision while the gradient stays large.
+        fall, along_x = origin.fun - line.value, measured.resolution * measured.norm / point_eps
         ran_away = (
             (measured.resolution > RUNAWAY * point_eps * jnp.maximum(origin.max_x, 1))
             & (measured.max_abs > STILL_STEEP * origin.max_grad)
             & (origin.max_grad > 0)
-            & (line.value < origin.fun - RUNAWAY * jnp.abs(origin.fun))
+            & (along_x > STILL_FALLING * fall)
+            & (fall > RUNAWAY * jnp.abs(origin.fun))
         )
         cases = [(ran_away, Status.UNBOUNDED), (failed, Status.LINE_SEARCH_FAILED)]
         return first_that_holds(cases, Status.PRECISION_LIMIT)

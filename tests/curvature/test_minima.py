@@ -16,6 +16,7 @@ from problems import METHODS, recorded, slow
 
 import jaxcgd
 from jaxcgd import Status
+from jaxcgd._solve import recovery
 
 
 class Case(NamedTuple):
@@ -196,6 +197,24 @@ def test_a_lasso_is_a_failure_unless_it_is_solved(n, x64):
     assert not result.success or result.fun == pytest.approx(float(lasso(best)), rel=1e-4)
 
 
+@pytest.mark.parametrize(("n", "x64"), [(4, False), *slow((300, True))])
+def test_a_solve_from_the_top_of_a_wave_does_not_run_over_the_hills(n, x64):
+    """Far out, the phases have no digits left, and any point would pass for a minimum."""
+
+    def solve(given):
+        start, heights, rates = given
+        return jaxcgd.minimize(lambda p: heights @ (jnp.cos(rates * p) - 1), start)
+
+    random = np.random.default_rng(0)
+    heights, rates = random.uniform(0.5, 2, (2, 300, n))
+    rates *= 10 ** random.uniform(-2, 2, (300, 1))
+    phases = random.normal(size=(300, n)) * np.resize([0, 1e-8, 1e-4], (300, 1))
+    with jax.enable_x64(x64):
+        result = jax.device_get(jax.lax.map(solve, (phases / rates, heights, rates)))
+    assert result.success.sum() >= 299
+    np.testing.assert_allclose(result.fun, -2 * heights.sum(axis=1), rtol=1e-5)
+
+
 def test_a_variable_leaves_a_bound_where_f_is_concave():
     random = np.random.default_rng(0)
     groups = 1.5 * random.normal(size=(30, 1)) + random.normal(size=(30, 5))
@@ -335,6 +354,17 @@ def test_every_front_end_leaves_a_saddle_and_a_given_tolerance_does_not():
         np.testing.assert_allclose(np.abs(result.x), 1)
     given = jaxcgd.minimize(wells, zeros, gtol=1e-6)
     assert given.success and given.nfev == 1 and not given.x.any()
+
+
+@pytest.mark.slow
+def test_a_pending_perturbation_is_not_taken_for_a_passed_check_on_resuming():
+    state = jaxcgd.minimize(wells, np.array([0.5, 0]), gtol=1e-12, maxiter=1).state
+    progress = state.internal.progress._replace(setbacks=np.int32(recovery.PERTURB))
+    resumed = jaxcgd.minimize(
+        wells, state._replace(internal=state.internal._replace(progress=progress))
+    )
+    assert resumed.success
+    np.testing.assert_allclose(np.abs(resumed.x), 1)
 
 
 @pytest.mark.slow
