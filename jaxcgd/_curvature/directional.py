@@ -27,6 +27,7 @@ RETREAT = 1e-3  # the factor on a probe that left the domain
 AGREEMENT = 0.1  # between the change in f and what its slopes predict
 OWN_SHARE = 0.3, 100  # of the energy, in the variables that went so far
 
+ROUGHLY = 3  # a fall beyond so many times the predicted one is noise
 STATIONARY = 0.02  # the most steepness at a minimiser: Newton's step then promises no real fall
 LEAST_PIVOT = 1e-2  # of the energy. A straighter line is given this curvature
 LEAST_COUPLING = 0.03  # of max|y| max|s|: a flat line's pivot, which bounds its multipliers
@@ -69,6 +70,7 @@ class Curvature(NamedTuple):
     # no probe of the right length could be had, or f is too rough.
     steepness: jax.Array
     fell: jax.Array  # f did, as the slopes said. That refutes a stop even if it is not taken
+    escapes: jax.Array  # it leads off a saddle, and is the step to take
 
 
 class Findings(NamedTuple):
@@ -126,8 +128,13 @@ def measured(
     unconfirmed = (reach > 2) & ~(agrees & ((predicted < -AGREEMENT * found) | own))
     flat = hopeless | unconfirmed | lost | ~(found > 0) | ~finite
     taken = wanted & (~(short | long) | hopeless | (length.tries >= TRIES - 1))
-    fell = wanted & agrees & (probe.rise < -aim.real_fall)
-    taken, flat, short, long, fell = once((taken, flat, short, long, fell))
+    # Near a degenerate saddle f is no parabola, and a later probe may miss what this one found. So
+    # a real fall is followed, even that of a probe for the units.
+    fell = probe.rise < -aim.real_fall
+    escapes = fell & finite & (reach <= 2) & (ROUGHLY * predicted < probe.rise)
+    escapes &= ~agrees | (~wanted & (curvature < -found / 2))
+    taken, flat, fell = taken | escapes, flat & ~escapes, escapes | (wanted & fell & agrees)
+    taken, flat, short, long, fell, escapes = once((taken, flat, short, long, fell, escapes))
 
     shrink = select(finite, select(flat, 1 / jnp.maximum(reach, 1), 1), 0)
     concave, least = ~flat & (curvature < -found / 2), LEAST_PIVOT * found
@@ -138,6 +145,8 @@ def measured(
         select(lax.abs(curvature) > least, curvature, least),
     )
     fall = select(flat, 0, select(concave, select(fall < -far / 2, -far, far), fall))
+    concave |= escapes
+    pivot, fall = select(escapes, probe.rise, pivot), select(escapes, -probe.rise, fall)
     smooth = finite & ((reach > 2) | (lax.abs(probe.rise) <= BAND[1] * found + aim.roughness))
     # A loss that has all but vanished, as with separable classes, may slope for ever.
     steep = ~flat & (far > LEVELLED * near) & ~(short & (lax.abs(base.fun) < aim.real_fall))
@@ -150,7 +159,7 @@ def measured(
     concave, shrink, pivot, fall, steepness, factor = once(
         (concave, shrink, pivot, fall, steepness, factor)
     )
-    line = Curvature(taken, flat, concave, shrink, pivot, fall, steepness, fell)
+    line = Curvature(taken, flat, concave, shrink, pivot, fall, steepness, fell, escapes)
     return _next_length(length, factor, short, long, finite), line
 
 

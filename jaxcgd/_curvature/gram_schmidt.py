@@ -94,8 +94,9 @@ class GramSchmidt(NamedTuple):
             self.base, self.aim, basis.length, probe, ~opening, explained
         )
         used = line.taken & (line.shrink > 0)
+        last = line.concave & (~self.to_the_end | line.escapes)
         later, this = used & (places > basis.place), used & (places == basis.place)
-        later &= ~line.concave | self.to_the_end
+        later &= ~last
         if self.held is not None:
             later &= self._flat(self.held) == 0
         # A flat column is eliminated too. If it is coupled to a later one, that turns concave.
@@ -104,17 +105,19 @@ class GramSchmidt(NamedTuple):
         coupled, own, weight = once((coupled, own, line.fall * norming / self.aim.energy))
         shares = select(this, own, select(later, coupled * couplings, 0))
         grows = ~line.taken & (length.too_short == lax.abs(basis.length.value))
+        grows &= ~opening
         grows &= explained > PURITY * lax.abs(jnp.sum(s * y))
         purified = grows & (places == basis.place)
         shares = select(purified, -1 / lax.abs(basis.length.value), shares)
         s, shares, replaced = stored(
             (select(grows, s - error, s), shares, (this | purified).astype(s.dtype))
         )
-        columns = select(replaced[None, :] > 0, 0, basis.columns) - s[:, None] * shares[None, :]
         units = flattening.flatten_sizes(sizes, self.base.x, s.dtype)
-        following = select(line.concave & ~self.to_the_end, s.size, self._next(basis.place))
+        columns = select(opening, units[:, None] * self._mixing(), basis.columns)
+        columns = select(replaced[None, :] > 0, 0, columns) - s[:, None] * shares[None, :]
+        following = select(last, s.size, self._next(basis.place))
         return Basis(
-            columns=select(opening, units[:, None] * self._mixing(), columns),
+            columns=columns,
             weights=select(this, weight, basis.weights),
             response=select(~opening & (abs(y) > basis.response), abs(y), basis.response),
             place=select(line.taken, following, basis.place),

@@ -90,11 +90,13 @@ class Stopping(NamedTuple):
     def negligible_falls(self, state: State) -> tuple[jax.Array, jax.Array]:
         """Its parts: one relative to f, and that from a negligible change of x.
 
-        Where f tends to 0, the fall from the start stands in for it.
+        Where f tends to 0, the fall from the start stands in for it. That needs a small gradient:
+        from a start where the model explodes, f falls by as many decades long before the end.
         """
         precision, internal = self.precision, state.internal
         share, ulps = precision.default_ftol, precision.default_xtol / precision.point_eps
-        size = jnp.abs(state.fun) + share * jnp.abs(internal.origin.fun - state.fun)
+        small = internal.norm <= self.gtol * trees.size(state.x) ** 0.5
+        size = abs(state.fun) + jnp.where(small, share * abs(internal.origin.fun - state.fun), 0)
         underflow = float(jnp.finfo(size.dtype).tiny) / precision.value_eps
         return share * size + underflow, ulps * internal.resolution * internal.norm
 

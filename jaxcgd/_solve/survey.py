@@ -100,8 +100,8 @@ class Survey(NamedTuple):
         elif self.test and self.iteration.checks_early:
             # A matrix that has been learnt holds the units, and more.
             directions = self.test.begin(DenseBFGS.root_of_inverse(current, state.internal.norm))
-            # Along a flat direction it may have swollen.
-            learnt = (current.slope < 0) & (current.memory.age > 0)
+            # That takes a step for each direction. Along a flat one it may have swollen.
+            learnt = (current.slope < 0) & (current.memory.age >= self.iteration.size)
             learnt &= jnp.abs(directions.columns).max() <= self.base.extent
             units = units._replace(done=self._checks & learnt)
         elif self.test:

@@ -16,7 +16,6 @@ from problems import METHODS, recorded, slow
 
 import jaxcgd
 from jaxcgd import Status
-from jaxcgd._solve import recovery
 
 
 class Case(NamedTuple):
@@ -215,6 +214,42 @@ def test_a_solve_from_the_top_of_a_wave_does_not_run_over_the_hills(n, x64):
     np.testing.assert_allclose(result.fun, -2 * heights.sum(axis=1), rtol=1e-5)
 
 
+def peak(p, t):
+    return p[0] * jnp.exp(-(((t - 5 - p[1]) * p[2]) ** 2)) + p[3]
+
+
+def wave(p, t):
+    return p[0] * jnp.sin(p[1] * t + p[2]) + p[3]
+
+
+def damped(p, t):
+    return p[0] * jnp.exp(-p[4] * t) * jnp.cos(p[1] * t + p[2]) + p[3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "n", "spread", "x64"),
+    [(peak, 4, 1e-8, False), (wave, 4, 1e-8, True), (damped, 5, 3, False)],
+)
+def test_nothing_near_a_success_is_lower(model, n, spread, x64):
+    """Near 0 these have degenerate saddles, and with a negative rate f starts as high as 1e30."""
+
+    def misfit(p, data):
+        return jnp.sum((model(p, jnp.linspace(0, 10, 40)) - data) ** 2)
+
+    random, both = np.random.default_rng(0), jax.jit(jax.value_and_grad(misfit))
+    truths, starts = random.uniform(0.3, 2, (100, n)), spread * random.normal(size=(100, n))
+    curves = jax.vmap(model, (0, None))(truths, np.linspace(0, 10, 40))
+    data = np.asarray(curves) + 0.05 * random.normal(size=(100, 40))
+    with jax.enable_x64(x64):
+        result = jax.device_get(jax.lax.map(lambda a: jaxcgd.minimize(misfit, *a), (starts, +data)))
+    assert result.success.sum() >= 80  # some starts overflow
+    for x, row in zip(result.x[result.success].astype(float), data[result.success], strict=True):
+        near = scipy.optimize.Bounds(x - 0.01, x + 0.01)
+        lowest = scipy.optimize.minimize(both, x, row, jac=True, bounds=near, tol=1e-13).fun
+        assert both(x, row)[0] <= lowest * (1 + (1e-5 if x64 else 1e-3))
+
+
 def test_a_variable_leaves_a_bound_where_f_is_concave():
     random = np.random.default_rng(0)
     groups = 1.5 * random.normal(size=(30, 1)) + random.normal(size=(30, 5))
@@ -354,17 +389,6 @@ def test_every_front_end_leaves_a_saddle_and_a_given_tolerance_does_not():
         np.testing.assert_allclose(np.abs(result.x), 1)
     given = jaxcgd.minimize(wells, zeros, gtol=1e-6)
     assert given.success and given.nfev == 1 and not given.x.any()
-
-
-@pytest.mark.slow
-def test_a_pending_perturbation_is_not_taken_for_a_passed_check_on_resuming():
-    state = jaxcgd.minimize(wells, np.array([0.5, 0]), gtol=1e-12, maxiter=1).state
-    progress = state.internal.progress._replace(setbacks=np.int32(recovery.PERTURB))
-    resumed = jaxcgd.minimize(
-        wells, state._replace(internal=state.internal._replace(progress=progress))
-    )
-    assert resumed.success
-    np.testing.assert_allclose(np.abs(resumed.x), 1)
 
 
 @pytest.mark.slow

@@ -175,6 +175,17 @@ def test_a_start_beside_a_maximum_is_not_confirmed(n, x64, options):
 
 
 @pytest.mark.slow
+def test_a_deep_well_far_from_a_flat_start_is_not_called_unbounded(float32):
+    def well(x, centre):
+        return jnp.sum((x / centre) ** 2 * (x * x / 2 - centre**2))
+
+    centres = np.random.default_rng(0).uniform(1e4, 1e5, (100, 2))
+    result = jax.lax.map(lambda c: jaxcgd.minimize(well, np.full(2, 1e-3), c), centres)
+    assert result.success.all()
+    np.testing.assert_allclose(abs(result.x), centres, rtol=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", [1, 1j, 0.6 - 0.8j])
 def test_a_complex_start_beside_a_maximum_is_not_confirmed(phase):
     result = jaxcgd.minimize(lambda z: ((z * z.conj()).real - 1) ** 2, complex(1e-8 * phase))
