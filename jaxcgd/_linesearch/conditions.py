@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-STRAY = 20  # the change that slopes promise, over that which the values show
-
 
 class Trial(NamedTuple):
     """A step a, with phi(a) = f(x + a d) and the slope phi'(a)."""
@@ -36,13 +34,13 @@ def approximate_wolfe(
     )
 
 
-def strays(origin: Trial, low: Trial, trial: Trial, error: jax.Array) -> jax.Array:
+def strays(origin: Trial, low: Trial, trial: Trial, error: jax.Array, factor: float) -> jax.Array:
     """Whether a lower trial lies many hills beyond ``low``, as on a periodic function.
 
     Both are steep, and f has hardly changed. To go on from there would lose the digits of x.
     """
     promise = jnp.minimum(-low.slope, jnp.abs(trial.slope)) * (trial.step - low.step)
-    return (trial.value < origin.value) & (promise > STRAY * (origin.value - trial.value + error))
+    return (trial.value < origin.value) & (promise > factor * (origin.value - trial.value + error))
 
 
 def overshoots(origin: Trial, trial: Trial, allowance: jax.Array) -> jax.Array:

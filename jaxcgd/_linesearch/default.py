@@ -14,6 +14,7 @@ FLAT_GUESS = 1e-3  # CG takes its first trial only if that is all but exact
 FLAT_INTERPOLANT = 0.5  # a later one is near the minimiser already
 STILL_STEEP = 0.6  # a quasi-Newton step that leaves more is too short to teach curvature
 CHOOSY_TRIALS = 6  # from this trial on, T1 or T2 is enough
+STRAY = 20  # at 100, float32 phases can still end with too few digits
 
 # Before there is a bracket. These are multiples of the paper's longer step.
 MOST_EXPANSION = 1e3  # a nearly straight slope says little about its zero
@@ -87,6 +88,7 @@ DEFAULT = Strategy(
     interpolate=_interpolate,
     expand=_expand,
     accept=_accept,
+    stray=STRAY,
     first_shares=FIRST_SHARES,
     predict=_predict,
     openings=(1.0, 1.0),

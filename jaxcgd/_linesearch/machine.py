@@ -88,8 +88,9 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     """Take in the value and slope at ``search.step``: L0, then the next step."""
     trial = Trial(search.step, value, slope)
     exists, error = is_finite(trial), line.noise_limit + line.rounding + search.noise
-    # It says no more about this stretch of the line than a point outside the domain does.
-    value = jnp.where(once(strays(line.origin, search.bracket.low, trial, error)), jnp.nan, value)
+    stray = strays(line.origin, search.bracket.low, trial, error, rules.strategy.stray)
+    # A stray says no more about this stretch of the line than a point outside the domain does.
+    value = jnp.where(once(stray), jnp.nan, value)
     trial = trial._replace(value=value)
     trials = search.trials + 1
     max_slope = jnp.where(

@@ -12,6 +12,8 @@ PSI_0 = 0.01  # the very first step, as a share of x
 PSI_1 = 0.1  # the probe, as a share of the last step
 PSI_2 = 2.0  # the first trial without a probe, as a multiple of the last step
 
+STRAY = 100  # the paper has no such test, so this one hardly ever holds within a single valley
+
 
 def _after_probe(origin: Trial, probe: Trial) -> jax.Array:
     """I1 and I2: the parabola's minimiser if it is convex and the probe is no higher."""
@@ -26,6 +28,7 @@ PAPER = Strategy(
     interpolate=lambda low, high, secant_step, noise: secant_step,
     expand=lambda previous, trial, longer: longer,
     accept=lambda t1_or_t2, *_: t1_or_t2,
+    stray=STRAY,
     first_shares=(PSI_0, PSI_0),
     predict=lambda last_step, slope_ratio: last_step,
     openings=(PSI_1, PSI_2),

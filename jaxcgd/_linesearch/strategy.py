@@ -22,6 +22,8 @@ class Strategy(NamedTuple):
     expand: Callable[[Trial, Trial, jax.Array], jax.Array]
     # (T1 or T2 holds, line, trial, best, trials, max_trials, allowance) -> whether to stop.
     accept: Callable[..., jax.Array]
+    # A trial strays if slopes promise so many times the change that the values show.
+    stray: float
     # The very first step as a share of x: for conjugate gradients, and for quasi-Newton.
     first_shares: tuple[float, float]
     # (last step, last initial slope / new initial slope) -> a guess at the next step.

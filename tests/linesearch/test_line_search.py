@@ -125,7 +125,8 @@ def test_every_bracket_keeps_4_4_and_nests(strategy):
             assert value <= 0 and slope < 0
             if b < np.inf:
                 value, slope = both(b, c)
-                assert slope >= 0 or value > 0  # (4.4), or the interval of U3
+                # (4.4), the interval of U3, or an end that lies many hills away
+                assert slope >= 0 or value > 0 or slope * b < strategy.stray * value
                 brackets += slope >= 0
         assert search.status == Status.CONVERGED
     assert brackets > 100
