@@ -61,6 +61,7 @@ def advance_in_any_order(*inputs: Any) -> State:
         return state
 
     arrays, form = cache.split(_joined(*inputs))
+    task = _task(as_it_stands, form, arrays)  # now: these tracers are dead by the time of the rule
 
     def single(arrays: list[Any]) -> State:
         return _advanced(*form.join(arrays))
@@ -68,7 +69,7 @@ def advance_in_any_order(*inputs: Any) -> State:
     def several(batch: Batch) -> State:
         if not pool.serves(batch):
             return batch.side_by_side(single)
-        return pool.solve_next(SHARES, batch, _task(as_it_stands, form, arrays))
+        return pool.solve_next(SHARES, batch, task)
 
     return _returned(with_batching_rule(single, several)(arrays))
 

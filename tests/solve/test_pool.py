@@ -112,8 +112,11 @@ def test_each_device_of_a_mesh_pools_its_own_members(kind, layout):
     mesh = jax.make_mesh(layout, ("d", "e")[: len(layout)], axis_types=kinds)
     centres = np.linspace(-3, 3, 2400) ** 3 / 3
 
+    # The default's larger program is compiled once for each kind of axis.
+    options = {} if len(layout) == 1 else {"method": "lbfgs", "gtol": 1e-7}
+
     def solve(centre):
-        return jaxcgd.minimize(lambda x: jnp.cosh(x - centre).sum(), jnp.zeros(2)).x[0]
+        return jaxcgd.minimize(lambda x: jnp.cosh(x - centre).sum(), jnp.zeros(2), **options).x[0]
 
     with jax.set_mesh(mesh):
         placed = jax.device_put(centres, jax.P("d"))
@@ -138,7 +141,8 @@ def test_a_progress_bar_counts_the_members(transform, members, capfd, monkeypatc
         return show(bar, running, *rest)
 
     def solve(centre, progress):
-        result = jaxcgd.minimize(lambda x: jnp.cosh(x - centre), 0.0, progress=progress)
+        options = {} if members == 5 else {"method": "bfgs", "gtol": 1e-7}
+        result = jaxcgd.minimize(lambda x: jnp.cosh(x - centre), 0.0, progress=progress, **options)
         return result.x, result.status, result.nfev
 
     monkeypatch.setattr(watching._Bar, "show", noting)
