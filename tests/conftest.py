@@ -17,7 +17,12 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # lowers faster
-gc.set_threshold(200_000)  # tracing makes many objects, and few cycles
+# Tracing makes many objects and few cycles, and what outlives one collection is mostly cached.
+gc.set_threshold(200_000, 1_000_000)
+
+
+def pytest_unconfigure():
+    gc.freeze()  # or Python searches all those caches for cycles as it exits
 
 
 @pytest.fixture

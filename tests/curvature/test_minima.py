@@ -250,6 +250,7 @@ def test_nothing_near_a_success_is_lower(model, n, spread, x64):
         assert both(x, row)[0] <= lowest * (1 + (1e-5 if x64 else 1e-3))
 
 
+@pytest.mark.slow
 def test_a_variable_leaves_a_bound_where_f_is_concave():
     random = np.random.default_rng(0)
     groups = 1.5 * random.normal(size=(30, 1)) + random.normal(size=(30, 5))
@@ -337,6 +338,7 @@ def test_a_gaussian_process_whose_likelihood_is_noisy():
     assert sum(right) >= 10 and all(r.x[0] < 15 for r in results if r.success)
 
 
+@pytest.mark.slow
 def test_a_start_where_the_model_underflows_is_called_flat():
     times = np.linspace(100, 160, 61)
 
@@ -375,6 +377,7 @@ def wells(x):
     return jnp.sum((x * x - 1) ** 2)
 
 
+@pytest.mark.slow
 def test_every_front_end_leaves_a_saddle_and_a_given_tolerance_does_not():
     def in_numpy(x):
         return np.sum((x * x - 1) ** 2), 4 * x * (x * x - 1)

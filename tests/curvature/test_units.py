@@ -65,7 +65,9 @@ def test_logistic_regression_on_raw_features():
 
 
 @pytest.mark.parametrize(("x64", "decades"), [(False, 4), *slow((True, 8))])
-@pytest.mark.parametrize(("n", "method"), [(2, "bfgs"), (30, "bfgs"), (300, "lbfgs"), (1000, "cg")])
+@pytest.mark.parametrize(
+    ("n", "method"), [(2, "bfgs"), *slow((30, "bfgs"), (300, "lbfgs")), (1000, "cg")]
+)
 def test_any_units_from_any_start(n, method, x64, decades):
     """A convex fit whose minimiser is `truth` and whose least value is `floor`."""
     random = np.random.default_rng(n)
@@ -111,6 +113,7 @@ def test_cg_finds_a_scaling_when_a_moderate_one_stalls_it():
     assert 'method="bfgs"' in plain.message and "bfgs" not in found.message
 
 
+@pytest.mark.slow
 def test_probes_are_counted_and_keep_to_the_budget():
     spy, points = recorded(lambda x: rosenbrock(x / np.array([1e-6, 1e6])))
     start = np.array([-1.2e-6, 1e6])
@@ -136,7 +139,8 @@ def test_a_variable_that_drifts_to_a_limit_is_no_failure():
     assert result.success and result.nfev < 100 and result.fun < 5 + 1e-8
 
 
-@pytest.mark.parametrize(("x64", "noise"), [(True, 1e-20), *slow((False, 1e-10))])
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "noise"), [(True, 1e-20), (False, 1e-10)])
 def test_a_probe_that_lands_on_a_plateau_is_not_believed(x64, noise):
     """By symmetry the centre's gradient is only noise, which suggests an enormous unit."""
     times = np.linspace(-3.5, 3.5, 15)
@@ -152,17 +156,16 @@ def test_a_probe_that_lands_on_a_plateau_is_not_believed(x64, noise):
             np.testing.assert_allclose(result.x, [1, 0.5, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "x64", "options"),
     [
         (2, True, {}),
-        *slow(
-            (2, False, {}),
-            (2, True, {"bounds": (-3, 3)}),
-            (30, True, {"method": "lbfgs"}),
-            (300, False, {}),
-            (300, True, {"method": "cg"}),
-        ),
+        (2, False, {}),
+        (2, True, {"bounds": (-3, 3)}),
+        (30, True, {"method": "lbfgs"}),
+        (300, False, {}),
+        (300, True, {"method": "cg"}),
     ],
 )
 def test_a_start_beside_a_maximum_is_not_confirmed(n, x64, options):
@@ -199,6 +202,7 @@ def test_a_variable_without_curvature_does_not_prolong_the_survey():
     assert result.success and (result.x == 0.05).all() and result.nfev < 15
 
 
+@pytest.mark.slow
 def test_ordinary_noisy_fits_all_succeed_in_float32(float32):
     """Half of them end at the precision limit, where rounding makes overshoots look lower."""
     random, times = np.random.default_rng(0), np.linspace(0.01, 0.16, 16)

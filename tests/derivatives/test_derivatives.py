@@ -88,7 +88,8 @@ def test_the_minimum_needs_no_linear_solve_and_so_survives_a_singular_hessian():
     assert np.isnan(of_point(0.0))
 
 
-@pytest.mark.parametrize("derivative", [jax.jacrev, *slow(jax.jacfwd)])
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
 def test_a_failed_solve_has_nan_derivatives(derivative):
     def outputs(shift, start, maxiter):
         result = jaxcgd.minimize(lambda x: rosenbrock(x - shift) + shift, start, maxiter=maxiter)
@@ -195,8 +196,9 @@ def test_components_of_unlike_size(float32):
     assert jax.grad(weighted)(2.0) == pytest.approx(1, rel=1e-4)
 
 
-@pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 2e-3), *slow((True, 8, 1e-9))])
-@pytest.mark.parametrize("n", [60, *slow(4)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "decades", "rtol"), [(False, 4, 2e-3), (True, 8, 1e-9)])
+@pytest.mark.parametrize("n", [60, 4])
 def test_every_component_matches_its_closed_form_in_any_units(x64, decades, rtol, n):
     """The minimiser is units * a, with a Hessian that is dense, in blocks or diagonal."""
 

@@ -96,6 +96,7 @@ def test_bfgs_matches_the_scaled_inverse_update():
         h = inverse_update(h * (fit if k == 0 else max(fit, 1)), s, y)
 
 
+@pytest.mark.slow
 def test_a_long_dense_solve_turns_to_self_scaled_broyden():
     """Against the benchmark's peer, which keeps the whole matrix and follows the formulas."""
     method, random = bfgs.DenseBFGS(self_scales=True), np.random.default_rng(0)
@@ -203,6 +204,7 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
         np.testing.assert_allclose(turned.step * turned.direction, -matrix @ new, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_scaled_cg_is_cg_with_that_preconditioner():
     scale = np.geomspace(0.1, 1, N).astype(np.float32)
     scaled = ScaledConjugateGradient(methods.build("dy", N, None))

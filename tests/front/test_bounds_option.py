@@ -78,7 +78,8 @@ def test_scipy_takes_its_own_forms(dtype):
         np.testing.assert_allclose(result.x, expected, atol=1e-3 if dtype == np.float32 else 1e-6)
 
 
-@pytest.mark.parametrize("differentiate", [jax.jacrev, *slow(jax.jacfwd)])
+@pytest.mark.slow
+@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
 def test_derivatives_in_the_data_and_the_bounds_match_differences(differentiate):
     @jax.jit
     def outputs(inputs, a):

@@ -53,6 +53,7 @@ def test_a_curve_fit_agrees_with_scipy_and_with_the_inverse_hessian(best):
     np.testing.assert_allclose(plain.matrix, np.linalg.inv(jax.hessian(halved(decay))(best)))
 
 
+@pytest.mark.slow
 def test_pytrees_results_and_aux(best):
     def parts(p, seen):
         residuals = decay([p["z"], *p["a"]], seen)
@@ -159,6 +160,7 @@ def test_an_undetermined_variable_leaves_the_others_their_errors(best, kind, x64
                 np.testing.assert_allclose(np.diag(ours.matrix), np.square(wanted), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_point_that_is_no_minimiser_spoils_only_its_own_member(best):
     def fun(p, sign):
         return sign * halved(decay)(p) / 0.05**2

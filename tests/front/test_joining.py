@@ -30,6 +30,7 @@ BOX = {"a": 0.3, "b": None}, {"a": None, "b": (0.5, None, jnp.array([2, 2, 2, 0.
 FLAT_BOX = np.repeat([0.3, -np.inf], [6, 5]), np.array([np.inf] * 6 + [0.5, 2, 2, 2, 0.9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "flat_options"),
     [

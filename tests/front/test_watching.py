@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 import scipy.optimize
 from matplotlib.figure import Figure
-from problems import iterates, rosenbrock, rosenbrock_start, slow
+from problems import iterates, rosenbrock, rosenbrock_start
 
 import jaxcgd
 from jaxcgd import Status
 
 
-@pytest.mark.parametrize("n", [2, *slow(300)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2, 300])
 def test_history_records_each_iteration(n):
     states = iterates(jaxcgd.Solver(rosenbrock), rosenbrock_start(n), 6)
     history = jaxcgd.minimize(rosenbrock, rosenbrock_start(n), maxiter=6, history=9).history

@@ -69,6 +69,7 @@ def options(request, monkeypatch):
     return {"method": request.param}
 
 
+@pytest.mark.slow
 def test_a_new_batch_teaches_no_false_curvature(options):
     """All batches share a Hessian, so the steps come to reach each one's own minimum."""
     hessian, random = spd_matrix(5, 30), np.random.default_rng(0)
@@ -105,7 +106,8 @@ def test_a_batch_that_differs_only_by_rounding_changes_nothing(options):
     np.testing.assert_allclose(final(1e-14), final(0.0), atol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["auto", *slow("cg", "lbfgs")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "cg", "lbfgs"])
 def test_the_parameters_and_every_search_stay_in_the_box(method):
     random = np.random.default_rng(0)
     a, b = random.normal(size=(40, 20)), 10 * random.normal(size=40)

@@ -59,7 +59,8 @@ def test_no_evaluation_leaves_the_box(method, n):
     assert ((lower <= points) & (points <= upper)).all()
 
 
-@pytest.mark.parametrize("dtype", ["float32", *slow("float64")])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_answer_does_not_depend_on_units(dtype):
     def in_units(z, a, b, unit, weight):
         return weight * least_squares(z / unit, a, b)
@@ -76,7 +77,8 @@ def test_the_answer_does_not_depend_on_units(dtype):
         np.testing.assert_allclose(result.x / np.array(unit), expected, atol=2e-2)
 
 
-@pytest.mark.parametrize("method", ["auto", *slow("cg", "lbfgs")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "cg", "lbfgs"])
 def test_an_infinite_gradient_that_points_outwards_is_no_failure(method):
     def rooted(x):
         return jnp.sum(jnp.sqrt(x) + (x - jnp.array([-1.0, 5.0])) ** 2)

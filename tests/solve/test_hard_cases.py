@@ -272,7 +272,8 @@ def test_a_budget_that_ends_mid_search_keeps_the_best_point(method, n):
         assert value <= min(both(point)[0] for point in points) * (1 + 1e-11)
 
 
-@pytest.mark.parametrize("method", ["bfgs", *slow("cg2005")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["bfgs", "cg2005"])
 def test_bad_members_leave_the_rest_of_a_batch_alone(method, capfd):
     def fun(x, sign, wall):
         return jnp.where(x[0] > wall, jnp.nan, sign * rosenbrock(x))

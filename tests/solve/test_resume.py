@@ -82,6 +82,7 @@ def test_states_that_do_not_fit_are_refused():
         jaxcgd.Solver(rosenbrock, callback=print)
 
 
+@pytest.mark.slow
 def test_success_on_resuming_holds_for_the_new_gradient(float32):
     """The two gradients agree to four digits, and lie on either side of gtol."""
     first = jaxcgd.minimize(lambda x, w: w * x**2, 0.5, 1.0, gtol=1.0)

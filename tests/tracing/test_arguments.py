@@ -29,6 +29,7 @@ class Column(enum.Enum):
     AGE = 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [("size", "age"), (Column.SIZE, Column.AGE)])
 def test_a_dict_of_columns_keeps_its_order(keys):
     size, age = np.random.default_rng(0).normal(size=(2, 20))
@@ -109,6 +110,7 @@ def test_a_traced_index_leaves_numpy_s_precision_to_the_rest(float32):
     assert value(fun, DATA, stamps, 100_000) == 7
 
 
+@pytest.mark.slow
 def test_a_buffer_that_is_refilled_between_batches(float32):
     buffer = np.zeros(100_000, np.float32)
     solve = jax.vmap(lambda x: jaxcgd.minimize(lambda x, d: jnp.mean((x - d) ** 2), x, buffer).x)

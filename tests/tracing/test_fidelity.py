@@ -147,11 +147,9 @@ FAMILIES = {
 # Each form, and the rows of X that it takes.
 FORMS = {
     "plain": (lambda f: lambda x: f(x[0]), [0]),
-    "vmap over rows": (jax.vmap, [0, 1, 2]),
+    "checkpoint of jit of vmap": (lambda f: jax.checkpoint(jax.jit(jax.vmap(f))), [0, 1, 2]),
     "vmap over columns": (lambda f: lambda x: jax.vmap(f, 1)(x.T), [0, 1, 2]),
-    "checkpoint": (lambda f: lambda x: jax.checkpoint(lambda v: f(v))(x[1]), [1]),
     "scan": (lambda f: lambda x: lax.scan(lambda _, v: (None, f(v)), None, x)[1], [0, 1, 2]),
-    "jit": (lambda f: lambda x: jax.jit(lambda v: f(v))(x[2]), [2]),
 }
 X = np.random.default_rng(0).uniform(0.1, 0.8, (3, 3))
 
@@ -178,7 +176,9 @@ def by_jax(family):
 @pytest.mark.parametrize(
     "form", [form if form == "vmap over columns" else slow(form)[0] for form in FORMS]
 )
-@pytest.mark.parametrize("family", [f if f != "special" else slow(f)[0] for f in FAMILIES])
+@pytest.mark.parametrize(
+    "family", [slow(f)[0] if f in ("special", "stats") else f for f in FAMILIES]
+)
 def test_value_and_gradient_are_jax_s(family, form):
     """One program holds the family, with a copy of x for each function."""
     functions, (in_form, rows) = FAMILIES[family], FORMS[form]
@@ -200,7 +200,7 @@ def test_value_and_gradient_are_jax_s(family, form):
 
 
 @pytest.mark.parametrize(
-    "function", [named_relu, straight_through, special.exp1, lambda v: special.fresnel(v)[0]]
+    "function", [named_relu, straight_through, *slow(special.exp1, lambda v: special.fresnel(v)[0])]
 )
 def test_a_solve_sees_the_caller_s_function_and_rule(function, float32):
     def fun(x):
