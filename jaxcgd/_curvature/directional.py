@@ -130,14 +130,14 @@ def measured(
     taken = wanted & (~(short | long) | hopeless | (length.tries >= TRIES - 1))
     # Near a degenerate saddle f is no parabola, and a later probe may miss what this one found. So
     # a real fall is followed, even that of a probe for the units.
-    fell = probe.rise < -aim.real_fall
+    fell, bends_down = probe.rise < -aim.real_fall, curvature < -found / 2
     escapes = fell & finite & (reach <= 2) & (ROUGHLY * predicted < probe.rise)
-    escapes &= ~agrees | (~wanted & (curvature < -found / 2))
+    escapes &= ~agrees | (~wanted & bends_down)
     taken, flat, fell = taken | escapes, flat & ~escapes, escapes | (wanted & fell & agrees)
     taken, flat, short, long, fell, escapes = once((taken, flat, short, long, fell, escapes))
 
     shrink = select(finite, select(flat, 1 / jnp.maximum(reach, 1), 1), 0)
-    concave, least = ~flat & (curvature < -found / 2), LEAST_PIVOT * found
+    concave, least = ~flat & bends_down, LEAST_PIVOT * found
     coupling = LEAST_COUPLING * (shrink * longest) * (shrink * strongest)
     pivot = select(
         flat,

@@ -104,8 +104,7 @@ class GramSchmidt(NamedTuple):
         coupled, own = line.shrink * line.shrink / line.pivot, -line.shrink * norming
         coupled, own, weight = once((coupled, own, line.fall * norming / self.aim.energy))
         shares = select(this, own, select(later, coupled * couplings, 0))
-        grows = ~line.taken & (length.too_short == lax.abs(basis.length.value))
-        grows &= ~opening
+        grows = ~opening & ~line.taken & (length.too_short == lax.abs(basis.length.value))
         grows &= explained > PURITY * lax.abs(jnp.sum(s * y))
         purified = grows & (places == basis.place)
         shares = select(purified, -1 / lax.abs(basis.length.value), shares)

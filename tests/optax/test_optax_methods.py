@@ -56,7 +56,7 @@ def test_updates_after_convergence_or_a_nan_are_harmless(float32, method):
     assert get(states, "status")[:, 0].tolist() == first
 
 
-@pytest.fixture(params=["bfgs", "long memory", *slow("lbfgs", "scaled cg", "preconditioned cg")])
+@pytest.fixture(params=["bfgs", "long memory", "lbfgs", "scaled cg", "preconditioned cg"])
 def options(request, monkeypatch):
     """Each kind of memory, on a small problem."""
     if request.param == "preconditioned cg":
