@@ -18,7 +18,7 @@ from jaxcgd._curvature.gram_schmidt import LARGE
 from jaxcgd._solve import recovery
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.state import State
-from jaxcgd._solve.stopping import Request
+from jaxcgd._solve.stopping import ROUGHEST, Request
 
 # In negligible changes of f, and of x. Half precision has room for a hundredth of each probe.
 REAL_FALL = 100, 4
@@ -26,7 +26,6 @@ PROBE = 1e4, 100
 CLEAR_OF_ERROR = 100  # a probe's energy over the error in f
 CLEAR_OF_HIDDEN = 30  # and over a promise that the rounding of x explains, so that a kink shows
 
-ROUGHEST = 1e-3  # of f. With more noise than this, a gradient that is not small shows no minimum
 DOUBTS = 3  # checks in a row that do not pass, with no real fall between them, end the solve
 LONGER = 30  # the factor on a probe after each, in case the gradient is noisy
 
@@ -45,6 +44,7 @@ class Check(NamedTuple):
 
     aim: Aim
     negligible: jax.Array  # a fall
+    noise: jax.Array  # in f, from now on
     coarse: jax.Array  # a pass says little, as the rounding of x could hide a real fall
     small: jax.Array
     hidden: jax.Array  # a promise that the rounding of x explains
@@ -60,7 +60,8 @@ class Check(NamedTuple):
         by_f, by_x = iteration.stopping.negligible_falls(state)
         error = min(precision.value_eps, 1e-4) * abs(state.fun)
         error = jnp.maximum(error, iteration.stopping.rounding_of_terms(state))
-        by_value = margin * REAL_FALL[0] * by_f + 2 * (error + internal.noise)
+        noise = jnp.minimum(internal.noise, iteration.stopping.most_noise(state))
+        by_value = margin * REAL_FALL[0] * by_f + 2 * (error + noise)
         by_rounding = REAL_FALL[1] * by_x
         unmoved = internal.origin.fun - state.fun <= by_value + by_rounding
         # Below float64 the walls of a valley can be a few roundings apart, so f alone must judge.
@@ -82,6 +83,7 @@ class Check(NamedTuple):
         energy = (
             factor * (margin * PROBE[0] * size + CLEAR_OF_ERROR * error) + CLEAR_OF_HIDDEN * hidden
         )
+        # With more noise than this, a gradient that is not small shows no minimum.
         roughness = ROUGHEST * abs(state.fun) + precision.value_eps**0.5 * abs(internal.origin.fun)
         least_share = longer * (margin**0.5 * PROBE[1] * precision.default_xtol)
         aim = Aim(energy, least_share, select(small, jnp.inf, roughness), real_fall)
@@ -94,7 +96,7 @@ class Check(NamedTuple):
         even_probes = jnp.int32(EVEN_PROBES[0])
         if iteration.size > sizes.WHOLE_HESSIAN:
             even_probes = select(first, jnp.int32(EVEN_PROBES[1]), even_probes)
-        return cls(aim, by_f + by_x, coarse, small, hidden, unmoved, effort, even_probes)
+        return cls(aim, by_f + by_x, noise, coarse, small, hidden, unmoved, effort, even_probes)
 
     def judged(
         self,
@@ -163,5 +165,5 @@ class Check(NamedTuple):
         return state._replace(
             status=first_that_holds(cases, Status.RUNNING),
             success=success,
-            internal=internal._replace(progress=progress),
+            internal=internal._replace(progress=progress, noise=self.noise),
         )

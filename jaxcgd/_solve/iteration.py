@@ -164,11 +164,16 @@ class Iteration:
         """The line that the next iteration searches."""
         internal = state.internal
         fallen = jnp.abs(internal.origin.fun - state.fun)
+        noise_limit = noise.LARGEST_SHARE * (jnp.abs(state.fun) + fallen)
+        if self.stopping.by_default:
+            # A check's pass does not hold at the top of a cliff.
+            passed = internal.progress.setbacks < 0
+            noise_limit = select(passed, self.stopping.most_noise(state), noise_limit)
         return Line(
             value=state.fun,
             slope=internal.course.slope,
             rounding=internal.resolution * internal.norm,
-            noise_limit=noise.LARGEST_SHARE * (jnp.abs(state.fun) + fallen),
+            noise_limit=noise_limit,
             budget=self.stopping.evaluations_left(state),
             exact=self.method.conjugate,
             any_step=self._perturbing(state),

@@ -17,6 +17,7 @@ from jaxcgd._solve.state import State
 MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
 SEARCH_COST = 2  # evaluations: a trial, and the way back from it
 CHECK_GAPS = 4  # checks are about nit / 2^4 iterations apart, to bound their cost
+ROUGHEST = 1e-3  # of f: the most noise that a minimum may hide in
 
 
 class Request(enum.IntEnum):
@@ -90,13 +91,15 @@ class Stopping(NamedTuple):
     def negligible_falls(self, state: State) -> tuple[jax.Array, jax.Array]:
         """Its parts: one relative to f, and that from a negligible change of x.
 
-        Where f tends to 0, the fall from the start stands in for it. That needs a small gradient:
-        from a start where the model explodes, f falls by as many decades long before the end.
+        Where f tends to 0, a share of the fall from the start stands in for it. From a start where
+        the model explodes, f falls by as many decades long before the end. So that needs a small
+        gradient, and gives at most the usual size of 1 + |f|.
         """
         precision, internal = self.precision, state.internal
         share, ulps = precision.default_ftol, precision.default_xtol / precision.point_eps
         small = internal.norm <= self.gtol * trees.size(state.x) ** 0.5
-        size = abs(state.fun) + jnp.where(small, share * abs(internal.origin.fun - state.fun), 0)
+        stand_in = jnp.minimum(share * abs(internal.origin.fun - state.fun), 1)
+        size = abs(state.fun) + jnp.where(small, stand_in, 0)
         underflow = float(jnp.finfo(size.dtype).tiny) / precision.value_eps
         return share * size + underflow, ulps * internal.resolution * internal.norm
 
@@ -104,6 +107,11 @@ class Stopping(NamedTuple):
         """The noise that f has shown, up to the rounding of terms as large as its first value."""
         internal = state.internal
         return jnp.minimum(internal.noise, self.precision.value_eps * abs(internal.origin.fun))
+
+    def most_noise(self, state: State) -> jax.Array:
+        """The most that a check allows for. A search takes far higher cliffs in f for noise."""
+        terms = self.precision.value_eps * abs(state.internal.origin.fun)
+        return ROUGHEST * abs(state.fun) + terms
 
     def within_budgets(self, state: State) -> jax.Array:
         """The status, unless it is RUNNING and a budget has run out."""

@@ -214,6 +214,16 @@ def test_a_solve_from_the_top_of_a_wave_does_not_run_over_the_hills(n, x64):
     np.testing.assert_allclose(result.fun, -2 * heights.sum(axis=1), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_an_enormous_start_does_not_hide_a_saddle():
+    def solve(start):
+        return jaxcgd.minimize(lambda p: jnp.cosh(p[0]) + jnp.cos(p[1]), jnp.array([start, 0]))
+
+    result = jax.lax.map(solve, np.linspace(10, 200, 20))
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, 0, atol=1e-9)
+
+
 def peak(p, t):
     return p[0] * jnp.exp(-(((t - 5 - p[1]) * p[2]) ** 2)) + p[3]
 
@@ -226,28 +236,40 @@ def damped(p, t):
     return p[0] * jnp.exp(-p[4] * t) * jnp.cos(p[1] * t + p[2]) + p[3]
 
 
+def network(p, t):
+    return jnp.tanh((t / 5 - 1)[:, None] * p[:3] + p[3:6]) @ p[6:]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "n", "spread", "x64"),
-    [(peak, 4, 1e-8, False), (wave, 4, 1e-8, True), (damped, 5, 3, False)],
+    ("model", "n", "spread", "x64", "fits", "share"),
+    [
+        (peak, 4, 1e-8, False, 100, 1e-3),
+        (wave, 4, 1e-8, True, 100, 1e-5),
+        (damped, 5, 3, False, 100, 1e-3),
+        (network, 9, 3, True, 400, 1e-2),
+    ],
 )
-def test_nothing_near_a_success_is_lower(model, n, spread, x64):
-    """Near 0 these have degenerate saddles, and with a negative rate f starts as high as 1e30."""
+def test_nothing_near_a_success_is_lower(model, n, spread, x64, fits, share):
+    """Near 0 these have degenerate saddles, and with a negative rate f starts as high as 1e30.
+
+    A unit of the network that turns into a step makes cliffs in f, which a search takes for noise.
+    """
 
     def misfit(p, data):
         return jnp.sum((model(p, jnp.linspace(0, 10, 40)) - data) ** 2)
 
     random, both = np.random.default_rng(0), jax.jit(jax.value_and_grad(misfit))
-    truths, starts = random.uniform(0.3, 2, (100, n)), spread * random.normal(size=(100, n))
+    truths, starts = random.uniform(0.3, 2, (fits, n)), spread * random.normal(size=(fits, n))
     curves = jax.vmap(model, (0, None))(truths, np.linspace(0, 10, 40))
-    data = np.asarray(curves) + 0.05 * random.normal(size=(100, 40))
+    data = np.asarray(curves) + 0.05 * random.normal(size=(fits, 40))
     with jax.enable_x64(x64):
         result = jax.device_get(jax.lax.map(lambda a: jaxcgd.minimize(misfit, *a), (starts, +data)))
-    assert result.success.sum() >= 80  # some starts overflow
+    assert result.success.mean() >= 0.8  # some starts overflow
     for x, row in zip(result.x[result.success].astype(float), data[result.success], strict=True):
         near = scipy.optimize.Bounds(x - 0.01, x + 0.01)
         lowest = scipy.optimize.minimize(both, x, row, jac=True, bounds=near, tol=1e-13).fun
-        assert both(x, row)[0] <= lowest * (1 + (1e-5 if x64 else 1e-3))
+        assert both(x, row)[0] <= lowest * (1 + share)
 
 
 @pytest.mark.slow

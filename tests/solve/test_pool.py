@@ -131,9 +131,10 @@ def test_each_device_of_a_mesh_pools_its_own_members(kind, layout):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("transform", "members"), [(jax.jit, 600), (lambda f: f, 600), (jax.jit, 5)]
+    ("transform", "members", "options"),
+    [(jax.jit, 600, {}), (lambda f: f, 600, {"method": "bfgs", "gtol": 1e-7}), (jax.jit, 5, {})],
 )
-def test_a_progress_bar_counts_the_members(transform, members, capfd, monkeypatch):
+def test_a_progress_bar_counts_the_members(transform, members, options, capfd, monkeypatch):
     shown, show = [], watching._Bar.show
 
     def noting(bar, running, *rest):
@@ -141,7 +142,6 @@ def test_a_progress_bar_counts_the_members(transform, members, capfd, monkeypatc
         return show(bar, running, *rest)
 
     def solve(centre, progress):
-        options = {} if members == 5 else {"method": "bfgs", "gtol": 1e-7}
         result = jaxcgd.minimize(lambda x: jnp.cosh(x - centre), 0.0, progress=progress, **options)
         return result.x, result.status, result.nfev
 
