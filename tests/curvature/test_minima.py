@@ -380,8 +380,8 @@ def test_float32_takes_about_as_few_evaluations_as_float64():
     def spot(p):
         return p[0] * jnp.exp(-((row - p[1]) ** 2 + (column - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
 
-    truths = [500, 3, 3, 1.2, 20] * random.uniform(0.85, 1.15, (60, 5))
-    images = np.array([spot(p) for p in truths]) + 5 * random.normal(size=(60, 7, 7))
+    truths = [500, 3, 3, 1.2, 20] * random.uniform(0.85, 1.15, (600, 5))
+    images = np.array(jax.vmap(spot)(truths)) + 5 * random.normal(size=(600, 7, 7))
 
     def fit(image):
         start = np.array([400, 3, 3, 1, 10.0])
