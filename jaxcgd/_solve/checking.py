@@ -28,6 +28,7 @@ CLEAR_OF_HIDDEN = 30  # and over a promise that the rounding of x explains, so t
 
 DOUBTS = 3  # checks in a row that do not pass, with no real fall between them, end the solve
 LONGER = 30  # the factor on a probe after each, in case the gradient is noisy
+ENORMOUS_FALL = 1e6  # times f
 
 # The directions that a large problem's check takes.
 EFFORT = 8, 50  # at least and at most
@@ -49,6 +50,9 @@ class Check(NamedTuple):
     small: jax.Array
     hidden: jax.Array  # a promise that the rounding of x explains
     unmoved: jax.Array  # f has not really fallen since the start
+    # After an enormous fall, a learnt matrix may hold the curvature of quite another place, or be
+    # all that resolves a narrow valley. So one check uses it, and a second starts afresh.
+    twice: jax.Array
     effort: jax.Array
     even_probes: jax.Array
 
@@ -96,7 +100,11 @@ class Check(NamedTuple):
         even_probes = jnp.int32(EVEN_PROBES[0])
         if iteration.size > sizes.WHOLE_HESSIAN:
             even_probes = select(first, jnp.int32(EVEN_PROBES[1]), even_probes)
-        return cls(aim, by_f + by_x, noise, coarse, small, hidden, unmoved, effort, even_probes)
+        twice = internal.origin.fun - state.fun > ENORMOUS_FALL * abs(state.fun)
+        twice &= ~small & iteration.checks_early
+        return cls(
+            aim, by_f + by_x, noise, coarse, small, hidden, unmoved, twice, effort, even_probes
+        )
 
     def judged(
         self,
@@ -126,6 +134,7 @@ class Check(NamedTuple):
             & ~saddle
             & ~(kinked & ~self.unmoved)
             & ~overlooked
+            & ~(self.twice & (internal.progress.setbacks <= 0))
             & (status != Status.UNBOUNDED)
         )
         # With the whole Hessian in hand, one more evaluation doubles the digits.

@@ -33,8 +33,6 @@ QUASI_NEWTON_PROBES = 8  # a tiny problem takes one: it learns its whole matrix 
 CG_PROBES = 12, 64  # at least and at most. CG cannot mend a rough scale
 CG_SHARE = 16  # within that range, one for so many iterations
 
-ENORMOUS_FALL = 1e6  # times f
-
 
 class Probes(NamedTuple):
     """What changes during one survey."""
@@ -104,9 +102,7 @@ class Survey(NamedTuple):
             directions = self.test.begin(DenseBFGS.root_of_inverse(current, state.internal.norm))
             # That takes a step for each direction. Along a flat one it may have swollen.
             learnt = (current.slope < 0) & (current.memory.age >= self.iteration.size)
-            # After an enormous fall it may hold the curvature of quite another place.
-            fall = state.internal.origin.fun - state.fun
-            learnt &= self.check.small | (fall <= ENORMOUS_FALL * abs(state.fun))
+            learnt &= ~(self.check.twice & (state.internal.progress.setbacks > 0))
             learnt &= jnp.abs(directions.columns).max() <= self.base.extent
             units = units._replace(done=self._checks & learnt)
         elif self.test:
