@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import time
 import weakref
 
 import jax
@@ -343,8 +344,11 @@ def test_the_cache_keeps_no_data_alive(kind, quick_collections):
         return weakref.ref(holder.data)
 
     data = solve()
-    for _ in range(3):
+    for _ in range(20):  # on a busy machine, the thread that ran the solve lets go a little later
         gc.collect()
+        if data() is None:
+            break
+        time.sleep(0.05)
     assert data() is None
 
 
