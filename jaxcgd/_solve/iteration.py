@@ -260,7 +260,7 @@ class Iteration:
             shown = noise.shrunk(shown, state.fun, outcome.fun)
             # Where f did not change at all, the fall that it hid is its rounding.
             hidden = select(outcome.fun == state.fun, -outcome.line.slope * search.step, 0)
-            most = self.precision.value_eps * abs(state.internal.origin.fun)
+            most = self.stopping.first_rounding(state)
             shown = select(hidden > shown, lax.max(shown, lax.min(hidden, most)), shown)
         return state._replace(
             x=x,

@@ -103,15 +103,17 @@ class Stopping(NamedTuple):
         underflow = float(jnp.finfo(size.dtype).tiny) / precision.value_eps
         return share * size + underflow, ulps * internal.resolution * internal.norm
 
+    def first_rounding(self, state: State) -> jax.Array:
+        """The rounding of terms as large as the first value of f."""
+        return self.precision.value_eps * abs(state.internal.origin.fun)
+
     def rounding_of_terms(self, state: State) -> jax.Array:
-        """The noise that f has shown, up to the rounding of terms as large as its first value."""
-        internal = state.internal
-        return jnp.minimum(internal.noise, self.precision.value_eps * abs(internal.origin.fun))
+        """The noise that f has shown, up to that rounding."""
+        return jnp.minimum(state.internal.noise, self.first_rounding(state))
 
     def most_noise(self, state: State) -> jax.Array:
         """The most that a check allows for. A search takes far higher cliffs in f for noise."""
-        terms = self.precision.value_eps * abs(state.internal.origin.fun)
-        return ROUGHEST * abs(state.fun) + terms
+        return ROUGHEST * abs(state.fun) + self.first_rounding(state)
 
     def within_budgets(self, state: State) -> jax.Array:
         """The status, unless it is RUNNING and a budget has run out."""
