@@ -122,19 +122,20 @@ class Check(NamedTuple):
         internal, status, small = state.internal, state.status, self.small
         out_of_budget = (status == Status.MAX_ITERATIONS) | (status == Status.MAX_EVALUATIONS)
         running, stalled = ~state.done, state.done & ~out_of_budget
-        overlooked &= iteration.surveys_scale & (internal.progress.setbacks <= 0)
+        undoubted = internal.progress.setbacks <= 0
+        overlooked &= iteration.surveys_scale & undoubted
         passed = (findings.steepness <= STATIONARY) | (
             (findings.promise < self.hidden) & (findings.steepness < jnp.inf)
         )
         # A concave direction ends a first check early. If it gives no real fall, the next goes on.
-        saddle = findings.concave & (internal.progress.setbacks <= 0)
+        saddle = findings.concave & undoubted
         overlooked &= ~saddle
         passed &= (
             complete
             & ~saddle
             & ~(kinked & ~self.unmoved)
             & ~overlooked
-            & ~(self.twice & (internal.progress.setbacks <= 0))
+            & ~(self.twice & undoubted)
             & (status != Status.UNBOUNDED)
         )
         # With the whole Hessian in hand, one more evaluation doubles the digits.
