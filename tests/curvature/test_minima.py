@@ -226,15 +226,11 @@ def test_an_enormous_start_does_not_hide_a_saddle():
 
 @pytest.mark.slow
 def test_float32_follows_a_narrow_valley_after_an_enormous_fall(float32):
-    """Meyer's thermistor, with the data and the certified value of NIST's MGH10."""
-    ohms = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427]
-    ohms, degrees = np.array([*ohms, 3820, 3307, 2872]), np.arange(50, 130, 5)
+    from benchmarks.zoo.nist import REGRESSIONS
 
-    def misfit(b):
-        return jnp.sum((b[0] * jnp.exp(b[1] / (degrees + b[2])) - ohms) ** 2)
-
-    starts = [2, 4e5, 2.5e4] * np.random.default_rng(0).normal(1, 0.01, (100, 3))
-    result = jax.lax.map(lambda b: jaxcgd.minimize(misfit, b), starts.astype(np.float32))
+    fit = REGRESSIONS["MGH10"]
+    starts = fit.starts[0] * np.random.default_rng(0).normal(1, 0.01, (100, 3))
+    result = jax.lax.map(lambda b: jaxcgd.minimize(fit.misfit, b), starts.astype(np.float32))
     # From about a tenth of these starts, the valley's slope is lost in rounding error.
     assert np.mean(np.abs(result.fun - 87.946) < 2) >= 0.75
 
