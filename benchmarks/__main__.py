@@ -1,6 +1,11 @@
 """Run benchmarks and print their tables. An interrupted run resumes."""
 
 import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
 import warnings
 from pathlib import Path
 
@@ -18,6 +23,7 @@ try:
         paper,
         pinn,
         scale,
+        scoreboard,
         small,
         solvers,
         training,
@@ -30,6 +36,7 @@ except ModuleNotFoundError as error:
     ) from None
 
 EXPERIMENTS = {
+    "scoreboard": scoreboard.scoreboard,
     "models": models.models,
     "units": units.units,
     "nist": certified.nist,
@@ -61,6 +68,18 @@ EXPERIMENTS = {
 }
 
 
+def _run_release(revision: str, folder: Path) -> int:
+    """The same command, with the package as git has it at ``revision``."""
+    root, package = Path(__file__).parents[1], (folder / "package").resolve()
+    archive = subprocess.check_output(["git", "archive", revision, "jaxcgd"], cwd=root)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(package, filter="data")
+    # Python would look in the current folder first, and find the checkout's package.
+    paths = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{package}{os.pathsep}{root}"}
+    command = [sys.executable, "-m", "benchmarks", *sys.argv[1:], "--release=", f"--out={folder}"]
+    return subprocess.call(command, env=os.environ | paths)
+
+
 def main() -> None:
     """The command line."""
     listing = "\n".join(
@@ -88,7 +107,12 @@ def main() -> None:
         metavar="NAME",
         help="in the CUTEst experiments, units and models, run this solver only; may be repeated",
     )
+    parser.add_argument(
+        "--release", metavar="REVISION", help="measure the package of this git revision instead"
+    )
     options = parser.parse_args()
+    if options.release:
+        sys.exit(_run_release(options.release, options.out / options.release))
     if unknown := set(options.experiments) - set(EXPERIMENTS):
         parser.error(f"no experiment {min(unknown)!r}; choose from {', '.join(EXPERIMENTS)}")
 

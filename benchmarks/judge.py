@@ -1,0 +1,57 @@
+"""An independent verdict on the end of a fit, in float64 and with exact Hessians."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+STEPS = 100
+DAMPINGS = 10.0 ** np.arange(-14, 9, 2)  # beside a Hessian whose diagonal is 1
+SHARES = np.linspace(0, 1, 7)[1:]  # of a step: f must fall at each
+
+
+class Judge:
+    """Walks downhill by damped Newton steps. It crosses no ridge, so a minimum holds it."""
+
+    def __init__(self, fun: Callable[[jax.Array, Any], jax.Array]) -> None:
+        self._values = jax.jit(jax.vmap(fun, (0, None)))
+        self._derivatives = jax.jit(lambda *a: (jax.grad(fun)(*a), jax.hessian(fun)(*a)))
+
+    def value(self, x: np.ndarray, data: Any) -> float:
+        """f at one point."""
+        return float(self._values(np.asarray(x, float)[None], data)[0])
+
+    def gain(self, x: np.ndarray, data: Any, lower: np.ndarray, enough: float) -> float:
+        """How far f falls from ``x``. The walk ends once that is more than ``enough``."""
+        x = np.asarray(x, float)
+        first = value = self.value(x, data)
+        for _ in range(STEPS):
+            steps = self._steps(x, data, lower)
+            points = np.maximum(x + steps[:, None] * SHARES[:, None], lower)
+            values = np.reshape(self._values(points.reshape(-1, x.size), data), points.shape[:2])
+            falling = np.diff(values, prepend=value) <= 0
+            values = np.where(np.logical_and.accumulate(falling, axis=1), values, np.inf)
+            best = np.unravel_index(values.argmin(), values.shape)
+            if not values[best] < value - 1e-15 * abs(value):
+                break
+            x, value = points[best], values[best]
+            if first - value > enough:
+                break
+        return first - value
+
+    def _steps(self, x: np.ndarray, data: Any, lower: np.ndarray) -> np.ndarray:
+        """One for each damping, and as many both ways along the least curvature."""
+        grad, hessian = map(np.asarray, self._derivatives(x, data))
+        if not np.isfinite(hessian).all():
+            return np.zeros((3 * DAMPINGS.size, x.size))
+        diagonal = np.abs(np.diag(hessian))
+        free = ~((x <= lower) & (grad > 0)) & (diagonal > 0)
+        sizes = np.where(free, diagonal, np.inf) ** -0.5
+        curvatures, vectors = np.linalg.eigh(hessian * sizes[:, None] * sizes)
+        newton = -(vectors.T @ (sizes * grad)) / (np.abs(curvatures) + DAMPINGS[:, None])
+        reach = np.abs(x / np.where(free, sizes, np.inf)).max() or 1
+        escapes = reach * (DAMPINGS[:, None] / DAMPINGS[-1]) ** 0.4 * vectors[:, 0]
+        return sizes * np.vstack(
+            [newton @ vectors.T, *(curvatures[0] < 0) * np.array([escapes, -escapes])]
+        )
