@@ -37,7 +37,8 @@ def draws(
 
 
 def _fits(name: str, family: Family, count: int) -> list[Row]:
-    judge, rows = Judge(family.objective), []
+    judge, rows, sample = Judge(family.objective), [], next(draws(name, family, 1))[1]
+    points = jax.eval_shape(family.model, sample.truth, sample.data).size
     solve = jax.jit(
         lambda x, data, bounds: jaxcgd.minimize(family.objective, x, (data,), bounds=bounds)
     )
@@ -45,15 +46,18 @@ def _fits(name: str, family: Family, count: int) -> list[Row]:
     for dtype, bounded in (*VARIANTS[:2], VARIANTS[2 + len(name) % 2]):
         lower = np.where(family.positive & bounded, 0, -np.inf)
         bounds = (lower.astype(dtype), None) if bounded else None
-        for kind, draw, start in draws(name, family, count):
+        for index, (kind, draw, start) in enumerate(draws(name, family, count)):
             data = jax.tree.map(lambda a, dtype=dtype: a.astype(dtype), draw.data)
             with jax.enable_x64(dtype == "float64"):
                 result = jax.device_get(solve(start.astype(dtype), data, bounds))
                 again = np.asarray(solve(result.x, data, bounds).x)
             if result.status == jaxcgd.Status.NONFINITE_START:
                 continue
-            exact, one = jax.tree.map(lambda a: a.astype(float), data), draw.noise**2
-            fall = judge.value(result.x, exact) - judge.value(again, exact)
+            exact = jax.device_put(jax.tree.map(lambda a: a.astype(float), data))
+            value = judge.value(result.x, exact)
+            fall = value - judge.value(again, exact)
+            # A poor fit takes its own residuals for the noise, as its error bars would.
+            one = max(draw.noise**2, value / points if family.squares else 0)
             outcome = {
                 "success": bool(result.success),
                 "status": int(result.status),
@@ -61,7 +65,7 @@ def _fits(name: str, family: Family, count: int) -> list[Row]:
                 "minimum": not judge.gain(result.x, exact, lower, one) > one,
                 "falls": fall > one,
             }
-            rows.append({"dtype": dtype, "bounded": bounded, **kind, **outcome})
+            rows.append({"dtype": dtype, "bounded": bounded, "index": index, **kind, **outcome})
     return rows
 
 

@@ -32,9 +32,9 @@ from jaxcgd._optax.plain_cg import (
 from jaxcgd._optax.protocol import SearchState
 from jaxcgd._scipy.scipy_method import scipy_method
 from jaxcgd._solve.history import History
+from jaxcgd._solve.iterate import Origin
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.recovery import Origin, Progress
-from jaxcgd._solve.state import Internal, State
+from jaxcgd._solve.state import Internal, Progress, State
 
 # A pickle names each class by its module. These modules have gone.
 _FORMER_MODULES: dict[str, list[Any]] = {
@@ -60,6 +60,8 @@ _FORMER_MODULES: dict[str, list[Any]] = {
     "_front.optax_iteration": [IterationState],
     "_front.optax_search": [scale_by_hager_zhang_linesearch],
     "_front.scipy_method": [scipy_method],
+    # 0.2.0 and 0.3.0
+    "_solve.recovery": [Origin, Progress],
 }
 
 # An exported program names them "jaxcgd.<class>". Neither kind of name may ever change.

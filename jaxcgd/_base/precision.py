@@ -53,6 +53,16 @@ class Precision(NamedTuple):
         return self.default_gtol**2 * (10 if self.default_gtol < 1e-4 else 0.1)
 
     @property
+    def underflow(self) -> float:
+        """A smaller value has lost digits, or soon will."""
+        return float(jnp.finfo(self.dtype).tiny) / self.value_eps
+
+    @property
+    def real_share(self) -> float:
+        """A relative decrease of f that matters, and is no rounding error."""
+        return min(max(100 * self.default_ftol, 3 * self.value_eps), 2e-4)
+
+    @property
     def default_xtol(self) -> float:
         """That of the coarsest parameter."""
         return _xtol(self.point_eps)

@@ -14,11 +14,13 @@ CHEAP_CHECK = 12
 AUTO_DENSE = 1500
 # The units of the variables are measured at once, with no test of whether they need to be.
 ALWAYS_SCALED = 12
-# A probe takes the gradient too, and one flat loop of evaluations runs the solve.
+# A probe takes the gradient too.
 NO_VALUE_PROBES = 20
 # A pass over a vector costs less than a branch around it.
 NO_BRANCHES = 200
 # Leaves of this mean size are solved for as one vector: their kernels cost more than the copy.
 JOINED_LEAF = 10_000
+# Outside jit, Python runs the solve. Beyond, one program needs fewer vectors, and is soon paid for.
+HOST_LOOP = 4_000_000
 # Dense BFGS is refused beyond this: its matrix would pass 200 MB.
 DENSE = 5000

@@ -11,6 +11,8 @@ from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 
+RETREAT = 1e-3  # the factor on a probe that left the domain
+
 
 class BasePoint(NamedTuple):
     """A point with its value and gradient."""
@@ -26,6 +28,11 @@ class BasePoint(NamedTuple):
     def share(self) -> float:
         """A first probe's share of a unit: small for the model's sake, and large for rounding's."""
         return float(self.precision.point_eps ** (1 / 3))
+
+    @property
+    def least_share(self) -> float:
+        """Of x, which a probe of a check should move in any case."""
+        return min(400 * self.precision.point_eps, 0.1)
 
     @property
     def grad(self) -> Tree:

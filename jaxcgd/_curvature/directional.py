@@ -1,10 +1,11 @@
 """The curvature along one direction, from a probe of the right length.
 
 A probe's energy is the change in f that its slope at either end would make over its length. Aiming
-at one energy makes every test free of units: the probe is long enough to rise clear of rounding,
-and no longer.
+at an energy makes every test free of units: the probe is long enough to rise clear of rounding,
+and no longer. Each probe is first classified, and then either taken or made again.
 """
 
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -13,34 +14,29 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.reductions import reduced
+from jaxcgd._base.status import first_that_holds
 from jaxcgd._base.trees import Tree, select
-from jaxcgd._curvature.base_point import BasePoint, Probe
-from jaxcgd._xla.fusion import apart, once
+from jaxcgd._curvature.base_point import RETREAT, BasePoint, Probe
+from jaxcgd._xla.fusion import once
 
-# The search for a length.
-BAND = 0.1, 1e3  # of the energy aimed at: a probe within it is taken
-AFTER_SHORT = 30  # in place of that ceiling, once a probe was too short
-TRIES = 8
-RETREAT = 1e-3  # the factor on a probe that left the domain
-
-# Beyond the base point's extent.
-AGREEMENT = 0.1  # between the change in f and what its slopes predict
-OWN_SHARE = 0.3, 100  # of the energy, in the variables that went so far
-
-ROUGHLY = 3  # a fall beyond so many times the predicted one is noise
-STATIONARY = 0.02  # the most steepness at a minimiser: Newton's step then promises no real fall
-LEAST_PIVOT = 1e-2  # of the energy. A straighter line is given this curvature
-LEAST_COUPLING = 0.03  # of max|y| max|s|: a flat line's pivot, which bounds its multipliers
-LEVELLED = 1e-2  # a slope that keeps only this share has run out onto a plateau
+VISIBLE = 100  # real falls: an energy that f itself must show
+SHORT, LONG = 0.1, 30  # of the energy aimed at: a probe between these is taken
+TRIES = 12  # on each side
+TRACE = 0.02  # a smaller share of a probe's energy counts as none
+ROUGHEST = 1e-3  # of f: a larger change is no noise
+FAR = 0.1  # of x: beyond this, slopes are believed only if f bears them out
 
 
-class Aim(NamedTuple):
-    """How large a probe should be."""
+class Kind(enum.IntEnum):
+    """What a probe is. The first three end the search for its length."""
 
-    energy: jax.Array
-    least_share: jax.Array  # of x, which it should move in any case
-    roughness: jax.Array  # the most that f may change beyond what its slopes explain
-    real_fall: jax.Array  # the least that refutes a stop
+    CURVED = 0  # its slopes give the curvature
+    FLAT = 1  # it went far, and f did not follow its slopes
+    FELL = 2  # f really fell: off a saddle or a plateau, or along a valley
+    ASTRAY = 3  # it climbed the wall of a valley that earlier probes have measured
+    TOO_SHORT = 4
+    TOO_LONG = 5
+    OUTSIDE = 6  # the domain
 
 
 class Length(NamedTuple):
@@ -57,20 +53,52 @@ class Length(NamedTuple):
         return cls(value, jnp.zeros_like(value), jnp.full_like(value, jnp.inf), jnp.int32(0))
 
 
-class Curvature(NamedTuple):
-    """What a probe s, which changed the gradient by y, says about its line."""
+class Reading(NamedTuple):
+    """The sums over a probe s, which changed the gradient by y."""
 
-    taken: jax.Array  # if not, the probe is made again at another length
-    flat: jax.Array
-    concave: jax.Array
-    shrink: jax.Array  # the factor on s and y that the rest refers to
-    pivot: jax.Array  # s . y, kept away from 0
-    fall: jax.Array  # -g . s; on a concave line, as if it were steep here already
-    # The square of the slope here over the greater of that and the far one. It is infinite if
-    # no probe of the right length could be had, or f is too rough.
-    steepness: jax.Array
-    fell: jax.Array  # f did, as the slopes said. That refutes a stop even if it is not taken
-    escapes: jax.Array  # it leads off a saddle, and is the step to take
+    fall: jax.Array  # -g . s
+    curvature: jax.Array  # s . y
+    rise: jax.Array  # of f
+    energy: jax.Array
+    wanted: jax.Array  # the energy to aim at
+    blur: jax.Array  # the energy that rounding error alone could give
+    reach: jax.Array  # max|s| over the base point's extent
+
+    @classmethod
+    def of(cls, probe: Probe, real_fall: jax.Array, stiffness: Tree) -> "Reading":
+        """``stiffness`` is about the root of the Hessian's diagonal, where that is known."""
+        base, rise = probe.base, probe.rise
+        error = base.precision.point_eps * lax.sqrt(abs(base.fun))  # of g, for a stiffness of 1
+
+        def terms(x: Tree, g: Tree, s: Tree, y: Tree, k: Tree) -> list[jax.Array]:
+            products = [-trees.real_product(g, s), trees.real_product(s, y)]
+            x, s, y, k = map(lax.abs, (x, s, y, k))
+            return [*products, y * x, (SHORT * base.least_share * y + 10 * error * k) * s, s]
+
+        vectors = base.x, base.grad, probe.move, probe.change, stiffness
+        fall, curvature, on_x, blur, longest = reduced(terms, rise.dtype, *vectors, maxima=1)
+        floor, reach = base.least_share * on_x, longest / base.extent  # clear of x's rounding
+        energy = lax.max(abs(fall), abs(curvature - fall))
+        # Between two plateaus there may be a step that no slope shows.
+        stepped = abs(rise) > ROUGHEST * abs(base.fun) + VISIBLE * (floor + real_fall)
+        energy = select(stepped, lax.max(energy, abs(rise)), energy)
+        # A short probe measures best, but it must dwarf the slope here, and f must judge a far one.
+        promise = select((curvature > 0) & (reach < FAR), fall * (fall / curvature), jnp.inf)
+        wanted = jnp.clip(promise / (TRACE * SHORT / 2), SHORT * real_fall, VISIBLE * real_fall)
+        # Where f is exactly 0 it has no size, so a length stands in.
+        by_length = energy * jnp.minimum(lax.square(base.share / reach), 1)
+        wanted = select(base.fun == 0, lax.max(wanted, by_length), wanted)
+        return cls(fall, curvature, rise, energy, wanted + floor, blur, reach)
+
+
+class Curvature(NamedTuple):
+    """What a probe says about its line."""
+
+    kind: jax.Array
+    taken: jax.Array  # if not, it is made again
+    pivot: jax.Array  # its curvature, kept above 0; infinite if it left the domain
+    fall: jax.Array  # -g . s, or the fall of f itself; 0 if it is flat
+    steepness: jax.Array  # the slope here over the greater of that and the far one, squared
 
 
 class Findings(NamedTuple):
@@ -78,119 +106,97 @@ class Findings(NamedTuple):
 
     promise: jax.Array  # -g . z for the step z that they propose
     steepness: jax.Array
-    concave: jax.Array  # along some direction
-    flat: jax.Array  # along all
+    fell: jax.Array
+    some_flat: jax.Array
+    some_curved: jax.Array
 
     @classmethod
     def none(cls, like: jax.Array) -> "Findings":
         """Before the first."""
-        zero = jnp.zeros_like(like)
-        return cls(zero, zero, jnp.bool_(False), jnp.bool_(True))
+        zero, no = jnp.zeros_like(like), jnp.bool_(False)
+        return cls(zero, zero, no, no, no)
+
+    @property
+    def stationary(self) -> jax.Array:
+        """Whether the slope here is small beside the slope at every probe."""
+        return (self.steepness <= TRACE) & ~self.fell
 
     def including(self, line: Curvature) -> "Findings":
         """Unless that probe is made again."""
-        new = Findings(
-            self.promise + line.fall * (line.fall / lax.abs(line.pivot)),
-            self.steepness + line.steepness,
-            self.concave | line.concave,
-            self.flat & line.flat,
-        )
-        new = trees.where(line.taken, new, self)
-        return new._replace(steepness=select(line.fell, jnp.inf, new.steepness))
+        fell, flat = line.kind == Kind.FELL, line.kind == Kind.FLAT
+        promise = self.promise + line.fall * (line.fall / line.pivot)
+        flatness = self.some_flat | flat, self.some_curved | ~flat
+        new = Findings(promise, lax.max(self.steepness, line.steepness), fell, *flatness)
+        return trees.where(line.taken, new, self)
 
 
 def measured(
-    base: BasePoint, aim: Aim, length: Length, probe: Probe, wanted: jax.Array, explained: Any = 0
+    base: BasePoint, length: Length, kind: jax.Array, probe: Reading, both_ways: Any = False
 ) -> tuple[Length, Curvature]:
-    """Judge a probe. Unless it is taken, the length is the one to try next.
+    """Act on a probe's kind. Unless it is taken, the length is the one to try next."""
+    cornered = (kind == Kind.TOO_SHORT) & (length.too_long < 2 * abs(length.value))
+    ended = (kind <= Kind.FELL) | cornered | (length.tries >= TRIES - 1)
+    # A plateau may end on either side, and at the edge of the domain the other side has room.
+    turns = ended & ((kind != Kind.CURVED) | both_ways) & (kind != Kind.FELL)
+    turns |= (kind == Kind.OUTSIDE) & (length.too_short == 0)
+    turns &= length.value > 0
+    line = Curvature(kind, ended & ~turns, *_terms(kind, probe))
+    following = _next_length(base, length, kind, probe)
+    return trees.where(turns, Length.first(-length.value), following), line
 
-    ``explained`` is the part of its curvature that the next try will be rid of.
-    """
-    sums = apart(trees.size(base.x), wanted, lambda: _sums(base, probe))
-    fall, curvature, pull_on_x, pull_on_s, outlying, longest, strongest = sums
-    near, far, reach = lax.abs(fall), lax.abs(curvature - fall), longest / base.extent
-    found, floor = lax.max(near, far), aim.least_share * (pull_on_x + pull_on_s)
-    target, finite = aim.energy + floor, lax.is_finite(found + probe.rise)
-    # A straight probe soon climbs the wall of a curved valley, and then hides its slope.
-    lengthened = AFTER_SHORT * (aim.energy + floor * length.too_short / lax.abs(length.value))
-    ceiling = select(length.too_short > 0, lengthened, BAND[1] * target)
-    short = finite & (found < BAND[0] * target)
-    long = ~(short | (finite & (found <= ceiling)))
 
-    # Far enough out, rounding error or a trace of another direction has any energy. There f itself
-    # must agree, and either fall, or curve because of the variables that went so far.
-    lost = found < 16 * base.precision.point_eps * pull_on_s
-    own = (outlying > OWN_SHARE[0] * found) & (outlying < OWN_SHARE[1] * found)
+def classified(
+    base: BasePoint, real_fall: jax.Array, probe: Reading, explained: Any = 0
+) -> jax.Array:
+    """Its ``Kind``. ``explained`` is the part of its energy that the next try will be rid of."""
+    fall, curvature, rise, energy, wanted, blur, reach = probe
+    short, long = energy < SHORT * wanted, energy > LONG * wanted
     predicted = curvature / 2 - fall
-    agrees = lax.abs(probe.rise - predicted) < AGREEMENT * lax.abs(predicted)
-    futile = found < BAND[0] * aim.least_share * pull_on_s
-    hopeless = short & (reach >= 1 / 2) & (futile | ~((curvature - explained < fall) | own))
-    unconfirmed = (reach > 2) & ~(agrees & ((predicted < -AGREEMENT * found) | own))
-    flat = hopeless | unconfirmed | lost | ~(found > 0) | ~finite
-    taken = wanted & (~(short | long) | hopeless | (length.tries >= TRIES - 1))
-    # Near a degenerate saddle f is no parabola, and a later probe may miss what this one found. So
-    # a real fall is followed, even that of a probe for the units.
-    fell, bends_down = probe.rise < -aim.real_fall, curvature < -found / 2
-    escapes = fell & finite & (reach <= 2) & (ROUGHLY * predicted < probe.rise)
-    escapes &= ~agrees | (~wanted & bends_down)
-    taken, flat, fell = taken | escapes, flat & ~escapes, escapes | (wanted & fell & agrees)
-    taken, flat, short, long, fell, escapes = once((taken, flat, short, long, fell, escapes))
-
-    shrink = select(finite, select(flat, 1 / jnp.maximum(reach, 1), 1), 0)
-    concave, least = ~flat & bends_down, LEAST_PIVOT * found
-    coupling = LEAST_COUPLING * (shrink * longest) * (shrink * strongest)
-    pivot = select(
-        flat,
-        select(coupling > aim.energy, coupling, aim.energy),
-        select(lax.abs(curvature) > least, curvature, least),
-    )
-    fall = select(flat, 0, select(concave, select(fall < -far / 2, -far, far), fall))
-    concave |= escapes
-    pivot, fall = select(escapes, probe.rise, pivot), select(escapes, -probe.rise, fall)
-    smooth = finite & ((reach > 2) | (lax.abs(probe.rise) <= BAND[1] * found + aim.roughness))
-    # A loss that has all but vanished, as with separable classes, may slope for ever.
-    steep = ~flat & (far > LEVELLED * near) & ~(short & (lax.abs(base.fun) < aim.real_fall))
-    steepness = select(steep, lax.square(near / found), 0)
-    steepness = select(~smooth | (short & (steepness > STATIONARY)), jnp.inf, steepness)
-
-    ratio, most = target / found, base.precision.point_eps**-0.5
-    factor = select(finite, select(far > 2 * near, lax.sqrt(ratio), ratio), RETREAT)
-    factor = lax.min(factor, select((reach < 1 / 2) & (reach * most > 1), 1 / reach, most))
-    concave, shrink, pivot, fall, steepness, factor = once(
-        (concave, shrink, pivot, fall, steepness, factor)
-    )
-    line = Curvature(taken, flat, concave, shrink, pivot, fall, steepness, fell, escapes)
-    return _next_length(length, factor, short, long, finite), line
+    # Along a parabola Newton's step does better than the probe. A slight fall uphill is noise.
+    fell = rise < -real_fall - TRACE * wanted
+    fell &= (curvature < -TRACE * energy) | (abs(rise - predicted) > SHORT * energy)
+    fell &= ((predicted < 0) & (rise > -3 * energy)) | (rise < -ROUGHEST * abs(base.fun))
+    # Far enough out, rounding error or a trace of another direction has any energy.
+    unseen = ~short & (energy > SHORT * VISIBLE * real_fall) & (abs(rise) < TRACE * energy)
+    unconfirmed = ~(abs(rise - predicted) < SHORT * abs(predicted))
+    cases = [
+        (~lax.is_finite(energy + rise), Kind.OUTSIDE),
+        ((reach > 1 / 2) & (unseen | (energy <= blur)), Kind.FLAT),
+        (fell, Kind.FELL),
+        (short | (unseen & (curvature < 8 * abs(fall))), Kind.TOO_SHORT),
+        ((explained > energy / 4) & (explained < 2 * energy), Kind.ASTRAY),
+        (long, Kind.TOO_LONG),
+        ((reach > FAR) & unconfirmed & ((reach > 2) | (curvature > 3 * abs(fall))), Kind.FLAT),
+    ]
+    return once(first_that_holds(cases, Kind.CURVED))
 
 
-def _next_length(
-    old: Length, factor: jax.Array, short: jax.Array, long: jax.Array, finite: jax.Array
-) -> Length:
-    # At the edge of the domain, the other side has room.
-    size, turns = lax.abs(old.value), ~finite & (old.too_short == 0)
+def _terms(kind: jax.Array, probe: Reading) -> tuple[jax.Array, ...]:
+    """A probe that is taken only for want of tries counts as curved."""
+    fall, curvature, rise, energy, wanted, _, reach = probe
+    flat, fell, outside = kind == Kind.FLAT, kind == Kind.FELL, kind == Kind.OUTSIDE
+    energy = lax.max(energy, SHORT * wanted)
+    pivot = select(fell, -rise, lax.max(abs(curvature), TRACE * energy))
+    pivot = select(flat, lax.max(wanted, energy) * jnp.maximum(reach * reach, 1), pivot)
+    # A loss that has all but vanished, as with separable classes, slopes onto a plateau.
+    levelled = abs(curvature - fall) < TRACE * fall
+    steepness = select(flat | levelled | (kind == Kind.ASTRAY), 0, lax.square(fall / energy))
+    fall = select(fell, -rise, select(flat | outside, 0, fall))
+    return once((select(outside, jnp.inf, pivot), fall, select(outside, jnp.inf, steepness)))
+
+
+def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: Reading) -> Length:
+    """By the parabola, or halfway in the logarithm once the length is bracketed."""
+    fall, curvature, _, energy, wanted, _, reach = probe
+    size, short = abs(old.value), kind == Kind.TOO_SHORT
     too_short = select(short, size, old.too_short)
-    too_long = select(long & ~turns, size, old.too_long)
+    too_long = select(kind >= Kind.TOO_LONG, size, old.too_long)
+    bend, most = lax.max(abs(curvature), energy - abs(fall)), base.precision.point_eps**-0.5
+    factor = lax.min(wanted / abs(fall), lax.sqrt(wanted / bend))
+    factor = select(short, jnp.maximum(factor, 3), jnp.minimum(factor, 1 / 3))
+    factor = lax.min(factor, select(reach < 1 / 2, jnp.minimum(1 / reach, most), most))
     between = too_short * select(old.tries < TRIES - 2, lax.sqrt(too_long / too_short), 1)
-    size = select((too_short > 0) & (too_long < jnp.inf), between, factor * size)
-    return Length(select((old.value < 0) != turns, -size, size), too_short, too_long, old.tries + 1)
-
-
-def _sums(base: BasePoint, probe: Probe) -> tuple[jax.Array, ...]:
-    def terms(x: Tree, g: Tree, s: Tree, y: Tree) -> list[jax.Array]:
-        fall, curvature = -trees.real_product(g, s), trees.real_product(s, y)
-        s, y = lax.abs(s), lax.abs(y)
-        # A slope of rounding error that flips its sign has curvature, but leaves no trace in f.
-        own = lax.min(y * s, lax.abs(curvature - 2 * fall))
-        return [
-            fall,
-            curvature,
-            y * lax.abs(x),
-            y * s,
-            select(2 * s >= base.extent, own, 0),
-            s,
-            y,
-        ]
-
-    return reduced(
-        terms, base.precision.dtype, base.x, base.grad, probe.move, probe.change, maxima=2
-    )
+    new = select(kind == Kind.OUTSIDE, RETREAT, factor) * size
+    new = select((too_short > 0) & (too_long < jnp.inf), between, new)
+    new = once(select(kind == Kind.ASTRAY, select(energy > LONG * wanted, size / 2, size), new))
+    return Length(select(old.value < 0, -new, new), too_short, too_long, old.tries + 1)

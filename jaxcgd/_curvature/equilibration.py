@@ -22,7 +22,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
-from jaxcgd._curvature.base_point import BasePoint, Probe
+from jaxcgd._curvature.base_point import RETREAT, BasePoint, Probe
 from jaxcgd._curvature.random import times_random
 from jaxcgd._xla.fusion import apart, once
 
@@ -30,7 +30,6 @@ PROBES = 12  # before the energies are even. Each halves the logarithm of the er
 LEAST_ULPS = 32  # a smaller move is mostly rounding error
 ALL_CHANGED = 1 / 8  # a gradient of rounding error changes by this share of itself, or more
 GRADIENT_WEIGHT = 2  # as if the minimiser were half a unit away
-RETREAT = 1e-3  # the factor on a probe that left the domain
 UNEXPLAINED = 1e3  # f changed by so many times what the gradients at both ends allow
 
 # Bounds on the scatter of the energies' logarithms, and on their peak above the mean.
@@ -66,7 +65,6 @@ class Equilibration(NamedTuple):
     base: BasePoint
     size_of_f: jax.Array
     energy: jax.Array  # to aim at
-    first_grad: jax.Array  # max|g| at the start, which stands for the size of a gradient's terms
     noise: jax.Array  # a rise of f that needs no explaining
     at_start: jax.Array
     must_measure: jax.Array | bool  # even if the caller's units seem to do
@@ -147,7 +145,8 @@ class Equilibration(NamedTuple):
 
     @property
     def _error(self) -> jax.Array:
-        return LEAST_ULPS * self.base.precision.point_eps * self.first_grad
+        """A gradient that would not change f beyond its rounding, over the whole extent."""
+        return LEAST_ULPS * self.base.precision.point_eps * self.size_of_f / self.base.extent
 
     def _least(self, x: jax.Array) -> jax.Array:
         share = min(LEAST_ULPS * eps(x.dtype), self.base.share)

@@ -15,7 +15,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._curvature import directional
 from jaxcgd._curvature.base_point import BasePoint, Probe
-from jaxcgd._curvature.directional import Aim, Findings, Length
+from jaxcgd._curvature.directional import VISIBLE, Findings, Kind, Length, Reading
 from jaxcgd._curvature.random import times_random
 
 RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's energy
@@ -27,7 +27,7 @@ class KrylovState(NamedTuple):
 
     residual: Tree
     direction: Tree
-    step: Tree  # Newton's within the directions so far, or a concave direction
+    step: Tree  # Newton's within the directions so far, or a probe that fell
     square: jax.Array  # of the residual
     steps: jax.Array  # of directions
     length: Length
@@ -39,13 +39,18 @@ class Krylov(NamedTuple):
     """What is fixed. A move of ``sizes`` has about the energy, in each variable."""
 
     base: BasePoint
-    aim: Aim
+    real_fall: jax.Array
     held: Tree | None
     most: jax.Array  # directions
 
+    @property
+    def energy(self) -> jax.Array:
+        """That of the first try along each direction."""
+        return VISIBLE * self.real_fall
+
     def begin(self, spare: Tree) -> KrylovState:
         """With nothing in it yet. The step is ``spare`` until it is written, to save a vector."""
-        zeros, one = trees.zeros_like(self.base.grad), jnp.ones_like(self.aim.energy)
+        zeros, one = trees.zeros_like(self.base.grad), jnp.ones_like(self.energy)
         findings, no = Findings.none(one), jnp.bool_(False)
         return KrylovState(zeros, zeros, spare, one, jnp.int32(0), Length.first(one), findings, no)
 
@@ -54,12 +59,17 @@ class Krylov(NamedTuple):
         return trees.scale(old.length.value, self._times(sizes, old.direction))
 
     def observe(
-        self, old: KrylovState, sizes: Tree, probe: Probe, opening: jax.Array
+        self, old: KrylovState, sizes: Tree, probe: Probe, opening: jax.Array, checks: jax.Array
     ) -> KrylovState:
-        """Take in one probe. While ``opening`` that was not ours, and only the sizes are new."""
-        base, dtype = self.base, self.aim.energy.dtype
-        length, line = directional.measured(base, self.aim, old.length, probe, ~opening)
-        used = line.taken & ~line.flat
+        """Take in one probe. While ``opening`` it was for the sizes, and counts only if f fell."""
+        base, dtype = self.base, self.energy.dtype
+        stiffness = jax.tree.map(lambda h: lax.sqrt(self.energy) / h, sizes)
+        reading = Reading.of(probe, self.real_fall, stiffness)
+        kind = directional.classified(base, self.real_fall, reading)
+        length, line = directional.measured(base, old.length, kind, reading)
+        line = line._replace(taken=line.taken & (~opening | (checks & (kind == Kind.FELL))))
+        fell = line.kind == Kind.FELL
+        used = line.taken & (line.kind != Kind.FLAT) & (line.kind != Kind.OUTSIDE)
 
         change = probe.change
         if self.held is not None:  # undo the reflections, which keeps the products symmetric
@@ -75,16 +85,14 @@ class Krylov(NamedTuple):
         beta = jnp.where(opening, 0, square / old.square)
         turned = trees.add_scaled(residual, beta, old.direction)
 
-        kept = trees.where(line.concave | (old.steps == 0), trees.zeros_like(old.step), old.step)
-        step = trees.add_scaled(kept, line.fall / jnp.abs(line.pivot), probe.move)
-        findings = old.findings._replace(
-            promise=jnp.where(used & line.concave, 0, old.findings.promise)
-        )
+        kept = trees.where(old.steps == 0, trees.zeros_like(old.step), old.step)
+        step = trees.add_scaled(kept, line.fall / line.pivot, probe.move)
         # The next direction is guessed to have the curvature of this one.
-        guess = old.length.value * jnp.sqrt(self.aim.energy / jnp.abs(line.pivot) / beta)
+        guess = old.length.value * jnp.sqrt(self.energy / line.pivot / beta)
         first = Length.first(jnp.where(opening, lax.rsqrt(square), guess))
         count = old.steps + line.taken.astype(jnp.int32)
         solved = square < (CONVERGED * RANDOM_PART / trees.size(base.x) ** 0.5) ** 2
+        ended = ~used | fell | ~(reading.curvature > 0) | solved | (count >= self.most)
         return KrylovState(
             residual=residual,
             direction=trees.where(used | opening, turned, old.direction),
@@ -92,13 +100,9 @@ class Krylov(NamedTuple):
             square=square,
             steps=count,
             length=trees.where(line.taken | opening, first, length),
-            findings=findings.including(line),
-            done=line.taken & (line.flat | line.concave | solved | (count >= self.most)),
+            findings=old.findings.including(line),
+            done=(line.taken & ended) | (square == 0),  # as it is if every variable is held
         )
-
-    def step(self, end: KrylovState) -> Tree:
-        """In the working dtype."""
-        return jax.tree.map(lambda a: trees.cast(a, self.aim.energy.dtype), end.step)
 
     def _target(self, sizes: Tree) -> Tree:
         part = RANDOM_PART / trees.size(self.base.x) ** 0.5
@@ -106,9 +110,7 @@ class Krylov(NamedTuple):
         noise = jax.tree.map(
             lambda g: jnp.full_like(g, part + 1j * part if jnp.iscomplexobj(g) else part), grad
         )
-        return trees.add_scaled(
-            times_random(noise, 0), -1 / self.aim.energy, self._times(sizes, grad)
-        )
+        return trees.add_scaled(times_random(noise, 0), -1 / self.energy, self._times(sizes, grad))
 
     def _free(self, vector: Tree) -> Tree:
         if self.held is None:

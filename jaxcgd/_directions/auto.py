@@ -1,7 +1,8 @@
 """The choice of ``auto``: the method whose own work is small beside the objective's."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.trees import Preconditioner, Tree
@@ -21,57 +22,65 @@ MOST_PAIRS = 50, 400  # beyond the first, more save too few evaluations unless t
 CACHED = 1_600_000  # numbers
 MOST_STORED = 2**27  # numbers in those pairs: a gigabyte in float64
 PAIRS_WHEN_LARGEST = 5  # if not even these fit, CG's few vectors decide
+USUAL_PAIRS = methods.LBFGS().memory_size
 
 
-def choose(x: Tree, cost: Callable[[], float], precondition: Preconditioner | None) -> Method:
-    """The method for a new solve. ``cost()`` is that of a gradient."""
+class Choice(NamedTuple):
+    """A method of ``auto``, by its kind of memory."""
+
+    memory: type
+    pairs: int = 0
+
+
+def choose(x: Tree, cost: Callable[[], float], preconditioned: bool) -> Choice:
+    """For a new solve. ``cost()`` is that of a gradient."""
     size = trees.size(x)
-    if size <= sizes.ALWAYS_DENSE and precondition is None:
-        return DenseBFGS()
+    if size <= sizes.ALWAYS_DENSE:
+        # The caller's preconditioner stands in for the scaling, and leaves less to learn.
+        return Choice(LimitedMemory, USUAL_PAIRS) if preconditioned else Choice(DenseMemory)
     gradient = cost()
     affordable = size <= sizes.AUTO_DENSE and DENSE_COST * size**2 <= gradient
-    if affordable and precondition is None and not flattening.may_be_sharded(x):
-        return DenseBFGS(self_scales=True)
-    paid_for = int(gradient / (PAIR_COST * max(size, 1)))
-    pair_size = max(2 * size, 1)
-    useful = min(max(CACHED // pair_size, MOST_PAIRS[0]), MOST_PAIRS[1])
-    pairs = min(paid_for, useful, MOST_STORED // pair_size)
-    costly = paid_for >= FEWEST_PAIRS and pairs >= PAIRS_WHEN_LARGEST
-    if precondition is None:
-        return CompactBFGS(pairs) if costly else _scaled_cg(size)
-    # The caller's preconditioner stands in for the scaling, and leaves less to learn.
-    if size <= sizes.ALWAYS_DENSE:
-        return methods.build("lbfgs", size, precondition)
-    if costly:
-        return LimitedMemoryBFGS(min(pairs, methods.LBFGS().memory_size), precondition)
-    return methods.build("cg", size, precondition)
+    if affordable and not preconditioned and not flattening.may_be_sharded(x):
+        return Choice(DenseMemory)
+    paid_for = gradient / (PAIR_COST * size)
+    useful = min(max(CACHED // (2 * size), MOST_PAIRS[0]), MOST_PAIRS[1])
+    # In whole doublings, so that models of about one cost share a compiled solver.
+    rounded = FEWEST_PAIRS * 2 ** round(math.log2(max(paid_for / FEWEST_PAIRS, 1)))
+    pairs = min(rounded, useful, MOST_STORED // (2 * size))
+    if paid_for < FEWEST_PAIRS or pairs < PAIRS_WHEN_LARGEST:
+        return Choice(ConjugateMemory if preconditioned else ScaledMemory)
+    if preconditioned:
+        return Choice(LimitedMemory, min(pairs, USUAL_PAIRS))
+    return Choice(CompactMemory, pairs)
 
 
-def every_choice(size: int, pair_counts: list[int]) -> list[Method]:
-    """A method for each kind of memory that ``auto`` has had in any release."""
-    limited = [kind(pairs) for kind in (LimitedMemoryBFGS, CompactBFGS) for pairs in pair_counts]
-    dense = [DenseBFGS()] if size <= sizes.DENSE else []
-    return [*dense, methods.build("cg", size, None), _scaled_cg(size), *limited]
-
-
-def of_memory(memory: Any, size: int, precondition: Preconditioner | None) -> Method:
-    """The method that made a stored state."""
-    match memory:
-        case ConjugateMemory():
-            return methods.build("cg", size, precondition)
-        case LimitedMemory():
-            return LimitedMemoryBFGS(memory.weights.shape[-1], precondition)
-    if precondition is not None:
+def of_memory(memory: Any, preconditioned: bool) -> Choice:
+    """The choice that made a stored state."""
+    if preconditioned and not isinstance(memory, ConjugateMemory | LimitedMemory):
         raise ValueError(
             "This state comes from a solve without a preconditioner. To add one, start afresh "
             "from state.x."
         )
-    match memory:
-        case CompactMemory():
-            return CompactBFGS(memory.weights.shape[-1])
-        case ScaledMemory():
-            return _scaled_cg(size)
-    return DenseBFGS(self_scales=size > sizes.ALWAYS_DENSE)
+    return Choice(type(memory), memory.weights.shape[-1] if family(memory) == "lbfgs" else 0)
+
+
+def build(choice: Choice, size: int, precondition: Preconditioner | None) -> Method:
+    """The method itself."""
+    if choice.memory is DenseMemory:
+        return DenseBFGS(self_scales=size > sizes.ALWAYS_DENSE)
+    if choice.memory is CompactMemory:
+        return CompactBFGS(choice.pairs)
+    if choice.memory is LimitedMemory:
+        return LimitedMemoryBFGS(choice.pairs, precondition)
+    plain: Any = methods.build("cg", size, precondition)
+    return ScaledConjugateGradient(plain) if choice.memory is ScaledMemory else plain
+
+
+def every_choice(size: int, pair_counts: list[int]) -> list[Method]:
+    """A method for each kind of memory that ``auto`` has had in any release."""
+    kinds = [*[DenseMemory] * (size <= sizes.DENSE), ConjugateMemory, ScaledMemory]
+    limited = [Choice(kind, n) for kind in (LimitedMemory, CompactMemory) for n in pair_counts]
+    return [build(choice, size, None) for choice in (*map(Choice, kinds), *limited)]
 
 
 def family(memory: Any) -> str:
@@ -79,7 +88,3 @@ def family(memory: Any) -> str:
     if isinstance(memory, DenseMemory):
         return "bfgs"
     return "lbfgs" if isinstance(memory, LimitedMemory | CompactMemory) else "cg"
-
-
-def _scaled_cg(size: int) -> Method:
-    return ScaledConjugateGradient(methods.build("cg", size, None))  # type: ignore[arg-type]

@@ -51,6 +51,15 @@ class NewBatch(NamedTuple):
     ascent: Tree  # what to turn into a direction: `grad`, unless the caller transformed that
 
 
+class Metric(NamedTuple):
+    """What probes have found of the inverse Hessian H. Either part may be None."""
+
+    scale: Tree  # the variables' units: a float32 tree, at most 1
+    # Up to sizes.WHOLE_HESSIAN unknowns: R such that R R' = H, the vector that R maps along the
+    # direction, and whether R is more than a guess at the units.
+    root: tuple[jax.Array, jax.Array, jax.Array] | None
+
+
 def excess(origin: Trial, end: Trial, noise: jax.Array) -> jax.Array:
     """The change in f beyond that of a quadratic with these slopes; 0 if lost in noise."""
     beyond = end.value - origin.value - 0.5 * end.step * (origin.slope + end.slope)
@@ -70,7 +79,7 @@ class Method(Protocol):
 
     @property
     def rescales(self) -> bool:
-        """Whether it can work in scaled variables, and so is a ``Rescaling``."""
+        """Whether it can work in scaled variables."""
 
     def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Steepest descent, with an empty memory."""
@@ -83,14 +92,10 @@ class Method(Protocol):
     def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """The direction that the same memory gives for another objective. It learns nothing."""
 
-
-class Rescaling(Method, Protocol):
-    """A method that can work in scaled variables. A scale is a float32 tree, at most 1."""
-
-    def rescaled(
-        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    def restart(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
     ) -> SearchDirection:
-        """``current``, with a memory that holds nothing but these units."""
+        """``current`` has a direction from elsewhere. Go on from it, in what can be used of this."""
 
 
 def as_scale(sizes: Tree) -> Tree:

@@ -13,6 +13,7 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._directions import broyden
 from jaxcgd._directions.base import (
     LastStep,
+    Metric,
     NewBatch,
     SearchDirection,
     secant_pair,
@@ -60,38 +61,19 @@ class DenseBFGS:
         identity = jnp.eye(direction.size, dtype=norm.dtype)
         return current._replace(memory=DenseMemory(identity, direction, jnp.int32(0)))
 
-    def rescaled(
-        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    def restart(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
     ) -> SearchDirection:
-        """A diagonal factor."""
-        factor, direction = self.diagonal(scale, grad)[0], current.direction
-        preimage = flattening.flatten(direction, norm.dtype) / jnp.diagonal(factor)
+        """Unless the factor was measured whole, the first update may still scale it either way."""
+        if metric.root is None:
+            diagonal = flattening.flatten_sizes(metric.scale, grad, norm.dtype)
+            factor, whole = jnp.diag(diagonal), jnp.bool_(False)
+            preimage = flattening.flatten(current.direction, norm.dtype) / diagonal
+        else:
+            root, preimage, whole = metric.root
+            factor = lax.sqrt(norm) * root
         preimage = unit(preimage, trees.norm(preimage, norm.dtype))
-        return current._replace(memory=DenseMemory(factor, preimage, jnp.int32(0)))
-
-    @staticmethod
-    def diagonal(sizes: Tree, vector: Tree) -> tuple[jax.Array, jax.Array]:
-        """Real ``sizes`` as a matrix, and a vector in the working dtype as a flat one."""
-        dtype = jax.tree.leaves(vector)[0].real.dtype
-        diagonal = flattening.flatten_sizes(sizes, vector, dtype)
-        flat = flattening.flatten(vector, dtype)
-        return select(jnp.eye(flat.size, dtype=bool), diagonal[None, :], 0), flat
-
-    @staticmethod
-    def along(columns: jax.Array, weights: jax.Array, grad: Tree) -> SearchDirection:
-        """Along that sum of the columns, which ``of_root`` then makes a factor."""
-        one = jnp.ones((), weights.dtype)
-        return _image(DenseMemory(columns, weights, jnp.int32(1)), grad, one, one)
-
-    @staticmethod
-    def of_root(memory: DenseMemory, multiple: jax.Array, exact: jax.Array) -> DenseMemory:
-        """Unless it is ``exact``, the first update may still scale it either way."""
-        return memory._replace(factor=multiple * memory.factor, age=exact.astype(jnp.int32))
-
-    @staticmethod
-    def root_of_inverse(current: SearchDirection, norm: jax.Array) -> jax.Array:
-        """R such that R R' = H."""
-        return current.memory.factor * lax.rsqrt(norm)
+        return current._replace(memory=DenseMemory(factor, preimage, whole.astype(jnp.int32)))
 
     def advance(
         self, current: SearchDirection, last: LastStep, restart: jax.Array
@@ -161,6 +143,11 @@ class DenseBFGS:
         factor = jnp.sqrt(batch.norm / batch.old_norm) * old.factor
         preimage = -_dot(flattening.flatten(batch.ascent, shrink.dtype) * shrink, factor)
         return _image(DenseMemory(factor, preimage, old.age), batch.grad, batch.norm, current.step)
+
+
+def spreads(current: SearchDirection, norm: jax.Array) -> jax.Array:
+    """The roots of H's diagonal."""
+    return lax.sqrt(jnp.sum(lax.square(current.memory.factor), axis=1)) * lax.rsqrt(norm)
 
 
 def _stretched(

@@ -19,6 +19,7 @@ from jaxcgd._base import flattening, trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import (
     LastStep,
+    Metric,
     NewBatch,
     Pair,
     SearchDirection,
@@ -68,13 +69,13 @@ class CompactBFGS:
         memory = CompactMemory(ring, ring, inverse, zeros, zeros, jnp.int32(0), ones)
         return steepest(grad, norm, None)[0]._replace(memory=memory)
 
-    def rescaled(
-        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    def restart(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
     ) -> SearchDirection:
         """No pairs, and a diagonal in these units."""
         memory = current.memory._replace(
             inverse=jnp.zeros_like(current.memory.inverse),
-            diagonal=jax.tree.map(lambda s: jnp.square(s.astype(norm.dtype)), scale),
+            diagonal=jax.tree.map(lambda s: jnp.square(s.astype(norm.dtype)), metric.scale),
         )
         return current._replace(memory=memory)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, steepest, unit
+from jaxcgd._directions.base import LastStep, Metric, NewBatch, SearchDirection, steepest, unit
 from jaxcgd._directions.beta import Products
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
@@ -141,8 +141,10 @@ class ConjugateGradient:
         downhill = (descent < -DESCENT_FOR_NEW_BATCH * enough) & jnp.isfinite(dd)
         return trees.where(downhill, kept, fresh._replace(step=current.step))
 
-    def turned(self, current: SearchDirection, norm: jax.Array) -> SearchDirection:
-        """For a direction from elsewhere, taken to be as long as gives it -g's descent."""
+    def restart(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
+    ) -> SearchDirection:
+        """The direction is taken to be as long as gives it -g's descent."""
         memory: ConjugateMemory = current.memory
         stretch, zero = memory.gg * norm / -current.slope, jnp.int32(0)
         dd = stretch * stretch if self.precondition is None else memory.gg

@@ -13,7 +13,15 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, secant_pair, steepest, unit
+from jaxcgd._directions.base import (
+    LastStep,
+    Metric,
+    NewBatch,
+    SearchDirection,
+    secant_pair,
+    steepest,
+    unit,
+)
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import once
@@ -92,6 +100,12 @@ class LimitedMemoryBFGS:
         return SearchDirection(
             direction, slope, jnp.where(weight == 0, current.step, length), memory
         )
+
+    def restart(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
+    ) -> SearchDirection:
+        """The pairs hold whatever the direction."""
+        return current
 
     def _preconditioned(self, vector: Tree) -> Tree:
         return vector if self.precondition is None else self.precondition(vector)

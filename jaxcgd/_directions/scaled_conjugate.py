@@ -13,7 +13,14 @@ from jax import lax
 from jaxcgd._base import trees
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import LastStep, NewBatch, SearchDirection, squared_scaling, unit_scale
+from jaxcgd._directions.base import (
+    LastStep,
+    Metric,
+    NewBatch,
+    SearchDirection,
+    squared_scaling,
+    unit_scale,
+)
 from jaxcgd._directions.conjugate import ConjugateGradient, ConjugateMemory
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
@@ -51,11 +58,11 @@ class ScaledConjugateGradient:
         ones = unit_scale(grad, jnp.float32)
         return first._replace(memory=ScaledMemory(first.memory, ones, jnp.bool_(False)))
 
-    def rescaled(
-        self, current: SearchDirection, grad: Tree, norm: jax.Array, scale: Tree
+    def restart(
+        self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
     ) -> SearchDirection:
         """As if the direction were steepest descent in these units."""
-        shrink, zero = trees.reciprocal(norm), jnp.int32(0)
+        scale, shrink, zero = metric.scale, trees.reciprocal(norm), jnp.int32(0)
 
         def terms(s: jax.Array, g: jax.Array) -> tuple[jax.Array, ...]:
             return jnp.square(s * jnp.abs(trees.times(shrink, g))), 1 - s

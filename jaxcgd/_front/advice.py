@@ -18,6 +18,7 @@ class Solve(NamedTuple):
     success: bool
     slow: bool
     flat: bool  # f does not change around the start, in any direction
+    some_flat: bool  # it does not change around the end, in some direction
     method: str
     size: int
     double: bool
@@ -66,6 +67,11 @@ def describe(solve: Solve) -> str:
     ending = _ENDINGS[solve.status]
     if solve.status == Status.PRECISION_LIMIT:
         ending = "Converged to working precision: rounding error hides any further descent."
+    if solve.success and solve.some_flat:
+        ending += (
+            " The objective is flat in some direction, so the data may not determine every "
+            "variable: see jaxcgd.covariance."
+        )
     out_of_budget = solve.status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
     if out_of_budget or (solve.slow and solve.success):
         return f"{ending} {_against_slowness(solve)}"

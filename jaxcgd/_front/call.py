@@ -11,7 +11,9 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit
 from jaxcgd._front import programs
 from jaxcgd._front.bounds import as_region
+from jaxcgd._front.plain_call import PlainSolve, is_plain
 from jaxcgd._front.result import Result
+from jaxcgd._front.watching import Advance
 from jaxcgd._solve import resuming
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
@@ -71,24 +73,36 @@ class Call(NamedTuple):
 
     def first_state(self, history_rows: int) -> State:
         """Evaluate at the start, and begin or resume."""
+        if self._is_plain:
+            return PlainSolve(*self[1:], history_rows).advance(0)
         return self._run(programs.first_state, history_rows)
-
-    def opened(self, history_rows: int) -> State:
-        """As ``first_state``, but any survey is left to the first advance."""
-        return self._run(programs.opened, history_rows)
 
     def solution(self, history_rows: int) -> State:
         """The whole solve."""
+        if self._is_plain:
+            return PlainSolve(*self[1:], history_rows).advance()
         return self._run(programs.solution, history_rows)
 
-    def advance(self, state: State, iterations: Any) -> State:
-        """Take up to this many iterations. A state that is done comes back unchanged."""
-        return cache.call(programs.advance, (), self.problem, state, self.options, iterations)
+    def next_state(self) -> State:
+        """One iteration on from the start, which is a state. One that is done stays as it is."""
+        if self._is_plain:
+            return PlainSolve(*self[1:], None).advance(1)
+        return cache.call(programs.advance, (), *self[1:], 1)
 
-    def advance_in_any_order(self, state: State, iterations: Any) -> State:
-        """As ``advance``, but a large batch finishes some of its members instead."""
-        inputs = self.problem, state, self.options, iterations
-        return cache.call(programs.advance_in_any_order, (), *inputs)
+    def in_parts(self, history_rows: int, in_step: bool) -> tuple[State, Advance]:
+        """The first state, and a function that takes the latest on by so many iterations.
+
+        Unless its members must keep ``in_step``, a batch finishes some of them instead.
+        """
+        if self._is_plain:
+            solve = PlainSolve(*self[1:], history_rows)
+            return solve.advance(0), lambda _, count: solve.advance(int(count), not in_step)
+        program = programs.advance if in_step else programs.advance_in_any_order
+
+        def advance(state: State, iterations: Any) -> State:
+            return cache.call(program, (), self.problem, state, self.options, iterations)
+
+        return self.first_state(history_rows), advance
 
     def differentiable(self, state: State) -> State:
         """``state``, as a function of whatever the objective reads."""
@@ -97,6 +111,10 @@ class Call(NamedTuple):
         inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, state.success
         x, fun, aux = cache.call_with_rules(implicit.with_derivatives, *inputs)
         return state._replace(x=x, fun=fun, aux=aux)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.with_rules is None and is_plain(*self[1:])
 
     def _run(self, function: Callable[..., State], history_rows: int) -> State:
         # The unused rows of a history depend on jax_debug_nans, which jit's own key leaves out.

@@ -112,8 +112,7 @@ def minimize(
     call = Call.of(fun, x0, args, bool(has_aux), options)
     if callback is None and not progress:
         state = call.solution(int(history))
-    elif callback is None:
-        state = watching.solve(call.advance_in_any_order, call.opened(int(history)), None, True)
     else:
-        state = watching.solve(call.advance, call.first_state(int(history)), callback, progress)
+        state, advance = call.in_parts(int(history), in_step=callback is not None)
+        state = watching.solve(advance, state, callback, progress)
     return Result(call.differentiable(state))

@@ -12,8 +12,7 @@ from jaxcgd._base.status import Status
 from jaxcgd._directions import auto
 from jaxcgd._front.advice import Solve, describe, is_slow
 from jaxcgd._solve.history import History
-from jaxcgd._solve.recovery import FLAT
-from jaxcgd._solve.state import State
+from jaxcgd._solve.state import State, standing_of
 
 
 @jax.tree_util.register_dataclass
@@ -97,13 +96,14 @@ class Result:
         size = trees.size(self.x) // max(np.size(self.status), 1)
         slow = is_slow(np.ravel(self.nit), self.method, size)
         internal = self.state.internal
-        flat = (internal.progress.setbacks == FLAT) & (self.fun >= internal.origin.fun)
-        fields = self.status, self.success, slow, flat
+        standing = standing_of(internal)
+        flat = standing.all_flat & (self.fun >= internal.origin.fun)
+        fields = self.status, self.success, slow, flat, standing.some_flat
         outcomes = collections.Counter(zip(*(np.ravel(a).tolist() for a in fields), strict=True))
         tally: collections.Counter[str] = collections.Counter()
-        for (code, success, was_slow, is_flat), count in outcomes.items():
+        for (code, *flags), count in outcomes.items():
             double = self.fun.dtype == np.float64
-            solve = Solve(Status(code), success, was_slow, is_flat, self.method, size, double)
+            solve = Solve._make([Status(code), *flags, self.method, size, double])
             tally[describe(solve)] += count
         if np.ndim(self.status) == 0:
             return next(iter(tally))

@@ -64,7 +64,7 @@ class Solver:
                 f"step takes the State that init returns, not a {type(state).__name__}."
             )
         call = Call.of(self._fun, state, args, self._has_aux, self._options)
-        return call.differentiable(call.advance(call.start, 1))
+        return call.differentiable(call.next_state())
 
     def restore(self, saved: Any, x0: Any, args: Any = ()) -> State:
         """The state that this or any earlier release stored, whichever method ``auto`` chose.

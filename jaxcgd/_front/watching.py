@@ -15,9 +15,10 @@ from jaxcgd._base import checks
 from jaxcgd._base.status import Status
 from jaxcgd._front.result import Result
 from jaxcgd._solve.state import State
-from jaxcgd._solve.stopping import unfinished
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.batching import any_member, ask_host
+
+Advance = Callable[[State, Any], State]  # by up to so many iterations
 
 # With a bar alone, this much work is done between two looks at the solve.
 _SECONDS_BETWEEN_LOOKS = 0.1
@@ -40,7 +41,7 @@ def asks_to_stop(callback: Callable[[Any], Any], argument: Any) -> bool:
 
 
 def solve(
-    advance: Callable[[State, Any], State],
+    advance: Advance,
     state: State,
     callback: Callable[[Result], Any] | None,
     progress: bool,
@@ -54,14 +55,14 @@ def solve(
     def look(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         old, iterations = carry
         new = advance(old, iterations)
-        summary = unfinished(old), ~unfinished(new), new.nit - old.nit, new.fun, new.internal.norm
+        summary = ~old.done, new.done, new.nit - old.nit, new.fun, new.internal.norm
         # The answer is how many iterations to take before the next look; 0 to stop.
         answer = ask_host(watcher.answer, iterations, summary, None if callback is None else new)
         status = jnp.where((answer == 0) & ~new.done, jnp.int32(Status.STOPPED), new.status)
         return manual_axes.vary((new._replace(status=status), answer), axes)
 
     def going(carry: tuple[State, jax.Array]) -> jax.Array:
-        return any_member(unfinished(carry[0]))
+        return any_member(~carry[0].done)
 
     axes = manual_axes.varying_axes(state.fun)
     carry = state, jnp.ones_like(state.nit)

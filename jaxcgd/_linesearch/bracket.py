@@ -28,7 +28,7 @@ FASTER_EXPANSIONS = (10, 1e3), (16, 1e12)
 BACK_INTO_DOMAIN = 0.1
 
 
-class Phase(enum.IntEnum):
+class Place(enum.IntEnum):
     """What follows once the pending trial has updated the bracket."""
 
     L1 = 0  # a new double secant step
@@ -39,7 +39,7 @@ class Phase(enum.IntEnum):
 def unbounded_from(origin: Trial) -> Bracket:
     """The interval before any trial."""
     infinity = jnp.full_like(origin.step, jnp.inf)
-    return Bracket(origin, Trial(infinity, infinity, -infinity), jnp.int32(Phase.L1), infinity)
+    return Bracket(origin, Trial(infinity, infinity, -infinity), jnp.int32(Place.L1), infinity)
 
 
 def is_finite(trial: Trial) -> jax.Array:
@@ -77,8 +77,8 @@ def propose(
     second = rules.strategy.interpolate(low, high, secant(replaced, trial), value_noise)  # S2, S3
 
     # U0 passes over a step outside the bracket, so several phases may go by at once.
-    try_second = (phase == Phase.S2) & _inside(second, bracket)
-    too_wide = (phase != Phase.L1) & (width > rules.gamma * old_width)  # L2
+    try_second = (phase == Place.S2) & _inside(second, bracket)
+    too_wide = (phase != Place.L1) & (width > rules.gamma * old_width)  # L2
     try_first = ~try_second & ~too_wide & _inside(first, bracket)
     bisected = low.step + 0.5 * width
     shrunk = jnp.where(try_second, second, jnp.where(try_first, first, bisected))
@@ -92,13 +92,13 @@ def propose(
     next_phase = first_that_holds(
         [
             # After U3 the trial is neither end, so S4 skips the second secant.
-            (~rising, jnp.where(phase == Phase.S2, jnp.int32(Phase.L2), phase)),
-            (try_second, Phase.L2),
-            (try_first, Phase.S2),
+            (~rising, jnp.where(phase == Place.S2, jnp.int32(Place.L2), phase)),
+            (try_second, Place.L2),
+            (try_first, Place.S2),
         ],
-        Phase.L1,
+        Place.L1,
     )
-    return step, Bracket(low, high, next_phase, jnp.where(next_phase == Phase.S2, width, old_width))
+    return step, Bracket(low, high, next_phase, jnp.where(next_phase == Place.S2, width, old_width))
 
 
 def _inside(step: jax.Array, bracket: Bracket) -> jax.Array:

@@ -37,7 +37,6 @@ def remembered(search: Search) -> jax.Array:
     return FADING * search.noise
 
 
-def shrunk(noise: jax.Array, old_value: jax.Array, value: jax.Array) -> jax.Array:
-    """After a fall of f. The error in a sum of squares falls as its root does."""
-    share = (jnp.abs(value) + noise) / (jnp.abs(old_value) + noise)
-    return jnp.where(share < 1, jnp.sqrt(share) * noise, noise)
+def after_fall(noise: jax.Array, fall: jax.Array) -> jax.Array:
+    """A step that dwarfs the noise has left the place where that was seen."""
+    return jnp.where(fall > DIGITS * noise, 0, noise)

@@ -18,9 +18,9 @@ from jaxcgd._linesearch import machine
 from jaxcgd._optax import following
 from jaxcgd._optax.protocol import SearchState, UpdateCall, as_params, init_search, stored_like
 from jaxcgd._solve import resuming, search_loop
-from jaxcgd._solve.iteration import Iteration
+from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import Internal, State, point_of
+from jaxcgd._solve.state import Internal, State, loaded, point_of, stored
 from jaxcgd._tracing import staging
 from jaxcgd._xla.packed_loop import only_if
 
@@ -39,47 +39,46 @@ def init(options: Options, params: Tree) -> IterationState:
     """The state before the first update."""
     params, search = as_params(params), init_search(params)
     iteration = _iteration(options, params, search.value.dtype)
-    internal = iteration.start(params, Evaluation(search.value, search.grad)).internal
+    internal = stored(iteration.blank(params, None)).internal
     return IterationState(jnp.int32(0), _emptied(internal), search)
 
 
 def update(
-    options: Options, call: UpdateCall, updates: Tree, stored: IterationState
+    options: Options, call: UpdateCall, updates: Tree, saved: IterationState
 ) -> tuple[Tree, IterationState]:
     """Take in the caller's evaluation, and iterate once."""
     zero, status = jnp.int32(0), jnp.int32(Status.RUNNING)
-    counts = jnp.asarray(stored.count, jnp.int32), zero, zero
-    state = State(call.params, *call.here, jnp.bool_(False), status, *counts, None, stored.internal)
+    counts = jnp.asarray(saved.count, jnp.int32), zero, zero
+    state = State(call.params, *call.here, jnp.bool_(False), status, *counts, None, saved.internal)
     iteration = _iteration(options, state, call.here.fun.dtype)
-    wanted = jax.eval_shape(iteration.start, call.params, call.here)
-    resuming.require_same_layout(stored.internal, wanted.internal)
+    wanted = jax.eval_shape(lambda x: stored(iteration.blank(x, None)), call.params)
+    resuming.require_same_layout(saved.internal, wanted.internal)
     state, ascent = stored_like(state, wanted), call.ascent(updates)
     if isinstance(iteration.region, Box):
         state, ascent = _inside(iteration.region, call, state, ascent)
 
-    before = Evaluation(stored.search.value, stored.search.grad)
-    state = following.followed(iteration, state, before, ascent)
-    ray, line = iteration.ray(state), iteration.line(state)
-    search, probe = iteration.begin(state)
-    invalid = state.status == Status.INVALID_BOUNDS
+    before = Evaluation(saved.search.value, saved.search.grad)
+    now = following.followed(iteration, loaded(state), before, ascent)
+    ray, line = iteration.ray(now), iteration.line(now)
+    search, probe = iteration.begin(now)
+    invalid = now.status == Status.INVALID_BOUNDS
     search = machine.refuse_unless_downhill(
         line._replace(slope=jnp.where(invalid, 0, line.slope)), search
     )
     search, at, slope = search_loop.run(call.objective, iteration.rules, ray, line, search, probe)
     # No ending is final: the next batch may differ.
-    new = iteration.finish(state, search, at, slope)
-    lost = ~(new.internal.course.slope < 0)
-    internal = only_if(lost, _emptied, new.internal, new.fun)
+    new = iteration.finish(now, search, ray.point(search), at, slope)
+    internal = only_if(~(new.heading.slope < 0), _emptied, stored(new).internal, new.fun)
 
-    status = jnp.where(invalid, state.status, search.status)
+    status = jnp.where(invalid, now.status, search.status)
     x = trees.where(invalid, call.params, new.x)
     updates, outcome = call.outcome(
-        search._replace(status=status, trials=new.nfev), at, x, stored.search
+        search._replace(status=status, trials=new.nfev), at, x, saved.search
     )
     if isinstance(iteration.region, Box):
         updates = iteration.region.map(_kept_inside, call.params, updates)
-    count = optax.safe_increment(stored.count)
-    return updates, stored_like(IterationState(count, internal, outcome), stored)
+    count = optax.safe_increment(saved.count)
+    return updates, stored_like(IterationState(count, internal, outcome), saved)
 
 
 def _iteration(options: Options, start: Tree | State, value_dtype: Any) -> Iteration:
@@ -92,7 +91,8 @@ def _iteration(options: Options, start: Tree | State, value_dtype: Any) -> Itera
     precondition = staging.as_preconditioner(given)
     options = options._replace(gtol=0, maxiter=float("inf"), preconditioner=precondition)
     region = as_region(options.bounds, x)
-    iteration = Iteration.of(options, start, value_dtype, lambda: LOSS_COST, region)
+    choice = choice_for(options, start, lambda: LOSS_COST, given is not None)
+    iteration = Iteration.of(options, x, value_dtype, choice, region)
     method = iteration.method
     if iteration.automatic and isinstance(method, DenseBFGS):
         method = DenseBFGS(self_scales=True)

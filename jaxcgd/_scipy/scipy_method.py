@@ -10,8 +10,8 @@ import numpy as np
 from jaxcgd._base.status import Status
 from jaxcgd._front import watching
 from jaxcgd._front.result import Result
-from jaxcgd._scipy import host_loop
-from jaxcgd._scipy.host_objective import jax_objective, python_objective
+from jaxcgd._scipy import solving
+from jaxcgd._scipy.functions import jax_objective, python_objective
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
 
@@ -71,7 +71,7 @@ def scipy_method(
     x = np.atleast_1d(np.asarray(x0, np.float64))
     checked = checked._replace(bounds=_sides(bounds, x.size))
     objective = jax_objective(fun, x, args) if jac is None else python_objective(fun, jac, args)
-    result = _as_scipy(host_loop.solve(objective, x, checked, _watching(callback)))
+    result = _as_scipy(solving.solve(objective, x, checked, _watching(callback)))
     if disp:
         print(result.message)
     return result
@@ -122,10 +122,10 @@ def _as_scipy(state: State) -> Any:
     )
 
 
-def _watching(callback: Callable[..., Any] | None) -> Callable[[State], bool]:
+def _watching(callback: Callable[..., Any] | None) -> Callable[[State], bool] | None:
     """SciPy tells its two kinds of callback apart by the name of the parameter."""
     if callback is None:
-        return lambda state: False
+        return None
     try:
         wants_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
     except ValueError:  # some built-in functions have no signature

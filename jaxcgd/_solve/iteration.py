@@ -1,4 +1,4 @@
-"""The iteration. It calls no objective: loops feed it evaluations."""
+"""One iteration: the line to search, and what follows from its step. It calls no objective."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,18 +23,18 @@ from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
-from jaxcgd._solve import measuring, recovery, search_loop
+from jaxcgd._solve import measuring, search_loop
 from jaxcgd._solve.history import History, recorded, resized
+from jaxcgd._solve.iterate import Iterate, Origin, Phase, Records, Standing
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.recovery import Origin, Outcome, Recovery
-from jaxcgd._solve.state import Internal, State, format_of, point_of
-from jaxcgd._solve.stopping import Request, Stopping
+from jaxcgd._solve.stalling import Stalling, is_negligible
+from jaxcgd._solve.state import State
+from jaxcgd._solve.stopping import RETRIES, SEARCH_COST, Error, Stopping
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
-FIRST_SCALE_CHECK = 32  # CG checks its units after so many iterations, and after each doubling
+FIRST_REVIEW = 32  # CG reviews its units after so many iterations, and after each doubling
 EAGERNESS = 10  # a cheap check is made once the next step promises so many negligible falls
-PROBING_SEARCH_COST = 4  # the way back to a probe may need a second step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,51 +54,36 @@ class Iteration:
     def of(
         cls,
         options: Options,
-        start: Tree | State,
+        x: Tree,
         value_dtype: DTypeLike,
-        cost: Callable[[], float],
+        choice: auto.Choice | None,
         region: Region,
     ) -> "Iteration":
-        """Fill in the defaults for this problem. ``cost()`` is that of a gradient."""
-        x = point_of(start)
+        """Fill in the defaults for this problem. ``choice`` is from ``choice_for``."""
         precision, size = Precision.of(x, value_dtype), trees.size(x)
-        automatic = isinstance(options.method, str) and options.method == "auto"
-        if not automatic:
+        if choice is None:
             method = methods.build(options.method, size, options.preconditioner)
-        elif isinstance(start, State):
-            method = auto.of_memory(start.internal.course.memory, size, options.preconditioner)
         else:
-            method = auto.choose(x, cost, options.preconditioner)
+            method = auto.build(choice, size, options.preconditioner)
         first_step = options.first_step
         if first_step is not None:
             first_step = checks.as_scalar("first_step", first_step, precision.dtype)
-        return cls(
-            method=method,
-            rules=Rules.of(options.linesearch, options.max_step, precision, method.strategy),
-            stopping=Stopping.of(options, size, precision, region),
-            size=size,
-            first_step=first_step,
-            automatic=automatic,
-            region=region,
-        )
+        rules = Rules.of(options.linesearch, options.max_step, precision, method.strategy)
+        stopping = Stopping.of(options, size, precision, region)
+        return cls(method, rules, stopping, size, first_step, choice is not None, region)
 
     @property
-    def surveys_scale(self) -> bool:
-        """Whether the solve finds the units of its variables."""
+    def finds_units(self) -> bool:
+        """Whether the solve measures the units of its variables."""
         return self.method.rescales and self.size > 0 and not self.keeps_units
 
     @property
     def surveys(self) -> bool:
-        """Whether a state may come to wait for a survey."""
-        return self.surveys_scale or (self.stopping.by_default and self.size > 0)
+        """Whether it ever probes the curvature."""
+        return self.finds_units or self.stopping.by_default
 
     @property
-    def scales_first(self) -> bool:
-        """Whether it does so at the start. A first step of the caller's implies units."""
-        return self.automatic and self.surveys_scale and self.first_step is None
-
-    @property
-    def checks_early(self) -> bool:
+    def learns_hessian(self) -> bool:
         """Whether a check gives the method the whole Hessian, and so shortens the solve's end."""
         return isinstance(self.method, DenseBFGS) and self.size <= sizes.WHOLE_HESSIAN
 
@@ -108,272 +93,234 @@ class Iteration:
         return self.rules.precision
 
     @property
-    def probes(self) -> bool:
-        """Whether searches may open with a value-only evaluation."""
+    def takes_values(self) -> bool:
+        """Whether searches may open with a value alone."""
         return self.method.conjugate and self.size > self.rules.strategy.no_probes_up_to
 
-    def blank(self, x: Tree, aux: Any, history_rows: int = 0) -> State:
-        """The state before any evaluation. Its one iteration stays at x, and ends in the start.
-
-        So the loop that makes all other evaluations makes the first too.
-        """
-        dtype, count = self.precision.dtype, jnp.int32(0)
-        zero, jac = jnp.zeros((), dtype), trees.zeros_like(x)
-        aux = jax.tree.map(lambda a: jnp.zeros_like(a), aux)
-        current = self.method.start(jac, zero + 1)
-        current = current._replace(direction=jac, slope=zero, step=zero)
-        progress, origin = recovery.start(zero, zero, count), Origin(zero, zero, zero)
-        internal = Internal(
-            format_of(current.memory), current, zero, zero, zero, origin, progress, count, count
-        )
+    def blank(self, x: Tree, aux: Any, history_rows: int = 0) -> Iterate:
+        """Before any evaluation. The first is a search that stays at x."""
+        zero, count, jac = jnp.zeros((), self.precision.dtype), jnp.int32(0), trees.zeros_like(x)
+        heading = self.method.start(jac, zero + 1)._replace(direction=jac, slope=zero, step=zero)
         row = History(count, zero, zero, zero, count)
         history = resized(None, history_rows, row) if history_rows else None
-        status, success = jnp.int32(Status.RUNNING), jnp.bool_(False)
-        return State(x, zero, jac, aux, success, status, count - 1, count, count, history, internal)
+        at = x, zero, jac, trees.zeros_like(aux), jnp.bool_(False), jnp.int32(Status.RUNNING)
+        own = jnp.int32(Phase.START), heading, zero, zero, zero, Origin(zero, zero, zero)
+        progress = Records(zero, zero, count, count), Standing.clear()
+        return Iterate(*at, count, count, count, history, *own, *progress, count, count)
 
-    def start(self, x: Tree, at: Evaluation, history_rows: int = 0) -> State:
-        """The state before the first iteration."""
-        state = self.blank(x, at.aux, history_rows)
-        search = self.begin(state)[0]._replace(trials=jnp.int32(1))
-        jac = self.region.free_gradient(x, at.jac)
+    def start(self, x: Tree, at: Evaluation, history_rows: int = 0) -> Iterate:
+        """As ``finish`` of ``blank``, in a smaller program."""
+        old, jac = self.blank(x, at.aux, history_rows), self.region.free_gradient(x, at.jac)
+        search = self.begin(old)[0]._replace(trials=jnp.int32(1))
         measured = measuring.in_full(x, jac, jac, self.precision)
-        outcome = Outcome(
-            self.line(state), search, at.fun.astype(state.fun.dtype), measured, state.nit + 1
-        )
-        new = self._recover(self._moved(state, x, at, outcome), outcome)
-        current = self.confined(x, at.jac, self.method.start(trees.conj(jac), measured.norm))
-        new = new._replace(internal=new.internal._replace(course=current))
-        return self._judge(self._opened(self._record(new, outcome), outcome), outcome)
+        heading = self.confined(x, at.jac, self.method.start(trees.conj(jac), measured.norm))
+        new = self._moved(old, search, x, at, measured)._replace(heading=heading)
+        return self._concluded(old, new, search, measured)
 
-    def free_gradient(self, state: State) -> Tree:
+    def free_gradient(self, now: Iterate) -> Tree:
         """The gradient, but zero for the variables that bounds hold."""
-        return self.region.free_gradient(state.x, state.jac)
+        return self.region.free_gradient(now.x, now.jac)
 
-    def confined(self, x: Tree, jac: Tree, current: SearchDirection) -> SearchDirection:
+    def confined(self, x: Tree, jac: Tree, heading: SearchDirection) -> SearchDirection:
         """A direction that can be followed from ``x``."""
         if isinstance(self.region, Box):
-            return faces.confined(self.region, Position(x, jac), current)
-        return current
+            return faces.confined(self.region, Position(x, jac), heading)
+        return heading
 
-    def judge_start(self, state: State, max_grad: jax.Array, afresh: jax.Array | bool) -> State:
-        """Judge a state that is reopened."""
-        request = first_that_holds([(afresh & self.scales_first, Request.FIRST_SCALE)], 0)
-        return self.stopping.judge(state, max_grad, jnp.zeros_like(max_grad), request)
+    def stalling(self, now: Iterate) -> Stalling:
+        """The rules for a stall."""
+        tolerance = None if self.stopping.by_default else self.stopping.tolerance(now)
+        return Stalling(self.precision, self.size, tolerance)
 
-    def line(self, state: State) -> Line:
+    def line(self, now: Iterate) -> Line:
         """The line that the next iteration searches."""
-        internal = state.internal
-        fallen = jnp.abs(internal.origin.fun - state.fun)
-        noise_limit = noise.LARGEST_SHARE * (jnp.abs(state.fun) + fallen)
+        heading, any_step = now.heading, now.standing.perturbs
         if self.stopping.by_default:
-            # A check's pass does not hold at the top of a cliff.
-            passed = internal.progress.setbacks < 0
-            noise_limit = select(passed, self.stopping.most_noise(state), noise_limit)
+            negligible = Error.at(now, self.precision).negligible
+            any_step = now.standing.passed & (-heading.slope * heading.step < negligible)
+        # Where f's terms cancel, only its fall shows how large they are.
+        terms = self.precision.value_noise * abs(now.origin.fun - now.fun)
         return Line(
-            value=state.fun,
-            slope=internal.course.slope,
-            rounding=internal.resolution * internal.norm,
-            noise_limit=noise_limit,
-            budget=self.stopping.evaluations_left(state),
+            value=now.fun,
+            slope=heading.slope,
+            rounding=now.rounding,
+            noise_limit=noise.LARGEST_SHARE * abs(now.fun) + terms,
+            budget=self.stopping.evaluations_left(now),
             exact=self.method.conjugate,
-            any_step=self._perturbing(state),
+            any_step=any_step,
         )
 
-    def begin(self, state: State) -> tuple[Search, jax.Array | None]:
-        """The search of the next iteration, and whether its first step is a probe."""
-        line, internal = self.line(state), state.internal
-        search = machine.start(self.rules, line, internal.course.step, internal.noise)
+    def begin(self, now: Iterate) -> tuple[Search, jax.Array | None]:
+        """The search of the next iteration, and whether it opens with a value alone."""
+        line, starts = self.line(now), now.phase == Phase.START
+        search = machine.start(self.rules, line, now.heading.step, now.noise)
         # A search that has ended only goes back to its step, which is 0 at first.
-        search = search._replace(status=select(state.nit < 0, int(Status.CONVERGED), search.status))
-        if not self.probes:
+        search = search._replace(status=select(starts, int(Status.CONVERGED), search.status))
+        if not self.takes_values:
             return search, None
         # Retries, perturbations and a very first step that was given are tried as they are.
-        strategy, usual = self.rules.strategy, internal.progress.setbacks == 0
+        strategy, standing = self.rules.strategy, now.standing
+        usual = (standing.retries == 0) & ~standing.perturbs & ~standing.passed
         if self.first_step is not None or not strategy.probes_at_first:
-            usual &= state.nit > 0
+            usual &= now.nit > 0
         probe = usual & machine.worth_probing(self.rules, line, search)
         if line.budget is not None:
-            probe &= line.budget >= PROBING_SEARCH_COST
+            probe &= line.budget >= 2 * SEARCH_COST  # the way back to it may need a second step
         factor = jnp.where(usual, jnp.where(probe, *strategy.openings), 1).astype(line.value.dtype)
-        step = jnp.minimum(factor * internal.course.step, self.rules.longest_step)
+        step = jnp.minimum(factor * now.heading.step, self.rules.longest_step)
         return search._replace(step=step), probe
 
-    def ray(self, state: State) -> search_loop.Ray:
+    def ray(self, now: Iterate) -> search_loop.Ray:
         """The vectors behind that line."""
-        here = Evaluation(state.fun, state.jac, state.aux)
-        return search_loop.Ray(state.x, here, state.internal.course.direction, self.region)
+        here = Evaluation(now.fun, now.jac, now.aux)
+        return search_loop.Ray(now.x, here, now.heading.direction, self.region)
 
-    def finish(
-        self, state: State, search: Search, at: Evaluation, slope: jax.Array, x: Tree = None
-    ) -> State:
-        """Take the step of a finished search, whose evaluation and slope these are.
+    def finish(self, old: Iterate, search: Search, x: Tree, at: Evaluation, slope: Any) -> Iterate:
+        """Take the step of a finished search, whose point, evaluation and slope these are."""
+        measured = self._measure(old, search, x, self.region.free_gradient(x, at.jac))
+        new, line = self._moved(old, search, x, at, measured), self.line(old)
+        stalling, starts = self.stalling(new), old.phase == Phase.START
+        new, stalled = stalling.noted(new, line, search)
+        retrying = jnp.bool_(False) if self.stopping.by_default else stalled
+        gives_up = stalled if self.stopping.by_default else new.standing.retries >= RETRIES
+        ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
+        cases = [
+            (ended, search.status),
+            (gives_up & ~starts, stalling.diagnosis(new, line, search)),
+        ]
+        heading = self._turned(old, new, search, slope, measured, retrying | starts)
+        new = new._replace(status=first_that_holds(cases, Status.RUNNING), heading=heading)
+        new = new._replace(heading=heading._replace(step=stalling.first_step(new)))
+        return self._concluded(old, new, search, measured)
 
-        Its point ``x`` is formed again unless it is at hand.
-        """
-        x, fun = self.ray(state).point(search) if x is None else x, at.fun.astype(slope.dtype)
-        measured = self._measure(state, search, x, self.region.free_gradient(x, at.jac))
-        outcome = Outcome(self.line(state), search, fun, measured, state.nit + 1)
-        new = self._moved(state, x, at, outcome)
-        new = self._recover(new, outcome)
-        new = self._turn(state, new, outcome, slope)
-        new = self._record(new, outcome)
-        return self._judge(self._opened(new, outcome), outcome)
+    def judged(self, now: Iterate, max_grad: jax.Array, last_fall: Any, afresh: Any) -> Iterate:
+        """Stop, search on, or survey. ``last_fall`` is what the latest step's slope promised."""
+        phases: list[tuple[Any, Any]] = []
+        if self.finds_units and self.automatic and self.first_step is None:
+            phases.append((afresh, Phase.FIRST_UNITS))
+        if self.finds_units and not self.stopping.by_default:
+            phases.append((now.standing.retries > 0, Phase.NEW_UNITS))
+        if self.finds_units and self.method.conjugate:
+            doubled = (now.nit >= FIRST_REVIEW) & (now.nit & (now.nit - 1) == 0)
+            phases.append((doubled, Phase.REVIEW_UNITS))
+        settled = self.stopping.by_default and ~afresh & self._settled(now, max_grad, last_fall)
+        return self.stopping.judged(now, max_grad, settled, first_that_holds(phases, Phase.SEARCH))
 
-    def recovery(self, state: State) -> Recovery:
-        """The rules for setbacks."""
-        tolerance = None if self.stopping.by_default else self.stopping.tolerance(state)
-        return Recovery(state.internal.origin, self.precision, self.size, tolerance)
+    def _settled(self, now: Iterate, max_grad: jax.Array, last_fall: Any) -> jax.Array:
+        """Whether a check is worth its cost: the steps are negligible, and the gradient small."""
+        next_fall = -now.heading.slope * now.heading.step
+        cheap = self.learns_hessian and self.size <= sizes.CHEAP_CHECK
+        fall = (next_fall / EAGERNESS if cheap else jnp.maximum(next_fall, last_fall)) / 2
+        ripe = max_grad <= self.stopping.tolerance(now)
+        if self.learns_hessian:  # but beside a large constant in f, every fall is negligible
+            ripe |= fall <= self.precision.default_ftol**0.75 * (now.origin.fun - now.fun)
+        return ripe & (fall <= Error.at(now, self.precision).negligible)
 
-    def _perturbing(self, state: State) -> jax.Array:
-        """Whether the next step only draws new rounding errors, so that any will do."""
-        current, setbacks = state.internal.course, state.internal.progress.setbacks
-        if not self.stopping.by_default:
-            return setbacks < 0
-        promise = -current.slope * current.step
-        return recovery.is_hurried(setbacks) & (promise < self.stopping.negligible_fall(state))
-
-    def _measure(self, state: State, search: Search, x: Tree, jac: Tree) -> GradientSizes:
-        old_jac = self.free_gradient(state)
+    def _measure(self, old: Iterate, search: Search, x: Tree, jac: Tree) -> GradientSizes:
+        old_jac = self.free_gradient(old)
         if self.size <= sizes.NO_BRANCHES:
             return measuring.in_full(x, jac, old_jac, self.precision)
-        internal = state.internal
-        due = (state.nit & (MEASURING_PERIOD - 1) == 1) | (state.nit < 0)
-        due |= search.failed | (internal.progress.setbacks > 0)
-        measured = measuring.as_needed(
-            x,
-            jac,
-            old_jac,
-            self.precision,
-            gtol=self.stopping.tolerance(state),
-            old_resolution=internal.resolution,
-            wanted_in_full=due,
-        )
-        if state.history is not None:
+        due = (old.nit & (MEASURING_PERIOD - 1) == 1) | (old.phase == Phase.START)
+        due |= search.failed | (old.standing.retries > 0)
+        gtol = self.stopping.tolerance(old)
+        measured = measuring.as_needed(x, jac, old_jac, self.precision, gtol, old.resolution, due)
+        if old.history is not None:
             measured = measured._replace(max_abs=trees.max_abs(jac, self.precision.dtype))
         return measured
 
-    def _moved(self, state: State, x: Tree, at: Evaluation, outcome: Outcome) -> State:
-        """The new point and its counts. The rest of the state is still the old one's."""
-        search, measured, shown = outcome.search, outcome.measured, noise.remembered(outcome.search)
-        if self.stopping.by_default:
-            # Or a check would take a real fall for the noise of long ago.
-            shown = noise.shrunk(shown, state.fun, outcome.fun)
-            # Where f did not change at all, the fall that it hid is its rounding.
-            hidden = select(outcome.fun == state.fun, -outcome.line.slope * search.step, 0)
-            most = self.stopping.first_rounding(state)
-            shown = select(hidden > shown, lax.max(shown, lax.min(hidden, most)), shown)
-        return state._replace(
+    def _moved(
+        self, old: Iterate, search: Search, x: Tree, at: Evaluation, measured: GradientSizes
+    ) -> Iterate:
+        """The new point and its counts. The rest is still the old one's."""
+        fun = at.fun.astype(old.fun.dtype)
+        return old._replace(
             x=x,
-            fun=outcome.fun,
+            fun=fun,
             jac=at.jac,
             aux=at.aux,
-            nit=outcome.nit,
-            nfev=state.nfev + search.trials,
-            njev=state.njev + search.trials - search.probes,
-            internal=state.internal._replace(
-                norm=measured.norm, resolution=measured.resolution, noise=shown
-            ),
+            nit=old.nit + (old.phase != Phase.START).astype(jnp.int32),
+            nfev=old.nfev + search.trials,
+            njev=old.njev + search.trials - search.probes,
+            norm=measured.norm,
+            resolution=measured.resolution,
+            noise=noise.after_fall(noise.remembered(search), old.fun - fun),
         )
 
-    def _recover(self, state: State, outcome: Outcome) -> State:
-        """Note any setback, and end the solve if the search or its retries have."""
-        rules, search = self.recovery(state), outcome.search
-        progress, give_up = rules.update(state.internal.progress, outcome)
-        first = outcome.nit == 0
-        fresh = recovery.start(outcome.fun, outcome.measured.norm, outcome.nit)
-        progress, give_up = trees.where(first, fresh, progress), give_up & ~first
-        diagnosis = rules.diagnose(outcome)
-        ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
-        status = first_that_holds([(ended, search.status), (give_up, diagnosis)], Status.RUNNING)
-        return state._replace(status=status, internal=state.internal._replace(progress=progress))
-
-    def _turn(self, old: State, new: State, outcome: Outcome, slope: jax.Array) -> State:
-        """Choose the next direction, and the first step along it."""
-        line, search, fun, measured, _ = outcome
+    def _turned(
+        self,
+        old: Iterate,
+        new: Iterate,
+        search: Search,
+        slope: jax.Array,
+        measured: GradientSizes,
+        restart: jax.Array,
+    ) -> SearchDirection:
+        """The next direction, and the first step along it."""
+        line = self.line(old)
         least = noise.least_difference(self.rules, line, search.noise)
         last = LastStep(
             grad=trees.conj(self.free_gradient(new)),
             old_grad=trees.conj(self.free_gradient(old)),
-            norm=measured.norm,
-            old_norm=old.internal.norm,
+            norm=new.norm,
+            old_norm=working_norm(old) if self.stopping.by_default else old.norm,
             overlap=measured.overlap,
             step=search.step,
             slope=slope,
-            excess=excess(line.origin, Trial(search.step, fun, slope), least),
-            resolved=~recovery.is_negligible(line, search),
+            excess=excess(line.origin, Trial(search.step, new.fun, slope), least),
+            resolved=~is_negligible(line, search),
             informative=jnp.logical_not(line.any_step),
-        )
-        progress = new.internal.progress
-        current, retrying = (
-            old.internal.course,
-            self.recovery(new).retrying(progress) | (old.nit < 0),
         )
         if isinstance(self.region, Box):
             ends = Position(old.x, old.jac), Position(new.x, new.jac)
-            current = faces.advance(self.method, self.region, ends, current, last, retrying)
-        else:
-            current = self.method.advance(current, last, retrying)
-        if self.stopping.by_default:
-            # The way off a saddle begins so flat that the method would guess an enormous step.
-            left = (old.internal.progress.setbacks > 0) & (progress.setbacks == 0)
-            step = select(left, lax.min(current.step, search.step), current.step)
-            current = current._replace(step=step)
-        else:
-            step = self.recovery(new).next_step(
-                progress, current, measured.resolution, measured.norm
-            )
-            current = current._replace(step=step)
-        return new._replace(internal=new.internal._replace(course=current))
+            return faces.advance(self.method, self.region, ends, old.heading, last, restart)
+        return self.method.advance(old.heading, last, restart)
 
-    def _record(self, state: State, outcome: Outcome) -> State:
-        if state.history is None:
-            return state
-        max_grad, step = outcome.measured.max_abs, outcome.search.step
-        row = History(state.nit, state.fun, max_grad, step, state.nfev)
-        return state._replace(history=recorded(state.history, row))
-
-    def _opened(self, state: State, outcome: Outcome) -> State:
-        """After the very first evaluation: the sizes of things, a first step, and any fault."""
-        internal, measured, fun = state.internal, outcome.measured, outcome.fun
-        first, step = state.nit == 0, self.first_step
+    def _concluded(
+        self, old: Iterate, new: Iterate, search: Search, measured: GradientSizes
+    ) -> Iterate:
+        """Record and judge. The very first evaluation also gives the sizes of things, or a fault."""
+        starts, step = old.phase == Phase.START, self.first_step
         if step is None:
             step = machine.step_without_history(
                 self.rules.strategy.first_shares[not self.method.conjugate],
                 measured.max_x,
                 measured.max_abs / measured.norm,
-                Trial(jnp.zeros_like(fun), fun, internal.course.slope),
+                Trial(jnp.zeros_like(new.fun), new.fun, new.heading.slope),
             )
-        finite = jnp.isfinite(fun) & jnp.isfinite(measured.norm) & jnp.isfinite(measured.max_x)
-        faults = [(first & ~finite, Status.NONFINITE_START)]
-        if isinstance(self.region, Box):
-            faults.insert(0, (first & self.region.is_empty(), Status.INVALID_BOUNDS))
-        origin = Origin(fun, measured.max_abs, measured.max_x)
-        internal = internal._replace(
-            origin=trees.where(first, origin, internal.origin),
-            course=internal.course._replace(step=select(first, step, internal.course.step)),
+        opened = new._replace(
+            heading=new.heading._replace(step=step),
+            origin=Origin(new.fun, measured.max_abs, measured.max_x),
+            records=Records(new.fun, new.norm, new.nit, jnp.int32(0)),
+            standing=Standing.clear(),
         )
-        return state._replace(status=first_that_holds(faults, state.status), internal=internal)
+        new = trees.where(starts, opened, new)
+        if new.history is not None:
+            row = History(new.nit, new.fun, measured.max_abs, search.step, new.nfev)
+            new = new._replace(history=recorded(new.history, row))
+        judged = self.judged(new, measured.max_abs, -old.heading.slope * search.step, starts)
 
-    def _judge(self, state: State, outcome: Outcome) -> State:
-        """Stop, go on, or ask for a survey."""
-        current, nit, setbacks = state.internal.course, state.nit, state.internal.progress.setbacks
-        last, following = outcome.line.slope * outcome.search.step, current.slope * current.step
-        if self.checks_early and self.size <= sizes.CHEAP_CHECK:
-            last = following = following / EAGERNESS
-        decrease = select(nit == 0, 0, -lax.min(last, following) / 2)
-        requests: list[tuple[Any, Any]] = []
-        if self.scales_first:
-            requests.append((nit == 0, Request.FIRST_SCALE))
-        if self.surveys_scale and not self.stopping.by_default:
-            requests.append((setbacks > 0, Request.RESCALE))
-        if self.surveys_scale and self.method.conjugate:
-            doubled = (nit >= FIRST_SCALE_CHECK) & (nit & (nit - 1) == 0)
-            requests.append((doubled, Request.CHECK_SCALE))
-        request, early = first_that_holds(requests, 0), self.checks_early & (nit > 0)
-        judged = self.stopping.judge(state, outcome.measured.max_abs, decrease, request, early)
-        if not self.size:
-            judged = state._replace(status=jnp.int32(Status.CONVERGED), success=jnp.bool_(True))
-        faulty = (state.status == Status.NONFINITE_START) | (state.status == Status.INVALID_BOUNDS)
+        finite = lax.is_finite(new.fun) & lax.is_finite(new.norm) & lax.is_finite(measured.max_x)
+        faults: list[tuple[Any, Any]] = [(starts & ~finite, Status.NONFINITE_START)]
+        if isinstance(self.region, Box):
+            faults.insert(0, (starts & self.region.is_empty(), Status.INVALID_BOUNDS))
         # Only a preconditioner that is not positive makes the very first line point uphill.
-        faulty |= (nit == 1) & (outcome.line.slope > 0) & state.done
-        return trees.where(faulty, state, judged)
+        faults.append(((new.nit == 1) & (old.heading.slope > 0), new.status))
+        fault = first_that_holds(faults, Status.RUNNING)
+        failed = new._replace(status=fault, phase=jnp.int32(Phase.DONE))
+        return trees.where(fault == Status.RUNNING, judged, failed)
+
+
+def choice_for(
+    options: Options, start: Tree | State, cost: Callable[[], float], preconditioned: bool
+) -> auto.Choice | None:
+    """None if the caller named a method. ``cost()`` is that of a gradient."""
+    if not (isinstance(options.method, str) and options.method == "auto"):
+        return None
+    if isinstance(start, State):
+        return auto.of_memory(start.internal.course.memory, preconditioned)
+    return auto.choose(start, cost, preconditioned)
+
+
+def working_norm(now: Iterate) -> jax.Array:
+    """What a method's memory is scaled by: |g|, or on the way off a saddle the slope further on."""
+    return lax.max(now.norm, -now.heading.slope)

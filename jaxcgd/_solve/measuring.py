@@ -64,7 +64,6 @@ def as_needed(
     jac: Tree,
     old_jac: Tree,
     precision: Precision,
-    *,
     gtol: jax.Array,
     old_resolution: jax.Array,
     wanted_in_full: jax.Array,

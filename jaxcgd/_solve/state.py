@@ -1,35 +1,48 @@
-"""The state between iterations. Users store it, so its layout is a format."""
+"""The state that users store, whose layout is a format, and its translation for the solver."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base.status import Status
+from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._directions.compact_lbfgs import CompactMemory
 from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.scaled_conjugate import ScaledMemory
 from jaxcgd._solve.history import History
-from jaxcgd._solve.recovery import Origin, Progress
+from jaxcgd._solve.iterate import Iterate, Origin, Phase, Records, Standing
 
 # Format 2 is format 1 with the memories that only `auto` has. A state of a named method is
 # still written as format 1, so older releases read it.
 FORMATS = 1, 2
+
+# In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
+PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
+
+
+class Progress(NamedTuple):
+    """``Records`` and ``Standing``, as they are stored."""
+
+    best_fun: jax.Array
+    best_norm: jax.Array
+    record_nit: jax.Array
+    idle: jax.Array
+    setbacks: jax.Array
 
 
 class Internal(NamedTuple):
     """The part of the state that only the solver reads."""
 
     format: jax.Array
-    course: SearchDirection  # the next search direction; this name is a stored key
-    norm: jax.Array  # of the gradient
-    resolution: jax.Array  # see GradientSizes
-    noise: jax.Array  # see Search
+    course: SearchDirection
+    norm: jax.Array
+    resolution: jax.Array
+    noise: jax.Array
     origin: Origin
     progress: Progress
-    first_nit: jax.Array  # budgets count from here
+    first_nit: jax.Array
     first_nfev: jax.Array
 
 
@@ -63,9 +76,34 @@ def point_of(start: Tree | State) -> Tree:
     return start.x if isinstance(start, State) else start
 
 
-def format_of(memory: Any) -> jax.Array:
-    """The oldest format that has this kind of memory."""
-    return jnp.int32(2 if isinstance(memory, CompactMemory | ScaledMemory) else 1)
+def standing_of(internal: Internal) -> Standing:
+    """It works on a batch, and on NumPy's arrays."""
+    code = internal.progress.setbacks
+    flat = code == ALL_FLAT
+    flatness = flat | (code == SOME_FLAT), flat
+    return Standing(code * (code > 0), code == PERTURBS, code <= PASSED, *flatness)
+
+
+def loaded(state: State) -> Iterate:
+    """No stored state waits for a survey."""
+    own = state.internal
+    phase = first_that_holds([(state.done, Phase.DONE)], Phase.SEARCH)
+    records, standing = Records(*own.progress[:4]), standing_of(own)
+    sizes, first = (own.norm, own.resolution, own.noise), (own.first_nit, own.first_nfev)
+    return Iterate._make(
+        [*state[:-1], phase, own.course, *sizes, own.origin, records, standing, *first]
+    )
+
+
+def stored(now: Iterate) -> State:
+    """In the oldest format that has its kind of memory."""
+    retries, perturbs, passed, some_flat, all_flat = now.standing
+    codes = [(all_flat, ALL_FLAT), (some_flat, SOME_FLAT), (passed, PASSED), (perturbs, PERTURBS)]
+    progress = Progress(*now.records, first_that_holds(codes, retries))
+    newer = isinstance(now.heading.memory, CompactMemory | ScaledMemory)
+    sizes, rest = (now.norm, now.resolution, now.noise), (now.first_nit, now.first_nfev)
+    own = Internal(jnp.int32(1 + newer), now.heading, *sizes, now.origin, progress, *rest)
+    return State._make([*now[: len(State._fields) - 1], own])
 
 
 def without_stray_nan(state: State) -> State:

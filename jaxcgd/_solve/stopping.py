@@ -1,6 +1,5 @@
-"""When a solve ends, and when it first has its curvature surveyed."""
+"""When a solve ends. By default only a check of the point can make it a success."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -11,37 +10,32 @@ from jaxcgd._base import checks, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
+from jaxcgd._base.trees import select
+from jaxcgd._curvature.directional import ROUGHEST, Findings
+from jaxcgd._solve.iterate import Iterate, Phase, Records, Standing
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import State
+from jaxcgd._solve.stalling import NEGLIGIBLE
 
 MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
 SEARCH_COST = 2  # evaluations: a trial, and the way back from it
-CHECK_GAPS = 4  # checks are about nit / 2^4 iterations apart, to bound their cost
-ROUGHEST = 1e-3  # of f: the most noise that a minimum may hide in
+RETRIES = 2  # a stall after so many ends the solve
 
 
-class Request(enum.IntEnum):
-    """Added to a status that waits for a survey. No front end returns such a status."""
+class Error(NamedTuple):
+    """What f cannot show at one point. Nothing here depends on the way to it."""
 
-    CHECK = 16  # is this a minimiser?
-    FIRST_SCALE = 32  # are the caller's units fit to start in?
-    CHECK_SCALE = 48  # would CG do better in others?
-    RESCALE = 64  # restart, in whatever units suit
+    negligible: jax.Array  # a fall that the default no longer cares for, in any units
+    real_fall: jax.Array  # the least that refutes a stop
 
-
-def is_waiting(state: State) -> jax.Array:
-    """Whether a survey must come next."""
-    return state.status >= Request.CHECK
-
-
-def unfinished(state: State) -> jax.Array:
-    """Whether a solve is running, or waits for a survey."""
-    return ~state.done | is_waiting(state)
-
-
-def split(status: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The request, or 0, and the status that holds if the survey changes nothing."""
-    return status & -Request.CHECK, status & (Request.CHECK - 1)
+    @classmethod
+    def at(cls, now: Iterate, precision: Precision) -> "Error":
+        """From f, the noise that the searches have seen there, and a negligible change of x."""
+        size, underflow = abs(now.fun), precision.underflow
+        noise = lax.min(now.noise, ROUGHEST * size) + underflow
+        negligible = precision.default_ftol * size + noise + NEGLIGIBLE * now.rounding
+        # If f has been lower before, the difference is noise too.
+        above_record = jnp.maximum(now.fun - now.records.fun, 0)
+        return cls(negligible, precision.real_share * size + 2 * noise + above_record)
 
 
 class Stopping(NamedTuple):
@@ -68,108 +62,92 @@ class Stopping(NamedTuple):
             ),
             maxiter=checks.as_count("maxiter", maxiter),
             maxfev=None if options.maxfev is None else checks.as_count("maxfev", options.maxfev),
-            by_default=by_default,
+            by_default=by_default and size > 0,
             precision=precision,
             region=region,
         )
 
-    def tolerance(self, state: State) -> jax.Array:
+    def tolerance(self, now: Iterate) -> jax.Array:
         """The bound on max|g|."""
-        return jnp.maximum(self.gtol, self.grtol * state.internal.origin.max_grad)
+        return jnp.maximum(self.gtol, self.grtol * now.origin.max_grad)
 
-    def evaluations_left(self, state: State) -> jax.Array | None:
+    def evaluations_left(self, now: Iterate) -> jax.Array | None:
         """None if there is no limit."""
-        if self.maxfev is None:
-            return None
-        return self.maxfev - (state.nfev - state.internal.first_nfev)
+        return None if self.maxfev is None else self.maxfev - (now.nfev - now.first_nfev)
 
-    def negligible_fall(self, state: State) -> jax.Array:
-        """The decrease of f that the default no longer cares for, in any units."""
-        by_f, by_x = self.negligible_falls(state)
-        return by_f + by_x
-
-    def negligible_falls(self, state: State) -> tuple[jax.Array, jax.Array]:
-        """Its parts: one relative to f, and that from a negligible change of x.
-
-        Where f tends to 0, a share of the fall from the start stands in for it. From a start where
-        the model explodes, f falls by as many decades long before the end. So that needs a small
-        gradient, and gives at most the usual size of 1 + |f|.
-        """
-        precision, internal = self.precision, state.internal
-        share, ulps = precision.default_ftol, precision.default_xtol / precision.point_eps
-        small = internal.norm <= self.gtol * trees.size(state.x) ** 0.5
-        stand_in = jnp.minimum(share * abs(internal.origin.fun - state.fun), 1)
-        size = abs(state.fun) + jnp.where(small, stand_in, 0)
-        underflow = float(jnp.finfo(size.dtype).tiny) / precision.value_eps
-        return share * size + underflow, ulps * internal.resolution * internal.norm
-
-    def first_rounding(self, state: State) -> jax.Array:
-        """The rounding of terms as large as the first value of f."""
-        return self.precision.value_eps * abs(state.internal.origin.fun)
-
-    def rounding_of_terms(self, state: State) -> jax.Array:
-        """The noise that f has shown, up to that rounding."""
-        return jnp.minimum(state.internal.noise, self.first_rounding(state))
-
-    def most_noise(self, state: State) -> jax.Array:
-        """The most that a check allows for. A search takes far higher cliffs in f for noise."""
-        return ROUGHEST * abs(state.fun) + self.first_rounding(state)
-
-    def within_budgets(self, state: State) -> jax.Array:
-        """The status, unless it is RUNNING and a budget has run out."""
+    def going_on(self, now: Iterate, phase: Any = Phase.SEARCH) -> Iterate:
+        """To that phase, unless the status or a budget ends the solve."""
         cases: list[tuple[Any, Any]] = [
-            (state.done, state.status),
-            (state.nit - state.internal.first_nit >= self.maxiter, Status.MAX_ITERATIONS),
+            (now.status != Status.RUNNING, now.status),
+            (now.nit - now.first_nit >= self.maxiter, Status.MAX_ITERATIONS),
         ]
-        left = self.evaluations_left(state)
-        if left is not None:
+        if (left := self.evaluations_left(now)) is not None:
             cases.append((left < SEARCH_COST, Status.MAX_EVALUATIONS))
-        return first_that_holds(cases, Status.RUNNING)
+        status = first_that_holds(cases, Status.RUNNING)
+        phase = first_that_holds([(status == Status.RUNNING, phase)], Phase.DONE)
+        return now._replace(status=status, phase=phase)
 
-    def judge(
-        self,
-        state: State,
-        max_grad: jax.Array,
-        decrease: jax.Array,
-        request: Any,
-        early: jax.Array | bool = False,
-    ) -> State:
-        """Apply the gradient test, which overrules any other end, and then the budgets.
+    def judged(self, now: Iterate, max_grad: jax.Array, settled: Any, phase: Any) -> Iterate:
+        """After an iteration. A given tolerance overrules any other end.
 
-        By default a pass only asks for a check, and only once ``decrease``, the fall that the
-        method's latest steps suggest, is negligible. If ``early``, that alone asks for one, and
-        so does a stall in any case. If the solve goes on, ``request`` holds.
+        By default a check is due at a stall, and once the steps have ``settled``.
         """
-        status = self.within_budgets(state)
-        ended = status != Status.RUNNING
-        going_on = jnp.where(ended, status, status + request)
-        small = max_grad <= self.tolerance(state)
+        now, small = self.going_on(now, phase), max_grad <= self.tolerance(now)
         if not self.by_default:
             if isinstance(self.region, Box):
                 # While it can, a solve goes on, to bring variables that are near a bound onto it.
-                projected = self.region.projected_gradient(state.x, state.jac)
-                small |= ended & (trees.max_abs(projected, max_grad.dtype) <= self.tolerance(state))
-            status = jnp.where(small, jnp.int32(Status.CONVERGED), going_on)
-            return state._replace(status=status, success=small)
-        stalled = (status == Status.PRECISION_LIMIT) | (status == Status.LINE_SEARCH_FAILED)
-        # Beside a large constant in f, every decrease is negligible.
-        fallen = state.internal.origin.fun - state.fun
-        ripe = small | (early & (decrease <= self.precision.default_ftol**0.75 * fallen))
-        settled = (
-            ripe
-            & (decrease <= self.negligible_fall(state) + self.rounding_of_terms(state))
-            & _check_is_due(state.nit)
-        )
-        wanted = settled | stalled | (small & ended) | (max_grad == 0)
-        success = (state.internal.progress.setbacks < 0) & (small | stalled)
+                projected = self.region.projected_gradient(now.x, now.jac)
+                small |= now.done & (trees.max_abs(projected, now.fun.dtype) <= self.tolerance(now))
+            return _successful(now, small, small)
+        stalled, passed = _has_stalled(now), now.standing.passed
+        due = (settled & (now.standing.retries == 0)) | stalled | (small & now.done)
+        due, status = ~passed & (due | (max_grad == 0)), now.status
+        if (left := self.evaluations_left(now)) is not None:
+            status = select(due & (left < 1), int(Status.MAX_EVALUATIONS), status)
+            due &= left >= 1
+        now = now._replace(status=status, phase=select(due, int(Phase.CHECK), now.phase))
+        return _successful(now, passed & (small | stalled), small)
+
+    def checked(
+        self,
+        now: Iterate,
+        found: Findings,
+        complete: jax.Array,
+        max_grad: jax.Array,
+        polishes: bool,
+    ) -> Iterate:
+        """After a check. Unless that ends it, the solve goes on along the check's step.
+
+        Whatever the verdict, it is forgotten once f has really fallen. A method that ``polishes``
+        has learnt the whole Hessian, so one more evaluation doubles its digits.
+        """
+        error, stalled = Error.at(now, self.precision), _has_stalled(now)
+        passed, running = complete & found.stationary, now.status == Status.RUNNING
+        small, least = max_grad <= self.tolerance(now), error.real_fall + error.negligible
+        success = passed & (found.promise <= select(running & polishes, now.rounding / 4, least))
+        success &= small | stalled | (found.promise <= 0)
+
+        retries, some_flat = select(passed, 0, now.standing.retries + 1), passed & found.some_flat
         cases = [
-            (success & small, Status.CONVERGED),
-            (success, Status.PRECISION_LIMIT),
-            (wanted & (state.internal.progress.setbacks >= 0), status + Request.CHECK),
+            (~running & ~stalled, now.status),
+            (~complete, Status.MAX_EVALUATIONS),
+            (retries > RETRIES, select(stalled, now.status, int(Status.PRECISION_LIMIT))),
         ]
-        return state._replace(status=first_that_holds(cases, going_on), success=success)
+        goal = lax.min(now.fun - select(passed, least, error.real_fall), now.records.fun)
+        flatness = some_flat, some_flat & ~found.some_curved
+        now = now._replace(
+            status=first_that_holds(cases, Status.RUNNING),
+            records=Records(goal, select(passed, now.norm, now.records.norm), now.nit, 0 * now.nit),
+            standing=Standing(retries, jnp.bool_(False), passed, *flatness),
+        )
+        return _successful(self.going_on(now), success, small)
 
 
-def _check_is_due(nit: jax.Array) -> jax.Array:
-    shift = jnp.maximum(31 - CHECK_GAPS - lax.clz(nit), 0)
-    return nit & ((1 << shift) - 1) == 0
+def _has_stalled(now: Iterate) -> jax.Array:
+    return (now.status == Status.PRECISION_LIMIT) | (now.status == Status.LINE_SEARCH_FAILED)
+
+
+def _successful(now: Iterate, success: jax.Array, small: jax.Array) -> Iterate:
+    cases = [(success & small, Status.CONVERGED), (success, Status.PRECISION_LIMIT)]
+    phase = first_that_holds([(success, Phase.DONE)], now.phase)
+    return now._replace(success=success, status=first_that_holds(cases, now.status), phase=phase)

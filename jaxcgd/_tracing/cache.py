@@ -4,6 +4,8 @@ The key holds the programs' code, and their data are arguments. Inside the calle
 nothing is looked up or kept.
 """
 
+import functools
+import itertools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable
@@ -36,16 +38,18 @@ class Form(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form]
+Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form, bool]
 
 
 class _Entry(NamedTuple):
     program: Any
     owners: list[weakref.ref[Any]]  # see Code
     holders: list[weakref.ref[Any]]  # those of them that hold Python objects
+    last_use: list[int]
 
 
 _entries: dict[Key, _Entry] = {}
+_uses = itertools.count()
 _lock = threading.RLock()
 
 
@@ -53,15 +57,24 @@ def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: A
     """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
     traced, form = split(arguments)
     if inside_jit():
-        return _jitted((function, static, form))(*traced)
-    program = _program((function, static, form), arguments)
+        return _jitted((function, static, form, False))(traced)
+    program = _program((function, static, form, False), arguments)
     # JAX may read a NumPy array in place, and the caller is free to refill it next.
     if is_traced(traced):
-        return program(*_copied(traced))
-    result = program(*traced)
+        return program(_copied(traced))
+    result = program(traced)
     if any(isinstance(leaf, np.ndarray) for leaf in traced):
         jax.block_until_ready(jax.tree.leaves(result)[:1])
     return result
+
+
+def repeated(
+    function: Callable[..., T], static: tuple[Hashable, ...], *fixed: Any, donates: bool = False
+) -> Callable[..., T]:
+    """``function(*static, *fixed, ...)`` for a Python loop. It may donate the next argument."""
+    traced, form = split(fixed)
+    traced = [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in traced]
+    return functools.partial(_program((function, static, form, donates), fixed), traced)
 
 
 def call_with_rules(function: Callable[..., T], *arguments: Any) -> T:
@@ -91,13 +104,15 @@ def programs_in(tree: Any) -> list[Program]:
 def _program(key: Key, arguments: Any) -> Any:
     entry = _entries.get(key)
     if entry is not None:
+        entry.last_use[0] = next(_uses)
         return entry.program
     program = _jitted(key)
     codes = [part.code for part in programs_in(arguments)]
     owners = [ref() for code in codes for ref in code.owners]
     if all(owner is not None for owner in owners):
         holders = [code.owner for code in codes if code.owner]
-        _keep(key, _Entry(program, [weakref.ref(owner, _forget) for owner in owners], holders))
+        watched = [weakref.ref(owner, _forget) for owner in owners]
+        _keep(key, _Entry(program, watched, holders, [next(_uses)]))
     return program
 
 
@@ -110,7 +125,8 @@ def _keep(key: Key, entry: _Entry) -> None:
         if entry.holders:
             siblings = [k for k, e in list(_entries.items()) if functions(e) == functions(entry)]
             _drop(siblings[:-_CAPACITY_FOR_ONE_OWNER])
-        _drop(list(_entries)[:-_CAPACITY])
+        by_use = sorted(list(_entries.items()), key=lambda item: item[1].last_use)
+        _drop([k for k, _ in by_use[:-_CAPACITY]])
 
 
 def _forget(dead: weakref.ref[Any]) -> None:
@@ -124,9 +140,9 @@ def _drop(keys: list[Key]) -> None:
 
 
 def _jitted(key: Key) -> Any:
-    function, static, form = key
+    function, static, form, donates = key
 
-    def jaxcgd(*traced: Any) -> Any:
-        return function(*static, *form.join(traced))
+    def jaxcgd(traced: list[Any], *changing: Any) -> Any:
+        return function(*static, *form.join(traced), *changing)
 
-    return jax.jit(jaxcgd)
+    return jax.jit(jaxcgd, donate_argnums=[1] if donates else [])

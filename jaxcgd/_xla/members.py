@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxcgd._base import flattening
@@ -84,6 +85,20 @@ class Batch(NamedTuple):
             rows(leaf, tuple(place[k] for k in axes)) if axes else leaf
             for leaf, axes in zip(self.leaves, self.axes, strict=True)
         ]
+
+    @property
+    def takes_turns(self) -> bool:
+        """Whether ``each`` has the members take turns. Only the default device's way is traced."""
+        return self.can_be_split and self.size > self.devices and jax.default_backend() == "cpu"
+
+    def each(self, function: Callable[[list[Any]], T]) -> T:
+        """``function`` of every member: in turn on a CPU, and side by side on an accelerator."""
+
+        def in_turn(own: Batch) -> T:
+            members = jnp.arange(own.size, dtype=jnp.int32)
+            return own.unflattened(lax.map(lambda k: function(own.take(k)), members))
+
+        return self.by_device(in_turn) if self.takes_turns else self.side_by_side(function)
 
     def side_by_side(self, function: Callable[[list[Any]], Any]) -> Any:
         """``function`` of every member, by plain ``vmap``."""

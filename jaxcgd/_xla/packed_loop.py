@@ -1,5 +1,7 @@
 """``lax.while_loop`` for a carry with many scalars."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -29,16 +31,19 @@ class Packing(Generic[T]):
     are packed.
     """
 
-    def __init__(self, like: T, floating: Any) -> None:
+    def __init__(self, like: T, floating: Any, by_part: bool = False) -> None:
+        """``by_part`` keeps the parts of a tuple in vectors of their own."""
         self._leaves, self._structure = jax.tree.flatten(like)
-        by_dtype: dict[Any, list[int]] = {}
+        parts: Any = like if by_part else [like]
+        owners = [k for k, part in enumerate(parts) for _ in jax.tree.leaves(part)]
+        by_kind: dict[Any, list[int]] = {}
         for index, leaf in enumerate(self._leaves):
             if leaf.ndim == 0 and leaf.dtype in (floating, jnp.int32, jnp.bool_):
                 dtype = floating if leaf.dtype == floating else jnp.int32
-                by_dtype.setdefault(dtype, []).append(index)
+                by_kind.setdefault((dtype, owners[index]), []).append(index)
         self._groups = [
             (dtype, indices[first : first + _GROUP])
-            for dtype, indices in by_dtype.items()
+            for (dtype, _), indices in by_kind.items()
             for first in range(0, len(indices), _GROUP)
         ]
         self._stacks = [
@@ -67,6 +72,23 @@ class Packing(Generic[T]):
                 scalar = lax.index_in_dim(vector, place, keepdims=False)
                 flat[index] = scalar.astype(self._leaves[index].dtype)
         return jax.tree.unflatten(self._structure, flat)
+
+    def switch(
+        self, index: Callable[[T], jax.Array], steps: list[Any], packed: Packed, *others: Any
+    ) -> Packed:
+        """``steps[index(tree)](tree, *others)``. What a step leaves alone stays packed."""
+
+        def branch(step: Callable[..., T], packed: Packed) -> Packed:
+            old = self.unpack(packed)
+            new = step(old, *others)
+            same = list(map(operator.is_, jax.tree.leaves(old), jax.tree.leaves(new)))
+            kept = same, [all(same[k] for k in group) for _, group in self._groups]
+            pairs = zip(kept, packed, self.pack(new), strict=True)
+            arrays, vectors = ([a if k else b for k, a, b in zip(*p, strict=True)] for p in pairs)
+            return arrays, vectors
+
+        branches = [functools.partial(branch, step) for step in steps]
+        return lax.switch(index(self.unpack(packed)).astype(jnp.int32), branches, packed)
 
 
 def while_loop(

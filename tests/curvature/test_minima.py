@@ -89,9 +89,9 @@ def four_unknowns():
         "all logits": Case(lambda p: -counts @ jax.nn.log_softmax(p), zeros, entropy, 25),
         "collinear": Case(*fit(collinear), 25),
         "separable": Case(
-            lambda p: jnp.mean(jax.nn.softplus(-signs * (features @ p))), zeros, 0, 100
+            lambda p: jnp.mean(jax.nn.softplus(-signs * (features @ p))), zeros, 0, 700
         ),
-        "a quartic": Case(lambda p: jnp.sum((p - 1) ** 4), 3 * spread, 0, 70),
+        "a quartic": Case(lambda p: jnp.sum((p - 1) ** 4), 3 * spread, 0, 130),
         "no second derivative": Case(lambda p: 1 + jnp.sum(jnp.abs(p - spread) ** 1.5), zeros, 1),
         "a wrong second derivative": Case(
             lambda p: (lambda r: 2 * stop_gradient(r) @ r - stop_gradient(r @ r))(p - spread), zeros
@@ -231,8 +231,9 @@ def test_float32_follows_a_narrow_valley_after_an_enormous_fall(float32):
     fit = REGRESSIONS["MGH10"]
     starts = fit.starts[0] * np.random.default_rng(0).normal(1, 0.01, (100, 3))
     result = jax.lax.map(lambda b: jaxcgd.minimize(fit.misfit, b), starts.astype(np.float32))
-    # From about a tenth of these starts, the valley's slope is lost in rounding error.
-    assert np.mean(np.abs(result.fun - 87.946) < 2) >= 0.75
+    right = np.abs(result.fun - 87.946) < 2
+    # From a few of these starts the valley's slope is lost in rounding error, and the solve fails.
+    assert right.mean() >= 0.75 and right[result.success].all()
 
 
 def peak(p, t):

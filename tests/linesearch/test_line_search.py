@@ -139,7 +139,7 @@ def test_theorem_4_2_double_secant_has_order_1_plus_root_2():
         return Trial(jnp.float64(a), jnp.float64(-1), jnp.expm1(a))
 
     interval = bracket.Bracket(
-        trial(-0.9), trial(1.0), jnp.int32(bracket.Phase.L1), jnp.float64(np.inf)
+        trial(-0.9), trial(1.0), jnp.int32(bracket.Place.L1), jnp.float64(np.inf)
     )
     rules = Rules.of(None, None, Precision.of((), jnp.float64), PAPER)
     constants = jnp.int32(1), jnp.float64(0)

@@ -13,7 +13,7 @@ from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.staging import Problem
 
 
-class HostObjective(NamedTuple):
+class Functions(NamedTuple):
     """Both functions take a float64 array, and answer in the precision that they work in."""
 
     value: Callable[[np.ndarray], np.ndarray]
@@ -22,7 +22,7 @@ class HostObjective(NamedTuple):
 
 def python_objective(
     fun: Callable[..., Any], jac: Callable[..., Any], args: tuple[Any, ...]
-) -> HostObjective:
+) -> Functions:
     """Any Python code, with its own gradient."""
 
     def value(x: np.ndarray) -> np.ndarray:
@@ -39,10 +39,10 @@ def python_objective(
             )
         return output, grad
 
-    return HostObjective(value, value_and_grad)
+    return Functions(value, value_and_grad)
 
 
-def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> HostObjective:
+def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> Functions:
     """A JAX function, traced once."""
     try:
         problem = staging.stage(fun, checks.as_parameters("x0", x0), args).to_solve
@@ -52,7 +52,7 @@ def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]
             "jaxcgd takes no finite differences."
         ) from error.__cause__
     problem = jax.device_put(problem)
-    return HostObjective(
+    return Functions(
         lambda x: np.asarray(cache.call(_value, (), problem, x)),
         lambda x: jax.device_get(cache.call(_value_and_grad, (), problem, x)),
     )

@@ -11,7 +11,6 @@ from problems import slow
 import jaxcgd
 from jaxcgd import Status
 from jaxcgd._front import watching
-from jaxcgd._solve import pool
 from jaxcgd._tracing import cache
 
 

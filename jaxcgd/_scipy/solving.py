@@ -1,0 +1,68 @@
+"""The host loop on SciPy's terms: float64 NumPy arrays, and any code as the objective."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcgd._base.box import Box
+from jaxcgd._base.objective import Evaluation
+from jaxcgd._base.status import Status
+from jaxcgd._directions import cost
+from jaxcgd._front.bounds import as_region
+from jaxcgd._front.call import traced_method
+from jaxcgd._front.host_loop import HostLoop, HostObjective
+from jaxcgd._scipy.functions import Functions
+from jaxcgd._solve.options import Options
+from jaxcgd._solve.state import State
+from jaxcgd._tracing import staging
+
+PYTHON_COST = 200  # for each unknown: NumPy makes a pass for each operation, and x is copied
+
+
+def solve(
+    functions: Functions, x0: np.ndarray, options: Options, watch: Callable[[State], bool] | None
+) -> State:
+    """Iterate until done, or until ``watch`` returns True."""
+    with jax.enable_x64(True):
+        region = as_region(options.bounds, x0)
+
+    def for_caller(x: Any) -> np.ndarray:
+        # A bound that was rounded to float32 may lie just outside the caller's.
+        wide = np.asarray(x, np.float64)
+        return np.clip(wide, *region) if isinstance(region, Box) else wide
+
+    first = [functions.value_and_grad(for_caller(x0))]
+    dtype = np.float32 if all(a.dtype == np.float32 for a in first[0]) else np.float64
+
+    def evaluate(x: jax.Array) -> Evaluation:
+        value, grad = first.pop() if first else functions.value_and_grad(for_caller(x))
+        return Evaluation(value.astype(dtype), grad.astype(dtype))  # type: ignore[arg-type]
+
+    objective = HostObjective(
+        lambda x: functions.value(for_caller(x)).astype(dtype),
+        evaluate,
+        lambda: cost.HOST_CALL + PYTHON_COST * x0.size,
+        dtype,
+    )
+    x0 = x0.astype(dtype)
+    with jax.enable_x64(True):
+        precondition = options.preconditioner and staging.program_of(options.preconditioner, x0)
+        problem = staging.Problem(None, None, precondition, as_region(options.bounds, x0), False)
+        method = traced_method(options.method, x0)
+    options = options._replace(method=method, preconditioner=None, bounds=None)
+    loop = HostLoop(objective, problem, x0, options, 0, for_scipy=True)
+
+    def after(last: float) -> State:
+        loop.run(last)
+        state = loop.state()
+        return state._replace(x=for_caller(state.x))
+
+    state = after(0 if watch else math.inf)
+    while watch and int(state.status) == Status.RUNNING:
+        state = after(loop.nit + 1)
+        if watch(state) and int(state.status) == Status.RUNNING:
+            state = state._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
+    return state

@@ -1,0 +1,123 @@
+"""The whole solver as one machine, which asks for a point and is told its evaluation.
+
+It calls no objective, so the same machine runs inside one program, in a pool, and from Python.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import trees
+from jaxcgd._base.objective import Evaluation
+from jaxcgd._base.trees import Tree, select
+from jaxcgd._linesearch import machine as line_search
+from jaxcgd._linesearch.records import Search
+from jaxcgd._solve.iterate import Iterate
+from jaxcgd._solve.iteration import Iteration
+from jaxcgd._solve.survey import Probes, Survey
+from jaxcgd._xla.packed_loop import Packed, Packing
+
+
+class Wanted(enum.IntEnum):
+    """The evaluation that the machine waits for."""
+
+    NOTHING = 0  # the next search or survey is not open yet
+    TRIAL = 1
+    PROBE = 2
+    VALUE = 3  # alone
+
+
+class Work(NamedTuple):
+    """A solve between two evaluations."""
+
+    now: Iterate
+    wanted: jax.Array
+    point: Tree
+    search: Search
+    slope: jax.Array  # at the search's latest trial
+    probes: Any  # None if it makes no surveys
+
+
+class Machine:
+    """The steps of one solve. They take and give its ``Work`` packed."""
+
+    def __init__(self, iteration: Iteration, like: Iterate) -> None:
+        def parts(now: Iterate) -> Work:
+            probes = Survey.opened(iteration, now) if iteration.surveys else None
+            return Work(now, now.phase, now.x, iteration.begin(now)[0], now.fun, probes)
+
+        self._iteration = iteration
+        self._layout = jax.eval_shape(parts, like)
+        self.packing = Packing(self._layout, like.fun.dtype, by_part=True)
+
+    def started(self, now: Iterate) -> Packed:
+        """Before the first ``ask``."""
+        return self.packing.pack(Work(now, *trees.zeros_like(self._layout[1:])))
+
+    def ask(self, work: Packed) -> Packed:
+        """With the next point, and what is wanted there."""
+        steps = [self._ask_search, self._ask_survey][: 1 + self._iteration.surveys]
+        return self.packing.switch(lambda old: old.now.surveying, steps, work)
+
+    def tell(self, work: Packed, at: Evaluation) -> Packed:
+        """Take in that evaluation. If it ends a search or a survey, the iterate moves on."""
+        surveys, takes_values = self._iteration.surveys, self._iteration.takes_values
+        steps = [_unchanged, self._tell_search, self._tell_survey if surveys else _unchanged]
+        steps += [self._tell_value] * takes_values
+        work = self.packing.switch(lambda old: old.wanted, steps, work, at)
+        steps = [_unchanged, self._end_search, self._end_survey][: 2 + surveys]
+        return self.packing.switch(_ending, steps, work, at)
+
+    def _survey(self, now: Iterate, probes: Probes) -> Survey:
+        return Survey.of(self._iteration, now, probes.extent)
+
+    def _ask_search(self, old: Work) -> Work:
+        opens, wanted = old.wanted == Wanted.NOTHING, jnp.int32(Wanted.TRIAL)
+        search, by_value = self._iteration.begin(old.now)
+        if by_value is not None:
+            wanted = select(opens & by_value, int(Wanted.VALUE), wanted)
+        search = trees.where(opens, search, old.search)
+        point = self._iteration.ray(old.now).point(search)
+        return old._replace(wanted=wanted, point=point, search=search)
+
+    def _ask_survey(self, old: Work) -> Work:
+        opens = old.wanted == Wanted.NOTHING
+        probes = trees.where(opens, Survey.opened(self._iteration, old.now), old.probes)
+        point = self._survey(old.now, probes).point(probes)
+        return old._replace(wanted=jnp.int32(Wanted.PROBE), point=point, probes=probes)
+
+    def _tell_search(self, old: Work, at: Evaluation) -> Work:
+        ray, line = self._iteration.ray(old.now), self._iteration.line(old.now)
+        search, slope = ray.observe(self._iteration.rules, line, old.search, old.point, at)
+        return old._replace(search=search, slope=slope)
+
+    def _tell_survey(self, old: Work, at: Evaluation) -> Work:
+        survey = self._survey(old.now, old.probes)
+        return old._replace(probes=survey.observe(old.probes, old.point, at))
+
+    def _tell_value(self, old: Work, at: Evaluation) -> Work:
+        rules, line = self._iteration.rules, self._iteration.line(old.now)
+        value = at.fun.astype(line.value.dtype)
+        return old._replace(search=line_search.observe_probe(rules, line, old.search, value))
+
+    def _end_search(self, old: Work, at: Evaluation) -> Work:
+        now = self._iteration.finish(old.now, old.search, old.point, at, old.slope)
+        return old._replace(now=now, wanted=jnp.int32(Wanted.NOTHING))
+
+    def _end_survey(self, old: Work, at: Evaluation) -> Work:
+        now = self._survey(old.now, old.probes).closed(old.probes)
+        return old._replace(now=now, wanted=jnp.int32(Wanted.NOTHING))
+
+
+def _unchanged(old: Work, at: Evaluation) -> Work:
+    return old
+
+
+def _ending(work: Work) -> jax.Array:
+    """What was wanted, if that was the last of its search or its survey."""
+    ended = work.search.done
+    if work.probes is not None:
+        ended = select(work.wanted == Wanted.PROBE, work.probes.done, ended)
+    return select(ended, work.wanted, int(Wanted.NOTHING))
