@@ -116,10 +116,12 @@ class Findings(NamedTuple):
         zero, no = jnp.zeros_like(like), jnp.bool_(False)
         return cls(zero, zero, no, no, no)
 
-    @property
-    def stationary(self) -> jax.Array:
-        """Whether the slope here is small beside the slope at every probe."""
-        return (self.steepness <= TRACE) & ~self.fell
+    def stationary(self, retries: jax.Array) -> jax.Array:
+        """Whether the slope here is small beside the slope at every probe.
+
+        A slope that earlier checks saw, and that led to no fall, is likely to be noise.
+        """
+        return (self.steepness <= TRACE * (1 + retries).astype(self.promise.dtype)) & ~self.fell
 
     def including(self, line: Curvature) -> "Findings":
         """Unless that probe is made again."""
@@ -191,7 +193,7 @@ def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: Reading) 
     size, short = abs(old.value), kind == Kind.TOO_SHORT
     too_short = select(short, size, old.too_short)
     too_long = select(kind >= Kind.TOO_LONG, size, old.too_long)
-    bend, most = lax.max(abs(curvature), energy - abs(fall)), base.precision.point_eps**-0.5
+    bend, most = lax.max(abs(curvature), energy - abs(fall)), base.most_growth
     factor = lax.min(wanted / abs(fall), lax.sqrt(wanted / bend))
     factor = select(short, jnp.maximum(factor, 3), jnp.minimum(factor, 1 / 3))
     factor = lax.min(factor, select(reach < 1 / 2, jnp.minimum(1 / reach, most), most))

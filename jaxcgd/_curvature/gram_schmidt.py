@@ -30,6 +30,7 @@ class Basis(NamedTuple):
     stiffness: jax.Array  # about the roots of the Hessian's diagonal
     turns: jax.Array  # the greatest is probed next: 1 at first, less if put off, and 0 once taken
     place: jax.Array  # the first of them
+    sign: jax.Array  # that turns its column downhill; 0 until its first probe
     length: Length
     findings: Findings
 
@@ -56,14 +57,12 @@ class GramSchmidt(NamedTuple):
         columns = select(jnp.eye(x.size, dtype=bool), sizes[None, :], 0)
         zeros, turns = jnp.zeros_like(x), self._free.astype(x.dtype)
         length, findings = Length.first(jnp.ones_like(base.fun)), Findings.none(base.fun)
-        return Basis(columns, zeros, zeros, turns, _first(turns), length, findings)
+        return Basis(columns, zeros, zeros, turns, _first(turns), zeros[0], length, findings)
 
     def move(self, basis: Basis) -> Tree:
         """Downhill, where a plateau may end."""
-        column = lax.dynamic_index_in_dim(basis.columns, basis.place, 1, keepdims=False)
-        uphill = jnp.sum(column * self._flat(self.base.grad)) > 0
-        length = select(uphill, -basis.length.value, basis.length.value)
-        return flattening.unflatten(length * column, self.base.grad)
+        column, sign = self._current(basis)
+        return flattening.unflatten(sign * basis.length.value * column, self.base.grad)
 
     def observe(self, basis: Basis, probe: Probe) -> Basis:
         """Take in one probe."""
@@ -83,21 +82,25 @@ class GramSchmidt(NamedTuple):
 
         # A column that is far too short is put off, as by pivoting, so that flat ones come last.
         # Those are mixed, since a degenerate saddle falls only if several variables move.
+        growth = abs(length.value / basis.length.value)
         put_off = (kind == Kind.TOO_SHORT) & first_turn
-        put_off &= abs(length.value) > PUT_OFF * abs(basis.length.value)
-        waiting = (basis.turns > 0) & (basis.turns < 1)
-        excess = select(corrects, excess, 0) - select(put_off & waiting, jnp.full_like(s, 0.5), 0)
+        put_off &= (growth > PUT_OFF) & (growth < base.most_growth / 2)
+        # They weigh about alike, but not so exactly that they cancel.
+        growth = jnp.maximum(growth / PUT_OFF**2, 1) * (1 + basis.place % 3).astype(s.dtype)
+        later = (basis.place + 1).astype(s.dtype) / (s.size + 1)
+        waiting = select(basis.turns < 1, basis.turns, 0)
+        mixed = put_off & (waiting > 0) & (waiting == waiting.max())
+        excess = select(corrects, excess, 0) - mixed.astype(s.dtype) / growth
 
         # A flat column is eliminated too. If it is coupled to a later one, that turns concave.
         most, norming = directional.FAR / reading.reach, lax.rsqrt(line.pivot)
         shares = jnp.clip(-couplings / line.pivot, -most, most)
         shares = select(used & (kind != Kind.FELL) & (basis.turns > 0), shares, 0)
-        own = select(used, norming, select(put_off, 1, 1 / lax.abs(basis.length.value)))
+        own = select(used, norming, select(put_off, growth, 1 / basis.length.value))
         changed = used | corrects | (put_off & (reading.reach > 0))
         this = jnp.arange(s.size, dtype=jnp.int32) == basis.place
         s = select(used, s, s - jnp.dot(basis.columns, excess, precision="highest"))
         s, shares = stored((select(changed, s, 0), select(this & changed, own, shares)))
-        later = (basis.place + 1).astype(s.dtype) / (s.size + 1)
         turns = select(this & line.taken, 0, select(this & put_off, later, basis.turns))
         stiffer = lax.max(basis.stiffness, abs(y) * norming)
         return Basis(
@@ -106,6 +109,7 @@ class GramSchmidt(NamedTuple):
             stiffness=select(used & (kind == Kind.CURVED), stiffer, basis.stiffness),
             turns=turns,
             place=_first(turns),
+            sign=select(line.taken | put_off, 0, select(changed, 1, self._current(basis)[1])),
             length=trees.where(line.taken | put_off, Length.first(jnp.ones_like(own)), length),
             findings=basis.findings.including(line),
         )
@@ -115,6 +119,11 @@ class GramSchmidt(NamedTuple):
         energy = lax.max(self.real_fall, select(basis.findings.fell, basis.findings.promise, 0))
         taken = self._free & (basis.turns == 0)
         return basis.columns * select(taken, 1, lax.rsqrt(energy))[None, :]
+
+    def _current(self, basis: Basis) -> tuple[jax.Array, jax.Array]:
+        column = lax.dynamic_index_in_dim(basis.columns, basis.place, 1, keepdims=False)
+        uphill = jnp.sum(column * self._flat(self.base.grad)) > 0
+        return column, select(basis.sign == 0, 1 - 2 * uphill.astype(column.dtype), basis.sign)
 
     @property
     def _free(self) -> jax.Array:

@@ -28,7 +28,7 @@ from jaxcgd._solve.history import History, recorded, resized
 from jaxcgd._solve.iterate import Iterate, Origin, Phase, Records, Standing
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.stalling import Stalling, is_negligible
+from jaxcgd._solve.stalling import Stalling, is_negligible, is_rough
 from jaxcgd._solve.state import State
 from jaxcgd._solve.stopping import RETRIES, SEARCH_COST, Error, Stopping
 
@@ -138,13 +138,12 @@ class Iteration:
         if self.stopping.by_default:
             negligible = Error.at(now, self.precision).negligible
             any_step = now.standing.passed & (-heading.slope * heading.step < negligible)
-        # Where f's terms cancel, only its fall shows how large they are.
-        terms = self.precision.value_noise * abs(now.origin.fun - now.fun)
+            any_step &= ~is_rough(now, self.precision)
         return Line(
             value=now.fun,
             slope=heading.slope,
             rounding=now.rounding,
-            noise_limit=noise.LARGEST_SHARE * abs(now.fun) + terms,
+            noise_limit=noise.LARGEST_SHARE * abs(now.fun) + self._cancelled(now),
             budget=self.stopping.evaluations_left(now),
             exact=self.method.conjugate,
             any_step=any_step,
@@ -216,6 +215,10 @@ class Iteration:
             ripe |= fall <= self.precision.default_ftol**0.75 * (now.origin.fun - now.fun)
         return ripe & (fall <= Error.at(now, self.precision).negligible)
 
+    def _cancelled(self, now: Iterate) -> jax.Array:
+        """The most noise from terms of f that cancel. Only its fall shows how large they are."""
+        return self.precision.value_noise * abs(now.origin.fun - now.fun)
+
     def _measure(self, old: Iterate, search: Search, x: Tree, jac: Tree) -> GradientSizes:
         old_jac = self.free_gradient(old)
         if self.size <= sizes.NO_BRANCHES:
@@ -233,6 +236,12 @@ class Iteration:
     ) -> Iterate:
         """The new point and its counts. The rest is still the old one's."""
         fun = at.fun.astype(old.fun.dtype)
+        seen = noise.after_fall(noise.remembered(search), old.fun - fun)
+        if self.stopping.by_default:  # f may move in steps that hide what a check has promised
+            hidden = lax.min(
+                -noise.MARGIN * old.heading.slope * old.heading.step, self._cancelled(old)
+            )
+            seen = select(search.failed & (old.standing.retries > 0), lax.max(seen, hidden), seen)
         return old._replace(
             x=x,
             fun=fun,
@@ -243,7 +252,7 @@ class Iteration:
             njev=old.njev + search.trials - search.probes,
             norm=measured.norm,
             resolution=measured.resolution,
-            noise=noise.after_fall(noise.remembered(search), old.fun - fun),
+            noise=seen,
         )
 
     def _turned(

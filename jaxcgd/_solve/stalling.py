@@ -26,6 +26,14 @@ def is_negligible(line: Line, search: Search) -> jax.Array:
     return -line.slope * search.step <= NEGLIGIBLE * line.rounding
 
 
+def is_rough(now: Iterate, precision: Precision) -> jax.Array:
+    """Whether noise or the rounding of x could hide a fall that matters, in one step or probe.
+
+    A pass then says little, and only many steps can show that f falls no further.
+    """
+    return now.noise + NEGLIGIBLE * now.rounding > precision.real_share * abs(now.fun)
+
+
 class Stalling(NamedTuple):
     """The rules for one solve. ``tolerance`` is None unless the caller gave one."""
 
@@ -40,33 +48,48 @@ class Stalling(NamedTuple):
         among idle steps: those that are lost in rounding, and those that follow a check.
         """
         old, standing, lower = now.records, now.standing, now.fun < now.records.fun
-        is_idle, passed = is_negligible(line, search), jnp.bool_(False)
+        lost = is_negligible(line, search)
+        # A verdict is forgotten after a real fall.
+        standing = where(lower, Standing.clear(), standing)
+        is_idle = lost
         if self.tolerance is None:
-            standing = where(lower, Standing.clear(), standing)
-            passed = standing.passed
-            is_idle |= passed | (standing.retries > 0)
+            is_idle |= standing.passed | (standing.retries > 0)
         flatter = now.norm < old.norm * select(is_idle, CLEAR_RECORD, jnp.ones_like(now.norm))
-        if self.tolerance is None:
-            standing = where(flatter & ~passed, Standing.clear(), standing)
-        # A step through half the digits of x is no rounding error, even if f cannot show it.
-        moved = ~is_idle & (search.step * self.precision.point_eps**0.5 > now.resolution)
+        # By default, a creep by roundings is left to a check, which can see further.
+        gained = flatter | (lower & ~(lost & (self.tolerance is None)))
         records = Records(
             fun=jnp.minimum(now.fun, old.fun),
             norm=select(flatter, now.norm, old.norm),
-            nit=select(lower | flatter | moved, now.nit, old.nit),
-            idle=select(lower | flatter, 0, old.idle + is_idle.astype(jnp.int32)),
+            nit=select(lower | flatter, now.nit, old.nit),
+            idle=select(gained, 0, old.idle + is_idle.astype(jnp.int32)),
         )
-        patience = select(passed, 1, PATIENCE[0] + records.nit // PATIENCE[1])
-        overdue = now.nit >= 2 * records.nit + LONG_WAIT[0] + min(self.size, LONG_WAIT[1])
-        stalled = search.failed | overdue | (records.idle >= patience)
         if self.tolerance is not None:
-            patience += 3 * jnp.minimum(records.nit, NEAR) + min(self.size, NEAR)
-            near = old.norm <= NEAR * self.size**0.5 * self.tolerance
-            near &= ~overdue & (records.idle < patience) & (is_idle | ~search.failed)
-            unmoved = -line.slope * search.step < RETRY_SHARE**2 * line.rounding
-            perturbs, stalled = once((near & (search.failed | unmoved), stalled & ~near))
-            retries = select(stalled, standing.retries + 1, 0)
-            standing = Standing.clear()._replace(retries=retries, perturbs=perturbs)
+            return self._near_tolerance(now, records, line, search)
+        standing = where(flatter & ~standing.passed, Standing.clear(), standing)
+        patience = select(standing.passed & ~is_rough(now, self.precision), 1, _patience(records))
+        stalled = search.failed | self._overdue(now, records) | (records.idle >= patience)
+        return now._replace(records=records, standing=standing), stalled
+
+    def _overdue(self, now: Iterate, records: Records) -> jax.Array:
+        return now.nit >= 2 * records.nit + LONG_WAIT[0] + min(self.size, LONG_WAIT[1])
+
+    def _near_tolerance(
+        self, now: Iterate, records: Records, line: Line, search: Search
+    ) -> tuple[Iterate, jax.Array]:
+        """Close to a given tolerance it waits longer, and tries neighbouring points."""
+        lost = is_negligible(line, search)
+        # A step through half the digits of x is no rounding error, even if f cannot show it.
+        moved = ~lost & (search.step * self.precision.point_eps**0.5 > now.resolution)
+        records = records._replace(nit=select(moved, now.nit, records.nit))
+        overdue, patience = self._overdue(now, records), _patience(records)
+        stalled = search.failed | overdue | (records.idle >= patience)
+        patience += 3 * jnp.minimum(records.nit, NEAR) + min(self.size, NEAR)
+        near = now.records.norm <= NEAR * self.size**0.5 * self.tolerance
+        near &= ~overdue & (records.idle < patience) & (lost | ~search.failed)
+        unmoved = -line.slope * search.step < RETRY_SHARE**2 * line.rounding
+        perturbs, stalled = once((near & (search.failed | unmoved), stalled & ~near))
+        retries = select(stalled, now.standing.retries + 1, 0)
+        standing = Standing.clear()._replace(retries=retries, perturbs=perturbs)
         return now._replace(records=records, standing=standing), stalled
 
     def first_step(self, now: Iterate) -> jax.Array:
@@ -98,3 +121,7 @@ class Stalling(NamedTuple):
         )
         cases = [(ran_away, Status.UNBOUNDED), (failed, Status.LINE_SEARCH_FAILED)]
         return first_that_holds(cases, Status.PRECISION_LIMIT)
+
+
+def _patience(records: Records) -> jax.Array:
+    return PATIENCE[0] + records.nit // PATIENCE[1]

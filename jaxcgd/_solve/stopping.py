@@ -14,7 +14,7 @@ from jaxcgd._base.trees import select
 from jaxcgd._curvature.directional import ROUGHEST, Findings
 from jaxcgd._solve.iterate import Iterate, Phase, Records, Standing
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.stalling import NEGLIGIBLE
+from jaxcgd._solve.stalling import NEGLIGIBLE, is_rough
 
 MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
 SEARCH_COST = 2  # evaluations: a trial, and the way back from it
@@ -30,9 +30,10 @@ class Error(NamedTuple):
     @classmethod
     def at(cls, now: Iterate, precision: Precision) -> "Error":
         """From f, the noise that the searches have seen there, and a negligible change of x."""
-        size, underflow = abs(now.fun), precision.underflow
-        noise = lax.min(now.noise, ROUGHEST * size) + underflow
-        negligible = precision.default_ftol * size + noise + NEGLIGIBLE * now.rounding
+        size, by_x = abs(now.fun), NEGLIGIBLE * now.rounding
+        # A value of exactly 0 has cancelled, and says nothing of its own error.
+        noise = select(size > 0, lax.min(now.noise, ROUGHEST * size), by_x) + precision.underflow
+        negligible = precision.default_ftol * size + noise + by_x
         # If f has been lower before, the difference is noise too.
         above_record = jnp.maximum(now.fun - now.records.fun, 0)
         return cls(negligible, precision.real_share * size + 2 * noise + above_record)
@@ -122,9 +123,11 @@ class Stopping(NamedTuple):
         has learnt the whole Hessian, so one more evaluation doubles its digits.
         """
         error, stalled = Error.at(now, self.precision), _has_stalled(now)
-        passed, running = complete & found.stationary, now.status == Status.RUNNING
+        passed = complete & found.stationary(now.standing.retries)
+        running = now.status == Status.RUNNING
         small, least = max_grad <= self.tolerance(now), error.real_fall + error.negligible
-        success = passed & (found.promise <= select(running & polishes, now.rounding / 4, least))
+        tries_step = (running & polishes) | is_rough(now, self.precision)
+        success = passed & (found.promise <= select(tries_step, now.rounding / 4, least))
         success &= small | stalled | (found.promise <= 0)
 
         retries, some_flat = select(passed, 0, now.standing.retries + 1), passed & found.some_flat

@@ -12,6 +12,7 @@ from jax import lax
 from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.reductions import reduced
+from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._curvature.base_point import BasePoint, Probe
 from jaxcgd._curvature.equilibration import Equilibration, Units
@@ -28,8 +29,9 @@ from jaxcgd._solve.stopping import Error
 # Probes for the units, once their energies are even: one for so many iterations, within a range.
 # CG cannot mend a rough scale. A tiny problem takes one: it learns its whole matrix in fewer steps.
 CG_PROBES, OTHER_PROBES = (16, 12, 64), 8
-# Likewise the directions of a large problem's check. The last is for a start without a gradient.
-EFFORT = 8, 8, 50, 2000
+# Likewise the directions of a large problem's check. After a stall it takes more, since probes are
+# clear of the rounding that stops the steps. A start without a gradient takes the most.
+EFFORTS = (8, 8, 50), (2, 8, 2000)
 
 
 class Probes(NamedTuple):
@@ -78,13 +80,13 @@ class Survey(NamedTuple):
         energy, error = base.share**2 * size_of_f, Error.at(now, precision)
         even_probes: Any = 1 if iteration.size <= sizes.ALWAYS_SCALED else OTHER_PROBES
         if iteration.method.conjugate:
-            even_probes = jnp.clip(now.nit // CG_PROBES[0], *CG_PROBES[1:])
+            even_probes = _paced(now, CG_PROBES)
         test: GramSchmidt | Krylov | None = None
         if iteration.stopping.by_default and iteration.size <= sizes.WHOLE_HESSIAN:
             test = GramSchmidt(base, error.real_fall, base.held(error.negligible))
         elif iteration.stopping.by_default:
-            effort = jnp.clip(now.nit // EFFORT[0], *EFFORT[1:3])
-            effort = select((now.nit == 0) & (now.norm == 0), EFFORT[3], effort)
+            effort = select(now.status == Status.RUNNING, *(_paced(now, e) for e in EFFORTS))
+            effort = select((now.nit == 0) & (now.norm == 0), EFFORTS[1][2], effort)
             test = Krylov(base, error.real_fall, base.held(error.negligible), effort)
             energy = select(checks, test.energy, energy)
             even_probes = select(checks, OTHER_PROBES, jnp.int32(even_probes))
@@ -183,6 +185,10 @@ class Survey(NamedTuple):
         trusted, differs = iteration.method.review(now.heading, as_scale(found))
         lengths = trees.where(trusted | ~routine, found, plain)
         return found, lengths, select(routine, differs, measured | self._checks)
+
+
+def _paced(now: Iterate, pace: tuple[int, int, int]) -> jax.Array:
+    return jnp.clip(lax.div(now.nit, jnp.int32(pace[0])), *pace[1:])
 
 
 def _first_positive(first: jax.Array, second: jax.Array) -> jax.Array:

@@ -56,22 +56,31 @@ def test_a_logistic_regression_on_raw_columns_gets_every_coefficient():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "most"), [("three peaks", 0.03), ("mixture", 0.01), ("dose response", 0.02)]
+    ("name", "places", "most"),
+    [
+        ("three peaks", np.arange(10) % 3 == 1, 0.02),
+        ("mixture", np.arange(5) < 2, 0.01),
+        ("dose response", False, 0.02),
+    ],
 )
-def test_few_successes_from_rough_starts_can_be_bettered(name, most):
-    """A component may die, and leave a plateau whose end only float64 can find."""
+def test_few_successes_from_rough_starts_can_be_bettered(name, places, most):
+    """Only the places start right. A component may die, and leave a plateau."""
     from benchmarks.judge import Judge
     from benchmarks.scoreboard import draws
     from benchmarks.zoo.families import TUNING
 
     family = TUNING[name]
-    fits = [(draw, x) for kind, draw, x in draws(name, family, 100, seed=1) if not kind["tiny"]]
+    every = draws(name, family, 200, seed=1)
+    fits = [(draw, x) for kind, draw, x in every if kind["rough"] and not kind["tiny"]]
     data = jax.tree.map(lambda *rows: np.stack(rows), *(draw.data for draw, _ in fits))
-    result = each(family.objective, np.stack([x for _, x in fits]), data, "float32")
+    starts = np.stack([np.where(places, draw.truth, x) for draw, x in fits])
+    result = each(family.objective, starts, data, "float32")
     judge, free, false = Judge(family.objective), np.full(family.positive.size, -np.inf), 0
     for (draw, _), x, success in zip(fits, result.x, result.success, strict=True):
-        false += success and judge.gain(x, draw.data, free, draw.noise**2) > draw.noise**2
-    assert result.success.mean() > 0.9 and false <= most * len(fits)
+        misfit = judge.value(x, draw.data) / len(draw.data[0]) if family.squares else 0
+        one = max(draw.noise**2, misfit)  # in chi-squared
+        false += success and judge.gain(x, draw.data, free, one) > one
+    assert false <= most * len(fits) and result.success.mean() > 0.9
 
 
 def test_the_message_tells_of_a_variable_that_the_data_leave_free():
