@@ -25,7 +25,7 @@ from jaxcgd._directions.conjugate import ConjugateGradient, ConjugateMemory
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
 
-AGREEMENT = 0.5  # two estimates of log S differ by less than this share of its spread
+AGREEMENT = 0.25  # two estimates of log S differ by less than this share of its spread
 SAME = 0.3  # a smaller change in log S is not worth a restart
 LEAST_SPREAD = 0.1  # a smaller one is not worth the passes that scaling costs
 

@@ -3,6 +3,7 @@
 Like the line search it calls no objective: it asks for points, and is told their gradients.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jaxcgd._solve.history import recounted
 from jaxcgd._solve.iterate import Iterate, Phase
 from jaxcgd._solve.iteration import Iteration, working_norm
 from jaxcgd._solve.stopping import Error
+from jaxcgd._xla.fusion import apart
 
 # Probes for the units, once their energies are even: one for so many iterations, within a range.
 # CG cannot mend a rough scale. A tiny problem takes one: it learns its whole matrix in fewer steps.
@@ -182,7 +184,8 @@ class Survey(NamedTuple):
         if not isinstance(iteration.method, ScaledConjugateGradient):
             return found, found, measured | self._checks
         routine = now.phase == Phase.REVIEW_UNITS
-        trusted, differs = iteration.method.review(now.heading, as_scale(found))
+        review = functools.partial(iteration.method.review, now.heading)
+        trusted, differs = apart(iteration.size, routine, lambda: review(as_scale(found)))
         lengths = trees.where(trusted | ~routine, found, plain)
         return found, lengths, select(routine, differs, measured | self._checks)
 

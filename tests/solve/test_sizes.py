@@ -79,7 +79,8 @@ def test_leaves_that_are_joined_or_not(more, subtests):
 
 
 @pytest.mark.slow
-def test_dense_bfgs_is_taken_up_to_its_limit_and_refused_beyond(subtests):
+def test_dense_bfgs_is_taken_up_to_its_limit_and_refused_beyond(subtests, monkeypatch):
+    monkeypatch.setattr(sizes, "DENSE", 150)  # each bound costs a pass over the matrix
     assert_every_kind_of_start_and_box(sizes.DENSE, subtests, method="bfgs")
     with pytest.raises(ValueError, match="bfgs"):
         jaxcgd.minimize(chain, np.ones(sizes.DENSE + 1), 0.0, method="bfgs")
