@@ -1,7 +1,7 @@
 """The whole Hessian of a small problem, as a basis of conjugate directions.
 
 Each variable has a column. It is probed in its turn, and the later ones are made conjugate to it:
-this is Gram and Schmidt's process, or a Cholesky factorisation whose pivots are measured one by one.
+this is Gram and Schmidt's process, or a Cholesky factorisation whose pivots are measured singly.
 So a column moves its own variable, and the earlier ones follow to keep f least. A valley or a
 saddle then lies along one column, which is probed at a length of its own.
 """

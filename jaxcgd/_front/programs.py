@@ -12,7 +12,7 @@ from jaxcgd._base.objective import Objective
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import cost
 from jaxcgd._front import preparing
-from jaxcgd._solve import loops, resuming
+from jaxcgd._solve import loops, pool, resuming
 from jaxcgd._solve.iterate import Iterate
 from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.options import Options
@@ -21,6 +21,8 @@ from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.members import Batch, with_batching_rule
+
+Single = Callable[[list[Any]], State]  # one member, from its arrays
 
 SHARES = 20  # a batch with a progress bar is solved in so many parts
 # Ten times what the flat loop adds to an evaluation: so much, and so much more for each unknown.
@@ -41,7 +43,22 @@ def solution(history_rows: int, _: bool, *inputs: Any) -> State:
         task = _Task.of(*inputs)
         return task.solved(task.begun(history_rows), None)
 
-    return _for_batches(single, Batch.each, inputs)
+    def parts(form: cache.Form, arrays: list[Any]) -> pool.Parts:
+        task = _Task.of(*form.join(arrays))
+        return pool.Parts(task.iteration, task.objective, lambda: task.begun(history_rows))
+
+    def several(batch: Batch, single: Single, form: cache.Form) -> State:
+        width = pool.width_for(batch, functools.partial(parts, form))
+        if not width:
+            return batch.in_turn(single) if batch.takes_turns else batch.side_by_side(single)
+
+        def pooled(own: Batch) -> State:
+            ends = pool.solve(own, functools.partial(parts, form), width)
+            return own.unflattened(jax.vmap(preparing.returned)(ends))
+
+        return batch.by_device(pooled)
+
+    return _for_batches(single, several, inputs)
 
 
 def advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:
@@ -53,16 +70,15 @@ def advance(problem: Problem, state: State, options: Options, iterations: Any) -
 
 def advance_in_any_order(*inputs: Any) -> State:
     """As ``advance``, except that a batch finishes its next few members."""
-    *_, form = cache.split(inputs)
 
-    def next_members(batch: Batch, single: Callable[[list[Any]], State]) -> State:
+    def next_members(batch: Batch, single: Single, form: cache.Form) -> State:
         if not batch.takes_turns:
             return batch.side_by_side(single)
         waiting = batch.side_by_side(lambda own: ~form.join(own)[1].done)
         places = jnp.cumsum(waiting.ravel(), dtype=jnp.int32).reshape(batch.shape)
         iterations = jnp.where(places <= -(-batch.size // SHARES), jnp.int32(2**30), 0)
         axes = [*batch.axes[:-1], tuple(range(len(batch.shape)))]
-        return Batch([*batch.leaves[:-1], iterations], batch.shape, axes).each(single)
+        return Batch([*batch.leaves[:-1], iterations], batch.shape, axes).in_turn(single)
 
     return _for_batches(advance, next_members, inputs)
 
@@ -70,13 +86,13 @@ def advance_in_any_order(*inputs: Any) -> State:
 def _for_batches(
     function: Callable[..., State], several: Callable[..., State], inputs: tuple[Any, ...]
 ) -> State:
-    """``function(*inputs)``. Under ``vmap``, ``several`` gets the batch and that function."""
+    """``function(*inputs)``. Under ``vmap``, ``several`` gets the batch and that."""
     # Taking turns would reorder effects, and hide the name of vmap's axis.
     if any(program.code.has_effects for program in cache.programs_in(inputs)):
         return function(*inputs)
     arrays, form = cache.split(inputs)
     single = jax.jit(lambda arrays: function(*form.join(arrays)), inline=True)  # traced once
-    return with_batching_rule(single, lambda batch: several(batch, single))(arrays)
+    return with_batching_rule(single, lambda batch: several(batch, single, form))(arrays)
 
 
 class _Task(NamedTuple):

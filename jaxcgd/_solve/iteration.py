@@ -287,7 +287,7 @@ class Iteration:
     def _concluded(
         self, old: Iterate, new: Iterate, search: Search, measured: GradientSizes
     ) -> Iterate:
-        """Record and judge. The very first evaluation also gives the sizes of things, or a fault."""
+        """Record and judge. The first evaluation also gives the sizes of things, or a fault."""
         starts, step = old.phase == Phase.START, self.first_step
         if step is None:
             step = machine.step_without_history(

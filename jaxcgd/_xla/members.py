@@ -87,31 +87,25 @@ class Batch(NamedTuple):
         ]
 
     @property
+    def on_cpu(self) -> bool:
+        """By the default device, so that the way for another kind is never traced."""
+        return jax.default_backend() == "cpu"
+
+    @property
     def takes_turns(self) -> bool:
-        """Whether ``each`` has the members take turns. Only the default device's way is traced."""
-        return self.can_be_split and self.size > self.devices and jax.default_backend() == "cpu"
+        """Whether its members are better off one after another."""
+        return self.on_cpu and self.can_be_split and self.devices == 1 and self.size > 0
 
-    def each(self, function: Callable[[list[Any]], T]) -> T:
-        """``function`` of every member: in turn on a CPU, and side by side on an accelerator."""
-
-        def in_turn(own: Batch) -> T:
-            members = jnp.arange(own.size, dtype=jnp.int32)
-            return own.unflattened(lax.map(lambda k: function(own.take(k)), members))
-
-        return self.by_device(in_turn) if self.takes_turns else self.side_by_side(function)
+    def in_turn(self, function: Callable[[list[Any]], T]) -> T:
+        """``function`` of every member, in a loop."""
+        members = jnp.arange(self.size, dtype=jnp.int32)
+        return self.unflattened(lax.map(lambda k: function(self.take(k)), members))
 
     def side_by_side(self, function: Callable[[list[Any]], Any]) -> Any:
         """``function`` of every member, by plain ``vmap``."""
         for axis in reversed(range(len(self.shape))):
             function = jax.vmap(function, ([0 if axis in a else None for a in self.axes],))
         return function(self.leaves)
-
-
-def indices(flags: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Where ``flags`` hold, padded with zeros, and how often. ``nonzero`` is slow to compile."""
-    counts, everyone = jnp.cumsum(flags, dtype=jnp.int32), jnp.arange(flags.size, dtype=jnp.int32)
-    places = jnp.where(flags, counts - 1, flags.size)
-    return with_rows(jnp.zeros_like(counts), places, everyone), counts[-1]
 
 
 def rows(tree: T, index: Any) -> T:

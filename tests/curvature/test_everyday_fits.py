@@ -10,7 +10,6 @@ from problems import slow
 import jaxcgd
 from jaxcgd import Status
 
-
 DEAD_PEAKS = pytest.mark.xfail(reason="a fifth end on a plateau, as a spike or far off the data")
 
 

@@ -1,4 +1,4 @@
-"""A large batch runs in pools, and each member gets what it would get alone."""
+"""In turn, in pools or side by side, each member of a batch gets what it would get alone."""
 
 import re
 
@@ -11,7 +11,8 @@ from problems import slow
 import jaxcgd
 from jaxcgd import Status
 from jaxcgd._front import watching
-from jaxcgd._tracing import cache
+from jaxcgd._solve import pool
+from jaxcgd._xla.members import Batch
 
 
 def bowl(x, centre):
@@ -26,15 +27,28 @@ def inputs(members, n):
     return starts, centres, random.choice([0, 3, 500, 500], members)
 
 
+@pytest.fixture
+def way(request, monkeypatch):
+    """Small batches take turns, unless a test asks for another way."""
+    if request.param == "pools":
+        monkeypatch.setattr(pool, "MANY", 0)
+    if request.param == "side by side":
+        monkeypatch.setattr(Batch, "on_cpu", False)
+    return request.param
+
+
 @pytest.mark.parametrize(
-    ("method", "n", "members"),
+    ("way", "method", "n", "members"),
     [
-        ("auto", 3, pool.CPU.widest + 1),
-        *slow(("auto", 3, 2 * pool.CPU.widest - 1), ("auto", 3, 65), ("auto", 150, 100)),
-        *slow(("lbfgs", 4, 300), ("bfgs", 90, 70)),
+        ("in turn", "auto", 3, 70),
+        ("pools", "auto", 3, 257),
+        *slow(("pools", "auto", 3, 65), ("in turn", "auto", 150, 100), ("pools", "lbfgs", 4, 511)),
+        *slow(("pools", "bfgs", 60, 70), ("side by side", "auto", 3, 70)),
+        *slow(("side by side", "cg", 30, 70)),
     ],
+    indirect=["way"],
 )
-def test_each_member_gets_what_it_would_get_alone_in_any_order(method, n, members):
+def test_each_member_gets_what_it_would_get_alone_in_any_order(way, method, n, members):
     def solve(x0, centre, maxiter):
         options = {"method": method, "maxiter": maxiter, "has_aux": True, "history": 3}
         result = jaxcgd.minimize(bowl, x0, centre, gtol=1e-5, **options)
@@ -51,7 +65,21 @@ def test_each_member_gets_what_it_would_get_alone_in_any_order(method, n, member
 
 
 @pytest.mark.slow
-def test_nested_batches_of_a_differentiated_solve():
+@pytest.mark.parametrize("way", ["in turn", "pools", "side by side"], indirect=True)
+def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
+    def wells(x, depth):
+        return jnp.sum((x * x - depth) ** 2) + 1
+
+    depths, starts = np.linspace(0.5, 3, 300), np.outer(np.arange(300) % 3, [1.0, 0, 0.5])
+    solve = jax.jit(jax.vmap(lambda *a: jaxcgd.minimize(wells, *a))).lower(starts, depths)
+    result = solve.compile()(starts, depths)
+    assert result.success.all() and ("stablehlo.scatter" in solve.as_text()) == (way == "pools")
+    np.testing.assert_allclose(result.x**2, np.outer(depths, [1, 1, 1]), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["in turn", "pools"], indirect=True)
+def test_nested_batches_of_a_differentiated_solve(way):
     def minimiser(a, b):
         return jaxcgd.minimize(lambda x: jnp.cosh(x - a * b), 0.0, method="cg").x
 
@@ -77,28 +105,28 @@ def test_a_batch_exports_with_a_symbolic_size_and_for_accelerators():
     symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
     np.testing.assert_allclose(jax.export.export(solve)(symbolic).call(jnp.ones(3)), 1, atol=1e-6)
     for platform in ["cpu", "cuda", "tpu"]:
-        for members in [100_000, 2 * pool.ACCELERATOR.widest]:
-            exported = jax.export.export(solve, platforms=[platform])(jnp.ones(members))
-            pooled = platform == "cpu" or members > pool.ACCELERATOR.widest
-            assert ("stablehlo.scatter" in exported.mlir_module()) == pooled
+        assert jax.export.export(solve, platforms=[platform])(jnp.ones(100)).platforms == (
+            platform,
+        )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("widest", [100, pool.ACCELERATOR.widest])
-def test_an_accelerator_s_pools_give_the_same_answers(monkeypatch, widest):
-    monkeypatch.setattr(pool, "CPU", pool.ACCELERATOR._replace(widest=widest))
-    monkeypatch.setattr(cache, "_entries", {})
+def test_a_pool_serves_members_that_share_much_data():
+    random = np.random.default_rng(0)
+    features, seen = random.normal(size=(40_000, 5)), random.normal(size=40_000)
+    penalties = np.geomspace(1, 1e5, 300)
 
-    def solve(x0, centre, maxiter):
-        result = jaxcgd.minimize(bowl, x0, centre, gtol=1e-5, maxiter=maxiter, has_aux=True)
-        return result.x, result.nfev
+    def ridge(penalty, features, seen):
+        def misfit(w):
+            return jnp.sum((features @ w - seen) ** 2) + penalty * w @ w
 
-    given = inputs(250, 3)
-    alone = jax.lax.map(lambda row: solve(*row), given)
-    compiled = jax.jit(jax.vmap(solve)).lower(*given).compile()
-    assert ("f64[100,3,3]" in compiled.as_text()) == (widest == 100)
-    for found, expected in zip(compiled(*given), alone, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-6)
+        return jaxcgd.minimize(misfit, np.zeros(5))
+
+    solve = jax.jit(jax.vmap(ridge, (0, None, None))).lower(penalties, features, seen)
+    result = solve.compile()(penalties, features, seen)
+    matrices = features.T @ features + penalties[:, None, None] * np.eye(5)
+    assert result.success.all() and "stablehlo.scatter" in solve.as_text()
+    np.testing.assert_allclose(result.x, np.linalg.solve(matrices, seen @ features), atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -148,13 +176,14 @@ def test_a_progress_bar_counts_the_members(transform, members, options, capfd, m
     centres = jnp.linspace(-5, 5, members)
     found = jax.block_until_ready(transform(jax.vmap(lambda c: solve(c, True)))(centres))
     assert f"{members}/{members} [" in capfd.readouterr().err
-    assert shown == [344, 88, 0] if members == 600 else shown[0] > shown[-1] == 0
+    assert shown == list(range(570, -1, -30)) if members == 600 else shown[0] > shown[-1] == 0
     for ours, alone in zip(found, jax.lax.map(lambda c: solve(c, False), centres), strict=True):
         np.testing.assert_allclose(ours, alone, atol=1e-6)
 
 
 @pytest.mark.slow
-def test_each_device_of_a_shard_map_runs_its_own_pool():
+@pytest.mark.parametrize("way", ["in turn", "pools"], indirect=True)
+def test_each_device_of_a_shard_map_runs_its_own_members(way):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     solve = jax.vmap(lambda c: jaxcgd.minimize(lambda x: jnp.cosh(x - c), 0.0).x)
     centres = np.linspace(-2, 2, 400)
