@@ -60,7 +60,8 @@ class HostLoop:
         for_scipy: bool = False,
     ) -> None:
         """Without ``history_rows``, it goes on from a state as that stands."""
-        self._objective, self._for_scipy = objective, for_scipy
+        self._objective = objective
+        self._solving: Any = _in_float64 if for_scipy else contextlib.nullcontext
         problem = dataclasses.replace(problem, fun=None, value_and_grad=None, has_aux=False)
         with self._solving():
             x, region = cache.call(_placed, (), problem, point_of(start))
@@ -91,39 +92,32 @@ class HostLoop:
         """Until done or iteration ``last``, or the iteration that passes so many evaluations."""
         wanted, phase, nit = self._news
         objective, at, aux = self._objective, self._at, self._aux
-        while phase != Phase.DONE and (phase != Phase.SEARCH or nit < last):
-            if wanted == Wanted.VALUE:
-                at = Evaluation(objective.value(self._point), at.jac)
-            elif wanted != Wanted.NOTHING and phase != Phase.START:
-                fun, jac, aux = objective.evaluate(self._point)
-                at = Evaluation(fun, jac)
-            self.evaluations += 1
-            if self.evaluations >= evaluations:
-                last = min(last, nit + 1)
-            with self._solving() if self._for_scipy else _AS_SET:
-                self._work, self._point, news = self._step(self._work, at)
-            wanted, phase, new_nit = self._news = np.asarray(news).tolist()
-            if new_nit != nit:
-                self._aux, nit = aux, new_nit
+        with jax.transfer_guard_device_to_host("allow"):
+            while phase != Phase.DONE and (phase != Phase.SEARCH or nit < last):
+                if wanted == Wanted.VALUE:
+                    at = Evaluation(objective.value(self._point), at.jac)
+                elif wanted != Wanted.NOTHING and phase != Phase.START:
+                    fun, jac, aux = objective.evaluate(self._point)
+                    at = Evaluation(fun, jac)
+                self.evaluations += 1
+                if self.evaluations >= evaluations:
+                    last = min(last, nit + 1)
+                with self._solving():
+                    self._work, self._point, news = self._step(self._work, at)
+                wanted, phase, new_nit = self._news = np.asarray(news).tolist()
+                if new_nit != nit:
+                    self._aux, nit = aux, new_nit
 
     def state(self) -> State:
         """Where the solve stands."""
-        with self._solving() if self._for_scipy else _AS_SET:
+        with self._solving():
             return self._store(self._work)._replace(aux=self._aux)
-
-    @contextlib.contextmanager
-    def _solving(self) -> Iterator[None]:
-        with unchecked(), jax.enable_x64(self._for_scipy or jax.enable_x64.value):
-            yield
-
-
-_AS_SET = contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def unchecked() -> Iterator[None]:
-    """A search holds NaN by design, and Python must read what the machine wants."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard_device_to_host("allow"):
+def _in_float64() -> Iterator[None]:
+    """These settings end before the caller's code runs. A search holds NaN by design."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 

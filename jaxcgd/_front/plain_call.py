@@ -14,7 +14,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import cost
 from jaxcgd._front import preparing, programs
-from jaxcgd._front.host_loop import HostLoop, HostObjective, unchecked
+from jaxcgd._front.host_loop import HostLoop, HostObjective
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, point_of
 from jaxcgd._tracing import cache
@@ -35,6 +35,7 @@ def is_plain(problem: Problem, start: Tree | State, options: Options) -> bool:
         not any(isinstance(a, jax.core.Tracer) or a.sharding.num_devices > 1 for a in arrays)
         and jax.sharding.get_abstract_mesh().empty
         and trees.size(point_of(start)) <= sizes.HOST_LOOP
+        and not (jax.debug_nans.value or jax.debug_infs.value)  # a search may well meet NaN
         and not inside_jit()
     )
 
@@ -53,8 +54,7 @@ class PlainSolve:
         self._problem, self._options = problem, options
         self._objective = _compiled(problem)
         self._joined: State | None = None
-        with unchecked():
-            self._loop = HostLoop(self._objective, problem, start, options, history_rows)
+        self._loop = HostLoop(self._objective, problem, start, options, history_rows)
 
     def advance(self, iterations: float = math.inf, may_change_over: bool = True) -> State:
         """The state after up to so many more iterations."""
@@ -62,8 +62,7 @@ class PlainSolve:
         last = iterations + (loop.nit if state is None else int(state.nit))
         if state is None:
             limit = CHANGE_OVER if may_change_over and self._objective.cost() < CHEAP else math.inf
-            with unchecked():
-                loop.run(last, limit)
+            loop.run(last, limit)
             state = loop.state()
             if loop.evaluations < limit:
                 return state

@@ -57,10 +57,16 @@ class Stalling(NamedTuple):
         flatter = now.norm < old.norm * select(is_idle, CLEAR_RECORD, jnp.ones_like(now.norm))
         # By default, a creep by roundings is left to a check, which can see further.
         gained = flatter | (lower & ~(lost & (self.tolerance is None)))
+        # A step through half the digits of x is no rounding error, even if f cannot show it.
+        moved = ~is_idle & (search.step * self.precision.point_eps**0.5 > now.resolution)
+        if self.tolerance is None:  # but if f jitters, noise in the gradient may be all there is
+            moved &= abs(now.fun - line.value) <= NEGLIGIBLE * self.precision.value_eps * abs(
+                now.fun
+            )
         records = Records(
             fun=jnp.minimum(now.fun, old.fun),
             norm=select(flatter, now.norm, old.norm),
-            nit=select(lower | flatter, now.nit, old.nit),
+            nit=select(lower | flatter | moved, now.nit, old.nit),
             idle=select(gained, 0, old.idle + is_idle.astype(jnp.int32)),
         )
         if self.tolerance is not None:
@@ -78,9 +84,6 @@ class Stalling(NamedTuple):
     ) -> tuple[Iterate, jax.Array]:
         """Close to a given tolerance it waits longer, and tries neighbouring points."""
         lost = is_negligible(line, search)
-        # A step through half the digits of x is no rounding error, even if f cannot show it.
-        moved = ~lost & (search.step * self.precision.point_eps**0.5 > now.resolution)
-        records = records._replace(nit=select(moved, now.nit, records.nit))
         overdue, patience = self._overdue(now, records), _patience(records)
         stalled = search.failed | overdue | (records.idle >= patience)
         patience += 3 * jnp.minimum(records.nit, NEAR) + min(self.size, NEAR)
