@@ -13,11 +13,13 @@ import jax
 
 try:
     from benchmarks import (
+        batch_costs,
         batches,
         boxes,
         certified,
         chart,
         cutest,
+        exploring,
         first_call,
         models,
         paper,
@@ -50,17 +52,19 @@ EXPERIMENTS = {
     "accuracy": paper.accuracy,
     "large": paper.large,
     "batch": batches.batch,
+    "batch-costs": batch_costs.costs,
+    "cores": batch_costs.cores,
     "errors": batches.errors,
     "growth": batches.growth,
     "boxes": boxes.speed,
     "single": small.single,
     "chart": chart.speed,
-    "call": small.call,
+    "explore": exploring.explore,
+    "long": exploring.long_solve,
     "stencil": scale.stencil,
     "first-call": first_call.first_call,
     "first-step": first_call.first_step,
     "first-batch": first_call.first_batch,
-    "kernels": first_call.kernels,
     "collectives": scale.collectives,
     "pinn": pinn.full_batch,
     "broyden": pinn.against_broyden,
@@ -105,7 +109,7 @@ def main() -> None:
         action="append",
         choices=solvers.NAMES,
         metavar="NAME",
-        help="in the CUTEst experiments, units and models, run this solver only; may be repeated",
+        help="in CUTEst, units, models and explore, run this solver only; may be repeated",
     )
     parser.add_argument(
         "--release", metavar="REVISION", help="measure the package of this git revision instead"

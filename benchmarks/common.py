@@ -1,6 +1,10 @@
 """Timing, progress and tables, for all experiments."""
 
 import dataclasses
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -67,6 +71,13 @@ def side_by_side(
         if turn >= 2 * (seconds > 0.5) and time.perf_counter() > deadline:
             break
     return best
+
+
+def in_new_process(module: str, *arguments: str, **variables: str) -> Any:
+    """What that module prints as JSON, in a process with no compilation cache."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
+    command, root = [sys.executable, "-m", module, *arguments], Path(__file__).parents[1]
+    return json.loads(subprocess.check_output(command, env=environment | variables, cwd=root))
 
 
 def checker(

@@ -1,14 +1,10 @@
-"""The wait for a first answer, each in a new process, and the size of the program behind it."""
+"""The wait for a first answer, each in a new process."""
 
 import functools
 import json
-import os
-import re
-import subprocess
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +14,7 @@ import optax
 
 import jaxcgd
 from benchmarks import solvers
-from benchmarks.common import Run, geometric_mean, table
+from benchmarks.common import Run, geometric_mean, in_new_process, table
 from benchmarks.store import Row
 from benchmarks.zoo.work import WORK, Work, curve_fit, decay_residuals
 
@@ -83,12 +79,9 @@ def _here(kind: str, name: str, solver: str) -> Row:
 
 def _anew(kind: str, name: str, names: list[str], repeats: int) -> list[Row]:
     """The solvers take turns, and each one's best time counts."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
     found: dict[str, list[Row]] = {solver: [] for solver in names}
     for solver in names * repeats:
-        command = [sys.executable, "-m", "benchmarks.first_call", kind, name, solver]
-        output = subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[1])
-        found[solver].append(json.loads(output))
+        found[solver].append(in_new_process(__name__, kind, name, solver))
     return [
         {"solver": solver, **{key: min(row[key] for row in rows) for key in rows[0]}}
         for solver, rows in found.items()
@@ -130,36 +123,6 @@ def first_batch(run: Run) -> str:
         for size, rows in found.items()
     ]
     return table(["fits", *BATCH_SOLVERS], lines)
-
-
-def _program_size(text: str, flat: bool) -> tuple[int, int, int]:
-    """An evaluation is one pass of our flat loop, or a peer's iteration with one trial in it."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
-
-    def kernels(body: str) -> int:
-        return len(re.findall(r" (?:fusion|dot|copy|custom-call)\(", body))
-
-    def with_callees(body: str) -> tuple[int, int]:
-        """Each loop inside is counted for one pass, and each conditional with all its branches."""
-        called = re.findall(r"%([\w.\-]+)", " ".join(re.findall(r"(?:body|condition)=\S+", body)))
-        called += re.findall(r"%([\w.\-]+)", " ".join(re.findall(r"computations=\{.*?\}", body)))
-        inner = [with_callees(bodies[name]) for name in called]
-        tests = 2 * body.count(" while(") + body.count(" conditional(")
-        return kernels(body) + sum(k for k, _ in inner), tests + sum(t for _, t in inner)
-
-    loops = [bodies[name] for name in re.findall(r"body=%([\w.\-]+)", text)]
-    count, tests = max(with_callees(body) for body in loops if not (flat and " while(" in body))
-    return kernels(text), count, tests + 1
-
-
-def kernels(run: Run) -> str:
-    """The compiled curve fit: all its kernels, and the kernels and loop tests of one evaluation."""
-    work, lines = curve_fit(), []
-    with jax.enable_x64(False):
-        for solver in ["auto", REFERENCE, "optimistix L-BFGS", "optimistix BFGS"]:
-            text = _solve(work, solver, 100).lower(work.x0, work.data).compile().as_text()
-            lines.append([solver, *_program_size(text, flat=solver == "auto")])
-    return table(["solver", "kernels", "for an evaluation", "loop tests and branches"], lines)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Small problems: one under jit, and one without jit."""
+"""One small problem under jit."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxcgd
 from benchmarks import solvers
 from benchmarks.common import Run, checker, rosenbrock, side_by_side, table
 from benchmarks.store import Row
@@ -56,22 +55,3 @@ def single(run: Run) -> str:
         ]
         lines.append([case, 1e6 * ours["seconds"] if ours["solved"] else "F", *ratios])
     return table(["problem", "auto, µs", *SINGLE_PEERS], lines)
-
-
-def _time_call() -> list[Row]:
-    x0, jitted_objective = jnp.array([-1.2, 1.0]), jax.jit(rosenbrock)
-    jitted_solve = jax.jit(lambda x: jaxcgd.minimize(rosenbrock, x).x)
-    runs = {
-        "minimize": lambda: jaxcgd.minimize(rosenbrock, x0).x,
-        "minimize, on a jitted objective": lambda: jaxcgd.minimize(jitted_objective, x0).x,
-        "the same solve under jit": lambda: jitted_solve(x0),
-        "one trace of the objective": lambda: jax.make_jaxpr(lambda x: rosenbrock(x))(x0),
-    }
-    jax.block_until_ready([call() for call in runs.values()])
-    return [{"call": name, "seconds": seconds} for name, (seconds, _) in side_by_side(runs).items()]
-
-
-def call(run: Run) -> str:
-    """The overhead of calling minimize again without jit."""
-    rows = run.measure("call", {"Rosenbrock": _time_call}).rows
-    return table(["call", "µs"], ([row["call"], 1e6 * row["seconds"]] for row in rows))

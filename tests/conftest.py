@@ -33,6 +33,13 @@ def float32():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(params=["from Python", pytest.param("in one program", marks=pytest.mark.slow)])
+def either_route(request, monkeypatch):
+    """A plain call as it is, and as a sharded or a vast one would be."""
+    if request.param == "in one program":
+        monkeypatch.setattr("jaxcgd._base.sizes.HOST_LOOP", -1)
+
+
 @pytest.fixture
 def quick_collections():
     """Keep the garbage collector off all that earlier tests left."""

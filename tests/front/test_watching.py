@@ -39,6 +39,7 @@ def test_a_full_history_ends_with_the_latest_iteration_and_plots_as_a_batch():
     np.testing.assert_array_equal(line.get_ydata(), first.grad_norm[0])
 
 
+@pytest.mark.usefixtures("either_route")
 def test_a_callback_sees_every_iteration_and_can_stop():
     seen = []
 
@@ -84,7 +85,7 @@ def test_progress_bar_and_derivatives_together(capfd):
     assert f"minimize: {nit}it" in capfd.readouterr().err
 
 
-@pytest.mark.parametrize("options", [{"progress": True}, {"callback": lambda result: None}])
+@pytest.mark.parametrize("options", [{}, {"progress": True}, {"callback": lambda result: None}])
 @pytest.mark.slow
 def test_ctrl_c_ends_a_long_solve(options):
     """Its 10^9 iterations cannot end by themselves."""

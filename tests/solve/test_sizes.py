@@ -87,10 +87,10 @@ def test_dense_bfgs_is_taken_up_to_its_limit_and_refused_beyond(subtests, monkey
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limit", [300, 299])
-def test_from_python_or_in_one_program(limit, subtests, monkeypatch):
+@pytest.mark.parametrize(("n", "limit"), [(101, 101), (101, 100), (13, 12)])
+def test_from_python_or_in_one_program(n, limit, subtests, monkeypatch):
     monkeypatch.setattr(sizes, "HOST_LOOP", limit)
-    assert_every_kind_of_start_and_box(300, subtests)
+    assert_every_kind_of_start_and_box(n, subtests)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from problems import rosenbrock, rosenbrock_start, slow
 from stored import write_format_2 as new
 from stored import write_optimisers_2 as optimisers
 from stored import write_with_0_1 as old
-from stored import write_with_0_2
+from stored import write_with_0_2, write_with_0_3
 
 import jaxcgd
 
@@ -126,6 +126,19 @@ def test_the_pickles_and_the_exported_program_of_0_2_open():
     for records in pickled["records"], exported.call(jnp.zeros(2)):
         assert jax.tree.structure(records) == wanted and records[0].success
         np.testing.assert_allclose(records[0].x, 1, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", write_with_0_3.SIZES)
+def test_the_states_of_0_3_go_on_from_before_and_after_a_check(n):
+    solver = jaxcgd.Solver(write_with_0_3.wells)
+    for state in pickle.loads((STORED / "pickles-3.pkl").read_bytes())[n]:
+        resumed = jaxcgd.minimize(write_with_0_3.wells, state)
+        while not state.done:
+            state = solver.step(state)
+        for end in resumed, state:
+            assert end.success
+            np.testing.assert_allclose(end.x**2, np.linspace(1, 2, n), rtol=1e-5)
 
 
 @pytest.mark.slow

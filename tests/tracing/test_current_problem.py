@@ -49,6 +49,7 @@ FRONT_ENDS = {
 
 
 @pytest.mark.parametrize("front_end", FRONT_ENDS)
+@pytest.mark.usefixtures("either_route")
 def test_attributes_globals_and_objects_are_read_afresh(front_end, monkeypatch):
     solve, model = FRONT_ENDS[front_end], Model(1.0)
 
@@ -80,6 +81,7 @@ def test_an_attribute_may_be_traced_before_or_after_a_plain_call():
 
 
 @pytest.mark.parametrize("passed", [False, True])
+@pytest.mark.usefixtures("either_route")
 def test_an_array_that_is_refilled_in_place(passed, float32):
     data = np.zeros(3)
 
@@ -97,6 +99,7 @@ def test_an_array_that_is_refilled_in_place(passed, float32):
     np.testing.assert_allclose([r.x[0] for r in results], [0, 1, 2], atol=1e-4)
 
 
+@pytest.mark.usefixtures("either_route")
 def test_every_function_of_the_caller_is_read_afresh():
     settings = {"centre": 1.0, "sign": 1.0, "beta": 0.0}
 
@@ -121,6 +124,7 @@ def test_every_function_of_the_caller_is_read_afresh():
     assert not solve().success
 
 
+@pytest.mark.usefixtures("either_route")
 def test_a_custom_rule_is_read_afresh_and_compiles_once():
     """Only the gradient tells these objectives apart."""
     centre = [1.0]
@@ -142,6 +146,7 @@ def test_a_custom_rule_is_read_afresh_and_compiles_once():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_route")
 def test_a_new_rule_around_one_of_jax_s_own_functions_is_honoured():
     surrogate = jax.custom_jvp(jax.nn.relu)
     surrogate.defjvps(lambda t, out, x: 7 * t)
@@ -208,6 +213,7 @@ def test_python_numbers_in_aux():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_route")
 def test_a_ref_is_read_afresh(wrap):
     ref = jax.new_ref(jnp.ones(()))
     fun = wrap(lambda x: (x - ref[...]) ** 2)
