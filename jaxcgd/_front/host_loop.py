@@ -25,6 +25,7 @@ from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, point_of
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla.folding import Folded, Folding
 from jaxcgd._xla.fusion import as_vector
 from jaxcgd._xla.packed_loop import Packed
 
@@ -135,9 +136,13 @@ def _iteration(setting: Setting, problem: Problem, options: Options, x: Tree) ->
     return dataclasses.replace(iteration, stopping=stopping._replace(gtol=gtol))
 
 
-def _machine(setting: Setting, problem: Problem, options: Options, x: Tree) -> Machine:
+def _machine(
+    setting: Setting, problem: Problem, options: Options, x: Tree
+) -> tuple[Machine, Folding[Packed]]:
     iteration = _iteration(setting, problem, options, x)
-    return Machine(iteration, iteration.blank(x, None, setting.history_rows))
+    blank = iteration.blank(x, None, setting.history_rows)
+    machine = Machine(iteration, blank)
+    return machine, Folding(machine.started(blank))
 
 
 def _news(work: Work) -> jax.Array:
@@ -146,7 +151,7 @@ def _news(work: Work) -> jax.Array:
 
 def _begun(
     setting: Setting, problem: Problem, options: Options, x: Tree, start: Any, at: Evaluation | None
-) -> tuple[Packed, Evaluation, jax.Array]:
+) -> tuple[Folded, Evaluation, jax.Array]:
     problem, start = preparing.joined(problem, start)
     iteration = _iteration(setting, problem, options, x)
     if at is None:
@@ -157,20 +162,24 @@ def _begun(
     else:
         now = iteration.blank(x, None, setting.history_rows)
     machine = Machine(iteration, now)
+    work = machine.started(now)
     # The steps overwrite the work, so no part of it may be the caller's own array.
-    work = jax.tree.map(jnp.copy, machine.started(now))
-    return work, at, _news(machine.packing.unpack(work))
+    return _copied(Folding(work).fold(work)), at, _news(machine.packing.unpack(work))
 
 
 def _step(
-    setting: Setting, problem: Problem, options: Options, x: Tree, work: Packed, at: Evaluation
-) -> tuple[Packed, Tree, jax.Array]:
-    machine = _machine(setting, problem, options, x)
-    work = machine.ask(machine.tell(work, at))
+    setting: Setting, problem: Problem, options: Options, x: Tree, old: Folded, at: Evaluation
+) -> tuple[Folded, Tree, jax.Array]:
+    machine, folding = _machine(setting, problem, options, x)
+    work = machine.ask(machine.tell(folding.unfold(old), at))
     unpacked = machine.packing.unpack(work)
-    return work, jax.tree.map(jnp.copy, unpacked.point), _news(unpacked)
+    return folding.fold(work), _copied(unpacked.point), _news(unpacked)
 
 
-def _stored(setting: Setting, problem: Problem, options: Options, x: Tree, work: Packed) -> State:
-    now = _machine(setting, problem, options, x).packing.unpack(work).now
-    return jax.tree.map(jnp.copy, preparing.returned(now))
+def _stored(setting: Setting, problem: Problem, options: Options, x: Tree, work: Folded) -> State:
+    machine, folding = _machine(setting, problem, options, x)
+    return _copied(preparing.returned(machine.packing.unpack(folding.unfold(work)).now))
+
+
+def _copied(tree: Any) -> Any:
+    return jax.tree.map(jnp.copy, tree)

@@ -23,7 +23,7 @@ from jaxcgd._tracing.staging import Problem
 
 # After so many evaluations, a cheap objective goes on in one program with the solver. A count,
 # unlike a time, gives the same answer in every call.
-CHANGE_OVER = 3000
+CHANGE_OVER = 1500
 CHEAP = 1e6  # a gradient that costs less takes no longer than Python's part of an evaluation
 BETWEEN_INTERRUPTS = 2000  # iterations of that program
 

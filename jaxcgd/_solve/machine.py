@@ -67,8 +67,8 @@ class Machine:
         steps = [_unchanged, self._tell_search, self._tell_survey if surveys else _unchanged]
         steps += [self._tell_value] * takes_values
         work = self.packing.switch(lambda old: old.wanted, steps, work, at)
-        steps = [_unchanged, self._end_search, self._end_survey][: 2 + surveys]
-        return self.packing.switch(_ending, steps, work, at)
+        work = self.packing.repeat(_ends_search, self._end_search, work, at)
+        return self.packing.repeat(_ends_survey, self._end_survey, work) if surveys else work
 
     def _survey(self, now: Iterate, probes: Probes) -> Survey:
         return Survey.of(self._iteration, now, probes.extent)
@@ -106,7 +106,7 @@ class Machine:
         now = self._iteration.finish(old.now, old.search, old.point, at, old.slope)
         return old._replace(now=now, wanted=jnp.int32(Wanted.NOTHING))
 
-    def _end_survey(self, old: Work, at: Evaluation) -> Work:
+    def _end_survey(self, old: Work) -> Work:
         now = self._survey(old.now, old.probes).closed(old.probes)
         return old._replace(now=now, wanted=jnp.int32(Wanted.NOTHING))
 
@@ -115,9 +115,9 @@ def _unchanged(old: Work, at: Evaluation) -> Work:
     return old
 
 
-def _ending(work: Work) -> jax.Array:
-    """What was wanted, if that was the last of its search or its survey."""
-    ended = work.search.done
-    if work.probes is not None:
-        ended = select(work.wanted == Wanted.PROBE, work.probes.done, ended)
-    return select(ended, work.wanted, int(Wanted.NOTHING))
+def _ends_search(work: Work) -> jax.Array:
+    return (work.wanted == Wanted.TRIAL) & work.search.done
+
+
+def _ends_survey(work: Work) -> jax.Array:
+    return (work.wanted == Wanted.PROBE) & work.probes.done

@@ -1,6 +1,5 @@
 """``lax.while_loop`` for a carry with many scalars."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -76,19 +75,30 @@ class Packing(Generic[T]):
     def switch(
         self, index: Callable[[T], jax.Array], steps: list[Any], packed: Packed, *others: Any
     ) -> Packed:
-        """``steps[index(tree)](tree, *others)``. What a step leaves alone stays packed."""
-
-        def branch(step: Callable[..., T], packed: Packed) -> Packed:
-            old = self.unpack(packed)
-            new = step(old, *others)
-            same = list(map(operator.is_, jax.tree.leaves(old), jax.tree.leaves(new)))
-            kept = same, [all(same[k] for k in group) for _, group in self._groups]
-            pairs = zip(kept, packed, self.pack(new), strict=True)
-            arrays, vectors = ([a if k else b for k, a, b in zip(*p, strict=True)] for p in pairs)
-            return arrays, vectors
-
-        branches = [functools.partial(branch, step) for step in steps]
+        """``steps[index(tree)](tree, *others)``."""
+        branches = [lambda old, step=step: self._changed(step, old, *others) for step in steps]
         return lax.switch(index(self.unpack(packed)).astype(jnp.int32), branches, packed)
+
+    def repeat(
+        self, going: Callable[[T], jax.Array], step: Callable[..., T], packed: Packed, *others: Any
+    ) -> Packed:
+        """``step(tree, *others)`` while ``going``. Unlike ``switch`` it updates arrays in place."""
+
+        def body(old: Packed) -> Packed:
+            old, rest = lax.optimization_barrier((old, others))  # see loop_around
+            return self._changed(step, old, *rest)
+
+        return lax.while_loop(lambda old: going(self.unpack(old)), body, packed)
+
+    def _changed(self, step: Callable[..., T], packed: Packed, *others: Any) -> Packed:
+        """What the step leaves alone stays packed."""
+        old = self.unpack(packed)
+        new = step(old, *others)
+        same = list(map(operator.is_, jax.tree.leaves(old), jax.tree.leaves(new)))
+        kept = same, [all(same[k] for k in group) for _, group in self._groups]
+        pairs = zip(kept, packed, self.pack(new), strict=True)
+        arrays, vectors = ([a if k else b for k, a, b in zip(*p, strict=True)] for p in pairs)
+        return arrays, vectors
 
 
 def while_loop(
