@@ -22,6 +22,7 @@ class Solve(NamedTuple):
     method: str
     size: int
     double: bool
+    finds_units: bool  # if not, the caller named a method or gave a preconditioner
 
 
 _ENDINGS = {
@@ -40,7 +41,8 @@ _ENDINGS = {
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search failed, after retries too. Check the gradient "
-        "(jax.test_util.check_grads), and that the objective is smooth and finite near x."
+        "(jax.test_util.check_grads), and that the objective is smooth and finite near x. On a "
+        'GPU, try jax.default_matmul_precision("highest").'
     ),
     Status.STOPPED: "Stopped by the callback. Pass result.state as x0 to go on.",
     Status.INVALID_BOUNDS: (
@@ -81,13 +83,17 @@ def describe(solve: Solve) -> str:
 def _against_slowness(solve: Solve) -> str:
     if solve.method == "bfgs":
         return "If BFGS needs many iterations, the minimum may be at infinity: add a regulariser."
+    if not solve.finds_units:
+        return 'Try method="auto", with a better preconditioner or with none.'
     if solve.size <= sizes.AUTO_DENSE:
         return 'method="bfgs" is likely to need far fewer evaluations.'
     return "A preconditioner is the likeliest way to fewer iterations."
 
 
 def _against_rounding(solve: Solve) -> str:
-    cure = "Loosen gtol" if solve.double else "Use float64 (jax_enable_x64) or loosen gtol"
-    if solve.method != "bfgs":
-        cure += '; if you named a method, leave method="auto", which scales the variables'
-    return f"{cure}. If the gradient is still large, check that the objective is smooth."
+    cures = ["Without a tolerance, a point that is stationary to working precision is a success."]
+    if not solve.double:
+        cures.append("Use float64 (jax_enable_x64) for more digits.")
+    if not solve.finds_units:
+        cures.append('Without a preconditioner, method="auto" scales the variables.')
+    return " ".join([*cures, "If the gradient is still large, check that the objective is smooth."])

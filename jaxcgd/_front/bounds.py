@@ -44,6 +44,7 @@ def as_region(bounds: Any, x: Tree) -> Region:
 
 
 def _side(name: str, given: Any, x: Tree, missing: float) -> Tree:
+    given = _completed(given, x, f"The {name} side of bounds")
     filled = jax.tree.map(lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None)
     try:
         spread = jax.tree.broadcast(filled, x)
@@ -60,6 +61,18 @@ def _side(name: str, given: Any, x: Tree, missing: float) -> Tree:
         return _bound(f"The {name} bound of x0{jax.tree_util.keystr(path)}", value, like)
 
     return jax.tree.map_with_path(of_leaves, x, spread)
+
+
+def _completed(given: Any, x: Tree, name: str) -> Any:
+    """With None for each key that a dict leaves out, at any depth."""
+    if type(given) is dict and type(x) is dict:
+        if unknown := [key for key in given if key not in x]:
+            raise ValueError(f"{name} has the key {unknown[0]!r}, but x0 has only {list(x)} there.")
+        return {key: _completed(given.get(key), x[key], f"{name}[{key!r}]") for key in x}
+    if isinstance(given, tuple | list) and type(given) is type(x) and len(given) == len(x):
+        parts = [_completed(a, x[k], f"{name}[{k}]") for k, a in enumerate(given)]
+        return getattr(type(x), "_make", type(x))(parts)
+    return given
 
 
 def _bound(name: str, value: Any, like: jax.Array) -> Any:

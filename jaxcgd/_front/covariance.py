@@ -17,7 +17,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._curvature import inverse, matrices
 from jaxcgd._derivatives.final_face import FinalFace
 from jaxcgd._front.bounds import as_region
-from jaxcgd._front.result import Result
+from jaxcgd._front.result import Result, brief
 from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.arguments import trace_with
@@ -25,7 +25,7 @@ from jaxcgd._tracing.program import Program
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Covariance:
     """The errors of a fit: a pytree of arrays, which passes through ``jit`` and ``vmap``.
 
@@ -36,6 +36,9 @@ class Covariance:
 
     stderr: Any
     matrix: jax.Array
+
+    def __repr__(self) -> str:
+        return f"Covariance(stderr={brief(self.stderr)}, matrix={brief(self.matrix)})"
 
 
 def covariance(
@@ -62,6 +65,7 @@ def covariance(
         residuals: If true, ``fun`` returns the residuals of a least-squares fit, as any pytree.
             The covariance is then ``s^2 (J'J)^-1``, as in SciPy's ``curve_fit``, where ``s^2`` is
             their sum of squares over their number less that of the free, determined directions.
+            A residual that is exactly 0 and depends on no variable is a gap, and is not counted.
 
     Returns:
         The standard errors and the covariance matrix.
@@ -171,7 +175,8 @@ def _estimated(model: _Model, x: Tree, region: Region, success: jax.Array) -> Co
     rows = matrices.exact(function, flat, symmetric=not model.residuals) or (
         matrices.by_differences(function, flat, limits, jnp.abs(value), curvatures, eps)
     )
-    grad = jnp.sum(rows(flat, 1.0) * output[None, :], axis=1) if model.residuals else function(flat)
+    slopes = rows(flat, 1.0) if model.residuals else None
+    grad = function(flat) if slopes is None else jnp.sum(slopes * output[None, :], axis=1)
     fixed = low == up
     held = ~fixed & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
     free, inside = ~fixed & ~held, flat
@@ -188,8 +193,9 @@ def _estimated(model: _Model, x: Tree, region: Region, success: jax.Array) -> Co
 
     spectrum = (inverse.of_jacobian if model.residuals else inverse.of_hessian)(point, rows)
     variance = jnp.ones_like(value)
-    if model.residuals:
-        variance = 2 * value / (output.size - spectrum.rank).astype(dtype)
+    if slopes is not None:
+        counted = jnp.sum((output != 0) | (slopes != 0).any(axis=0))  # the others are gaps
+        variance = 2 * value / jnp.maximum(counted - spectrum.rank, 0).astype(dtype)
     hidden = model.precision.value_eps * jnp.abs(value)
     stderr, matrix, sound = inverse.errors(point, spectrum, variance, hidden)
     sound &= success & jnp.isfinite(value + variance) & ((low <= flat) & (flat <= up)).all()

@@ -59,8 +59,9 @@ def minimize(
         maxiter: The most iterations; by default 5000 plus 200 for each unknown.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         bounds: ``(lower, upper)``. Each side is None, a number, or a pytree that is a prefix of
-            ``x0``, whose leaves are None or broadcast to those of ``x0``. ``fun`` is evaluated
-            only inside the box, and g in the tolerances is the projected gradient.
+            ``x0``, whose leaves are None or broadcast to those of ``x0``. A dict may leave out
+            keys, which are then unbounded. ``fun`` is evaluated only inside the box, and g in the
+            tolerances is the projected gradient.
         grtol: Stop when ``max|g|`` is at most ``grtol`` times its first value. It
             replaces the default ``gtol``; if both are given, either test ends the solve.
         maxfev: The most evaluations of ``fun``, with or without the gradient.

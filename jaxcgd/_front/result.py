@@ -2,14 +2,18 @@
 
 import collections
 import dataclasses
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcgd._base import trees
+from jaxcgd._base import checks, trees
 from jaxcgd._base.status import Status
 from jaxcgd._directions import auto
+from jaxcgd._directions.conjugate import ConjugateMemory
+from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._front.advice import Solve, describe, is_slow
 from jaxcgd._solve.history import History
 from jaxcgd._solve.state import State, standing_of
@@ -19,6 +23,8 @@ from jaxcgd._solve.state import State, standing_of
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of a solve: a pytree of arrays, which passes through ``jit`` and ``vmap``.
+
+    ``result[i]`` is member ``i`` of a batch.
 
     Attributes:
         state: Where the solve stands. Pass it to :func:`minimize` as ``x0`` to go on.
@@ -99,11 +105,12 @@ class Result:
         standing = standing_of(internal)
         flat = standing.all_flat & (self.fun >= internal.origin.fun)
         fields = self.status, self.success, slow, flat, standing.some_flat
+        scales = not isinstance(internal.course.memory, ConjugateMemory | LimitedMemory)
         outcomes = collections.Counter(zip(*(np.ravel(a).tolist() for a in fields), strict=True))
         tally: collections.Counter[str] = collections.Counter()
         for (code, *flags), count in outcomes.items():
             double = self.fun.dtype == np.float64
-            solve = Solve._make([Status(code), *flags, self.method, size, double])
+            solve = Solve._make([Status(code), *flags, self.method, size, double, scales])
             tally[describe(solve)] += count
         if np.ndim(self.status) == 0:
             return next(iter(tally))
@@ -111,9 +118,23 @@ class Result:
             f"{count} of {self.status.size}: {text}" for text, count in tally.most_common()
         )
 
+    def __getitem__(self, index: Any) -> "Result":
+        """Members of a batch, by any index that suits ``success``, traced or not."""
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("This result is no batch, so it has no members. For x, use result.x.")
+        library: Any = jnp if checks.is_traced(index) else np
+        members = library.arange(math.prod(shape)).reshape(shape)[index]
+
+        def chosen(leaf: Any) -> Any:
+            rows = leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :])
+            return (jnp.asarray(rows) if library is jnp else rows)[members]
+
+        return jax.tree.map(chosen, self)
+
     def __repr__(self) -> str:
         fields = {
-            name: _brief(getattr(self, name))
+            name: brief(getattr(self, name))
             for name in ("success", "status", "fun", "x", "nit", "nfev", "njev")
         }
         if _is_concrete(self.status) and self.status.dtype == np.int32:
@@ -131,7 +152,7 @@ def _is_concrete(value: Any) -> bool:
     )
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any) -> str:
     """A few numbers in full, and anything larger by its shape."""
     if not hasattr(value, "shape"):
         return f"<{type(value).__name__} of {len(jax.tree.leaves(value))} leaves>"

@@ -48,6 +48,8 @@ _ADVICE = {
     "tol": "Use gtol, the tolerance on max|g|.",
     "atol": "Use gtol, the tolerance on max|g|.",
     "rtol": "Use grtol, the tolerance relative to the first gradient.",
+    "ftol": "Leave it out: by default a solve ends when f can fall no further.",
+    "xtol": "Leave it out: by default a solve ends when f can fall no further.",
     "jac": "JAX supplies the gradient; to give your own, pass value_and_grad.",
     "options": "Pass each option as a keyword, such as gtol=1e-8 or maxiter=500.",
     "hess": "No Hessian is needed; pass an approximate inverse as preconditioner.",

@@ -1,11 +1,13 @@
 """A value that is equal for two jaxprs only if they compute the same from the same inputs.
 
-It lists every equation with its operands and parameters. A parameter is compared as JAX's own
-caches compare it, so one that is new in each trace costs a compilation, and never an answer.
+It lists every equation with its operands and parameters. A parameter of a type from JAX, NumPy or
+Python is compared by type and value, and any other by identity, whatever its own ``==`` says.
+So one that is new in each trace costs a compilation, and never an answer.
 Only custom derivative rules are left out, since they are new in each trace and evaluating a
 jaxpr does not use them. ``has_rules`` then says that the fingerprint does not cover derivatives.
 """
 
+import dataclasses
 import types
 import weakref
 from collections.abc import Collection, Hashable
@@ -16,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, primi
 from jax.sharding import Mesh
 
 _WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+_TRUSTED = "abc", "builtins", "enum", "jax", "jaxcgd", "jaxlib", "ml_dtypes", "numpy"
 
 Place = tuple[int, int]  # an equation, and one of its operands
 
@@ -65,9 +68,9 @@ class Fingerprint:
             parameters = {**parameters, "jaxpr": inner}
         return tuple([(name, self._of_value(value)) for name, value in parameters.items()])
 
-    def _of_value(self, value: Any) -> Hashable:
+    def _of_value(self, value: Any) -> Any:
         if value is None or type(value) in (bool, int, str):
-            return value
+            return type(value), value
         if isinstance(value, tuple | list):
             return type(value), *map(self._of_value, value)
         if isinstance(value, ClosedJaxpr | Jaxpr):
@@ -78,12 +81,32 @@ class Fingerprint:
             return type(value).__name__, repr(value)  # 0.0 is not -0.0, and NaN is NaN
         if callable(value) and not isinstance(value, type | Mesh):
             self.has_objects |= not isinstance(value, types.FunctionType) or bool(value.__closure__)
+        if type(value).__module__.partition(".")[0] not in _TRUSTED:
+            self.has_objects = True
+            return _Identity(value)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type) and callable(value):
+            # JAX's wrapper of a host callback, which would compare the caller's function.
+            fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return type(value), self._of_value(fields)
         try:
             hash(value)
         except TypeError:
             self.has_objects = True
             return object()
-        return value
+        return type(value), value
+
+
+class _Identity:
+    """It keeps its object alive, so that no other can take its address."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self._value is other._value
 
 
 def holds_rules(jaxpr: Any) -> bool:

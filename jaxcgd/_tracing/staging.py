@@ -5,6 +5,7 @@ they read (attributes, globals, closures) is current, and is an argument of the 
 """
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -96,7 +97,7 @@ def stage(
 
         return both
 
-    source, plain = getattr(fun, "__code__", type(fun)), inside_jit()
+    source, plain = _source_of(fun), inside_jit()
     skips_value = source in _had_rules and value_and_grad is None and not plain
     value = None if skips_value else trace_with(fun, x, args, checked)
     gradient: Program | None
@@ -129,6 +130,12 @@ def stage(
         Problem(None, gradient, *rest),
         lambda: Problem(value or trace_with(fun, x, args, checked), None, *rest),
     )
+
+
+def _source_of(fun: Any) -> Any:
+    if isinstance(fun, functools.partial):
+        return _source_of(fun.func)
+    return getattr(fun, "__code__", type(fun))
 
 
 def program_of(function: Callable[..., Any], *inputs: Tree) -> Program:

@@ -110,7 +110,7 @@ def test_cg_finds_a_scaling_when_a_moderate_one_stalls_it():
         jaxcgd.minimize(fun, np.zeros(1000), gtol=1e-4, method=m) for m in ("auto", "cg")
     )
     assert found.success and found.method == "cg" and found.nfev < plain.nfev / 10
-    assert 'method="bfgs"' in plain.message and "bfgs" not in found.message
+    assert 'method="auto"' in plain.message and "method=" not in found.message
 
 
 @pytest.mark.slow

@@ -114,3 +114,14 @@ def test_derivatives_beside_an_infinite_gradient_and_with_no_free_variable():
     slopes = jax.jit(jax.jacrev(minimiser, (0, 1)))
     np.testing.assert_allclose(slopes(2.0, 0.0), [[0, 1], [0, 0]], atol=1e-9)
     np.testing.assert_allclose(slopes(2.0, 3.0), [[0, 0], [0, 1]], atol=1e-9)
+
+
+def test_a_dict_may_bound_a_few_of_its_keys():
+    def bowl(p):
+        return sum(jnp.sum((leaf + 1) ** 2) for leaf in jax.tree.leaves(p))
+
+    x0 = {"a": 1.0, "layers": [{"w": np.ones(2), "b": 1.0}]}
+    result = jaxcgd.minimize(bowl, x0, bounds=({"layers": [{"w": 0}]}, {}))
+    assert result.success and np.hstack(jax.tree.leaves(result.x)) == pytest.approx([-1, -1, 0, 0])
+    with pytest.raises(ValueError, match=r"upper side of bounds\['layers'\]\[0\] has the key 'W'"):
+        jaxcgd.minimize(bowl, x0, bounds=(None, {"layers": [{"W": 0}]}))

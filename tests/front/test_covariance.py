@@ -237,3 +237,22 @@ def test_a_function_that_jax_cannot_differentiate_twice(best, units, float32):
 def test_mistakes_are_named(fun, x, residuals, error, words):
     with pytest.raises(error, match=words):
         jaxcgd.covariance(fun, x, residuals=residuals)
+
+
+@pytest.mark.slow
+def test_gaps_in_the_data_are_not_counted():
+    times = np.linspace(0, 4, 40)
+    seen = 2 * np.exp(-times) + 0.05 * np.random.default_rng(0).normal(size=40)
+    seen[np.arange(40) % 5 > 0] = np.nan
+    best, expected = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), times, seen, nan_policy="omit"
+    )
+
+    def residuals(p, y):
+        return jnp.where(jnp.isnan(y), 0, p[0] * jnp.exp(-p[1] * times) - y)
+
+    errors = jaxcgd.covariance(residuals, best, seen, residuals=True)
+    np.testing.assert_allclose(errors.matrix, expected, rtol=1e-3)
+    assert repr(errors).startswith("Covariance(stderr=[0.0") and "matrix=float64[2, 2]" in repr(
+        errors
+    )

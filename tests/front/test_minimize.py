@@ -245,3 +245,30 @@ def test_repr_and_message():
     assert "status=[9 CONVERGED]" in repr(batch) and batch.message.startswith("9 of 9: Converged")
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda r: r.message)(result)
+
+
+def test_a_batch_is_indexed_like_its_flags():
+    one = jaxcgd.minimize(rosenbrock, rosenbrock_start())
+    batch = jax.tree.map(lambda a: np.broadcast_to(a, (2, 3, *a.shape)), one)
+    batch = jaxcgd.Result(batch.state._replace(fun=np.arange(6.0).reshape(2, 3)))
+    assert batch[1, 2].fun == batch[-1][2].fun == 5 and batch[0, 0].message == one.message
+    assert batch[..., 1].x.shape == (2, 2) and batch[batch.fun > 3].fun.tolist() == [4, 5]
+    assert jax.jit(lambda b: b[1][jnp.argmin(b.fun[1])])(batch).fun == 3
+    assert [member.fun[0] for member in batch] == [0, 3]
+    for wrong, index, error in (
+        (batch, 2, IndexError),
+        (batch, (0, 0, 0), IndexError),
+        (one, 0, TypeError),
+    ):
+        with pytest.raises(error):
+            wrong[index]
+
+
+@pytest.mark.slow
+def test_advice_names_no_option_that_would_raise_or_mislead():
+    slow_solve = jaxcgd.minimize(
+        rosenbrock, rosenbrock_start(), preconditioner=lambda v: v, maxiter=2
+    )
+    assert "Out of iterations" in slow_solve.message and '"bfgs"' not in slow_solve.message
+    with pytest.raises(TypeError, match="Leave it out"):
+        jaxcgd.minimize(rosenbrock, rosenbrock_start(), ftol=1e-9)

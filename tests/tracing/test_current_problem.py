@@ -367,3 +367,45 @@ def test_no_tracer_leaks(kind, quick_collections):
 
     with jax.checking_leaks():
         assert jax.eval_shape(solve, jnp.ones(3)).shape == (3,)
+
+
+def test_a_parameter_s_own_equality_is_not_trusted():
+    """NumPy holds that a float64 dtype equals None."""
+    twenty = np.array([20], np.int8)
+
+    def centre(kind):
+        def fun(x):
+            return (x - lax.dot(twenty, twenty, preferred_element_type=kind).astype(float)) ** 2
+
+        return jaxcgd.minimize(fun, 0.0).x
+
+    assert [centre(None), centre(np.float64)] == pytest.approx([-112, 400])
+
+
+@pytest.mark.slow
+def test_host_callbacks_that_cannot_be_compared():
+    @dataclasses.dataclass
+    class Source:
+        data: np.ndarray
+        __hash__ = object.__hash__
+
+        def __call__(self):
+            return self.data
+
+    def solve(source):
+        shape = jax.ShapeDtypeStruct((2,), np.float32)
+        fun = lambda x: jnp.sum((x - jax.pure_callback(source, shape)) ** 2)  # noqa: E731
+        return jaxcgd.minimize(fun, 0.0).x
+
+    sources = [Source(np.full(2, k, np.float32)) for k in (1, 2)]
+    assert [*map(solve, sources)] == pytest.approx([1, 2])
+
+
+@pytest.mark.slow
+def test_one_partial_with_custom_rules_does_not_make_another_compile_again():
+    plain = functools.partial(lambda x, c: jnp.cosh(x - c), c=1.0)
+    jaxcgd.minimize(plain, 0.0)
+    jaxcgd.minimize(functools.partial(lambda x, c: jnp.logaddexp(x, c - x), c=1.0), 0.0)
+    with compilations() as compiled:
+        assert jaxcgd.minimize(plain, 0.0).x == pytest.approx(1)
+    assert not compiled
