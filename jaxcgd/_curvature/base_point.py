@@ -35,11 +35,6 @@ class BasePoint(NamedTuple):
         return min(400 * self.precision.point_eps, 0.1)
 
     @property
-    def most_growth(self) -> float:
-        """Of a probe, from one try to the next."""
-        return float(self.precision.point_eps**-0.5)
-
-    @property
     def grad(self) -> Tree:
         """The gradient, pointing uphill."""
         return self.unpinned(self.wide(trees.conj(self.jac)))

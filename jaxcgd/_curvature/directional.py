@@ -6,7 +6,7 @@ and no longer. Each probe is first classified, and then either taken or made aga
 """
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,10 +33,9 @@ class Kind(enum.IntEnum):
     CURVED = 0  # its slopes give the curvature
     FLAT = 1  # it went far, and f did not follow its slopes
     FELL = 2  # f really fell: off a saddle or a plateau, or along a valley
-    ASTRAY = 3  # it climbed the wall of a valley that earlier probes have measured
-    TOO_SHORT = 4
-    TOO_LONG = 5
-    OUTSIDE = 6  # the domain
+    TOO_SHORT = 3
+    TOO_LONG = 4
+    OUTSIDE = 5  # the domain
 
 
 class Length(NamedTuple):
@@ -116,12 +115,10 @@ class Findings(NamedTuple):
         zero, no = jnp.zeros_like(like), jnp.bool_(False)
         return cls(zero, zero, no, no, no)
 
-    def stationary(self, retries: jax.Array) -> jax.Array:
-        """Whether the slope here is small beside the slope at every probe.
-
-        A slope that earlier checks saw, and that led to no fall, is likely to be noise.
-        """
-        return (self.steepness <= TRACE * (1 + retries).astype(self.promise.dtype)) & ~self.fell
+    @property
+    def stationary(self) -> jax.Array:
+        """Whether the slope here is small beside the slope at every probe."""
+        return (self.steepness <= TRACE) & ~self.fell
 
     def including(self, line: Curvature) -> "Findings":
         """Unless that probe is made again."""
@@ -133,13 +130,13 @@ class Findings(NamedTuple):
 
 
 def measured(
-    base: BasePoint, length: Length, kind: jax.Array, probe: Reading, both_ways: Any = False
+    base: BasePoint, length: Length, kind: jax.Array, probe: Reading
 ) -> tuple[Length, Curvature]:
     """Act on a probe's kind. Unless it is taken, the length is the one to try next."""
     cornered = (kind == Kind.TOO_SHORT) & (length.too_long < 2 * abs(length.value))
     ended = (kind <= Kind.FELL) | cornered | (length.tries >= TRIES - 1)
     # A plateau may end on either side, and at the edge of the domain the other side has room.
-    turns = ended & ((kind != Kind.CURVED) | both_ways) & (kind != Kind.FELL)
+    turns = ended & (kind != Kind.CURVED) & (kind != Kind.FELL)
     turns |= (kind == Kind.OUTSIDE) & (length.too_short == 0)
     turns &= length.value > 0
     line = Curvature(kind, ended & ~turns, *_terms(kind, probe))
@@ -147,13 +144,10 @@ def measured(
     return trees.where(turns, Length.first(-length.value), following), line
 
 
-def classified(
-    base: BasePoint, real_fall: jax.Array, probe: Reading, explained: Any = 0
-) -> jax.Array:
-    """Its ``Kind``. ``explained`` is the part of its energy that the next try will be rid of."""
+def classified(base: BasePoint, real_fall: jax.Array, probe: Reading) -> jax.Array:
+    """Its ``Kind``."""
     fall, curvature, rise, energy, wanted, blur, reach = probe
-    short, long = energy < SHORT * wanted, energy > LONG * wanted
-    predicted = curvature / 2 - fall
+    short, predicted = energy < SHORT * wanted, curvature / 2 - fall
     # Along a parabola Newton's step does better than the probe. A slight fall uphill is noise.
     fell = rise < -real_fall - TRACE * wanted
     fell &= (curvature < -TRACE * energy) | (abs(rise - predicted) > SHORT * energy)
@@ -166,8 +160,7 @@ def classified(
         ((reach > 1 / 2) & (unseen | (energy <= blur)), Kind.FLAT),
         (fell, Kind.FELL),
         (short | (unseen & (curvature < 8 * abs(fall))), Kind.TOO_SHORT),
-        ((explained > energy / 4) & (explained < 2 * energy), Kind.ASTRAY),
-        (long, Kind.TOO_LONG),
+        (energy > LONG * wanted, Kind.TOO_LONG),
         ((reach > FAR) & unconfirmed & ((reach > 2) | (curvature > 3 * abs(fall))), Kind.FLAT),
     ]
     return once(first_that_holds(cases, Kind.CURVED))
@@ -180,9 +173,7 @@ def _terms(kind: jax.Array, probe: Reading) -> tuple[jax.Array, ...]:
     energy = lax.max(energy, SHORT * wanted)
     pivot = select(fell, -rise, lax.max(abs(curvature), TRACE * energy))
     pivot = select(flat, lax.max(wanted, energy) * jnp.maximum(reach * reach, 1), pivot)
-    # A loss that has all but vanished, as with separable classes, slopes onto a plateau.
-    levelled = abs(curvature - fall) < TRACE * fall
-    steepness = select(flat | levelled | (kind == Kind.ASTRAY), 0, lax.square(fall / energy))
+    steepness = select(flat, 0, lax.square(fall / energy))
     fall = select(fell, -rise, select(flat | outside, 0, fall))
     return once((select(outside, jnp.inf, pivot), fall, select(outside, jnp.inf, steepness)))
 
@@ -193,12 +184,11 @@ def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: Reading) 
     size, short = abs(old.value), kind == Kind.TOO_SHORT
     too_short = select(short, size, old.too_short)
     too_long = select(kind >= Kind.TOO_LONG, size, old.too_long)
-    bend, most = lax.max(abs(curvature), energy - abs(fall)), base.most_growth
+    bend, most = lax.max(abs(curvature), energy - abs(fall)), base.precision.point_eps**-0.5
     factor = lax.min(wanted / abs(fall), lax.sqrt(wanted / bend))
     factor = select(short, jnp.maximum(factor, 3), jnp.minimum(factor, 1 / 3))
     factor = lax.min(factor, select(reach < 1 / 2, jnp.minimum(1 / reach, most), most))
     between = too_short * select(old.tries < TRIES - 2, lax.sqrt(too_long / too_short), 1)
     new = select(kind == Kind.OUTSIDE, RETREAT, factor) * size
-    new = select((too_short > 0) & (too_long < jnp.inf), between, new)
-    new = once(select(kind == Kind.ASTRAY, select(energy > LONG * wanted, size / 2, size), new))
+    new = once(select((too_short > 0) & (too_long < jnp.inf), between, new))
     return Length(select(old.value < 0, -new, new), too_short, too_long, old.tries + 1)

@@ -19,7 +19,7 @@ from jaxcgd._curvature.base_point import BasePoint, Probe
 from jaxcgd._curvature.directional import Findings, Kind, Length, Reading
 from jaxcgd._xla.fusion import stored
 
-PUT_OFF = 30  # a column that must grow by this factor waits for the others
+PUT_OFF = 1e-3  # of x: the length at which a column waits
 
 
 class Basis(NamedTuple):
@@ -73,31 +73,29 @@ class GramSchmidt(NamedTuple):
         # What the earlier variables should have done to keep f least.
         excess = select(self._free & (basis.turns == 0), couplings, 0)
         explained, first_turn = jnp.sum(excess * excess), basis.turns.max() == 1
-        kind = directional.classified(base, self.real_fall, reading, explained)
-        length, line = directional.measured(base, basis.length, kind, reading, ~first_turn)
+        kind = directional.classified(base, self.real_fall, reading)
+        length, line = directional.measured(base, basis.length, kind, reading)
         line = line._replace(taken=line.taken & ~basis.done)  # as it is if every variable is held
         used = line.taken & (line.pivot < jnp.inf)
         corrects = ~line.taken & (kind <= Kind.TOO_SHORT)
         corrects &= (explained > 0) & (explained < 2 * reading.energy)
 
-        # A column that is far too short is put off, as by pivoting, so that flat ones come last.
-        # Those are mixed, since a degenerate saddle falls only if several variables move.
-        growth = abs(length.value / basis.length.value)
-        put_off = (kind == Kind.TOO_SHORT) & first_turn
-        put_off &= (growth > PUT_OFF) & (growth < base.most_growth / 2)
-        # They weigh about alike, but not so exactly that they cancel.
-        growth = jnp.maximum(growth / PUT_OFF**2, 1) * (1 + basis.place % 3).astype(s.dtype)
+        # A column that would have to be as long as x is put off, as by pivoting, so that flat ones
+        # come last. Those are mixed, since a degenerate saddle falls only if several variables
+        # move. They weigh about alike, but not so exactly that they cancel.
+        far = abs(length.value / basis.length.value) * reading.reach > 1 / 2
+        put_off = (kind == Kind.TOO_SHORT) & first_turn & far
+        growth = PUT_OFF * (1 + basis.place % 3).astype(s.dtype) / reading.reach
         later = (basis.place + 1).astype(s.dtype) / (s.size + 1)
         waiting = select(basis.turns < 1, basis.turns, 0)
         mixed = put_off & (waiting > 0) & (waiting == waiting.max())
-        excess = select(corrects, excess, 0) - mixed.astype(s.dtype) / growth
+        excess = select(corrects, excess, 0) - select(mixed, 1 / growth, 0)
 
         # A flat column is eliminated too. If it is coupled to a later one, that turns concave.
-        most, norming = directional.FAR / reading.reach, lax.rsqrt(line.pivot)
-        shares = jnp.clip(-couplings / line.pivot, -most, most)
-        shares = select(used & (kind != Kind.FELL) & (basis.turns > 0), shares, 0)
+        norming, couples = lax.rsqrt(line.pivot), used & (kind != Kind.FELL) & (basis.turns > 0)
+        shares = select(couples, -couplings / line.pivot, 0)
         own = select(used, norming, select(put_off, growth, 1 / basis.length.value))
-        changed = used | corrects | (put_off & (reading.reach > 0))
+        changed = used | corrects | put_off
         this = jnp.arange(s.size, dtype=jnp.int32) == basis.place
         s = select(used, s, s - jnp.dot(basis.columns, excess, precision="highest"))
         s, shares = stored((select(changed, s, 0), select(this & changed, own, shares)))

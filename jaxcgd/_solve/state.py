@@ -79,9 +79,9 @@ def point_of(start: Tree | State) -> Tree:
 def standing_of(internal: Internal) -> Standing:
     """It works on a batch, and on NumPy's arrays."""
     code = internal.progress.setbacks
-    flat = code == ALL_FLAT
+    flat, retries = code == ALL_FLAT, code * (code > 0).astype(code.dtype)
     flatness = flat | (code == SOME_FLAT), flat
-    return Standing(code * (code > 0), code == PERTURBS, code <= PASSED, *flatness)
+    return Standing(retries, code == PERTURBS, code <= PASSED, *flatness)
 
 
 def loaded(state: State) -> Iterate:

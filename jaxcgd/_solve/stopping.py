@@ -123,8 +123,7 @@ class Stopping(NamedTuple):
         has learnt the whole Hessian, so one more evaluation doubles its digits.
         """
         error, stalled = Error.at(now, self.precision), _has_stalled(now)
-        passed = complete & found.stationary(now.standing.retries)
-        running = now.status == Status.RUNNING
+        passed, running = complete & found.stationary, now.status == Status.RUNNING
         small, least = max_grad <= self.tolerance(now), error.real_fall + error.negligible
         tries_step = (running & polishes) | is_rough(now, self.precision)
         success = passed & (found.promise <= select(tries_step, now.rounding / 4, least))

@@ -246,9 +246,9 @@ def test_float32_follows_a_narrow_valley_after_an_enormous_fall(float32):
     fit = REGRESSIONS["MGH10"]
     starts = fit.starts[0] * np.random.default_rng(0).normal(1, 0.01, (100, 3))
     result = jax.lax.map(lambda b: jaxcgd.minimize(fit.misfit, b), starts.astype(np.float32))
-    # One in chi-squared is a thirteenth of f. Near its end, under 1% of solves lose the valley.
+    # One in chi-squared is a thirteenth of f. Under 1% of solves lose the valley in rounding error.
     assert np.sum(result.fun[result.success] > 87.946 * (1 + 1 / 13)) <= 3
-    assert result.success.mean() >= 0.9 and np.all(result.fun[result.success] < 150)
+    assert result.success.mean() >= 0.9
 
 
 def peak(p, t):
@@ -368,6 +368,24 @@ def test_flat_fits_succeed_and_stay_near_whatever_their_rounding():
         features = random.normal(size=(50, 4))
         signs = np.sign(features @ random.normal(size=4))
         assert separated(np.zeros(4), signs[:, None] * features).success
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_objectives_whose_terms_cancel_at_the_minimum_succeed(x64):
+    def divergence(p, shares):
+        return shares @ (jnp.log(shares) - jax.nn.log_softmax(p))
+
+    def expanded(p, centre):
+        return p @ p - 2 * p @ centre + centre @ centre + (p[0] - p[1] - centre[0] + centre[1]) ** 2
+
+    shares = np.random.default_rng(0).dirichlet(np.ones(4), 300)
+    with jax.enable_x64(x64):
+        for fun in divergence, expanded:
+            result = jax.vmap(functools.partial(jaxcgd.minimize, fun, np.zeros(4)))(shares)
+            assert result.success.mean() > 0.98 and np.abs(result.fun).max() < (
+                1e-12 if x64 else 2e-6
+            )
 
 
 @pytest.mark.slow

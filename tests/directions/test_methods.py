@@ -9,7 +9,7 @@ from problems import iterates, quadratic, rosenbrock, spd_matrix
 import jaxcgd
 from benchmarks import broyden
 from jaxcgd._directions import bfgs, methods
-from jaxcgd._directions.base import LastStep, NewBatch
+from jaxcgd._directions.base import LastStep, Metric, NewBatch
 from jaxcgd._directions.compact_lbfgs import CompactBFGS
 from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient
 
@@ -211,7 +211,7 @@ def test_scaled_cg_is_cg_with_that_preconditioner():
     given = methods.build("dy", N, lambda v: v * scale * scale)
     g = jnp.array(np.random.default_rng(0).normal(size=N))
     b = given.start(g, jnp.linalg.norm(g))
-    a = scaled.rescaled(b, g, jnp.linalg.norm(g), scale)
+    a = scaled.restart(b, g, jnp.linalg.norm(g), Metric(scale, None))
     for _ in range(4):
         length = -0.9 * b.slope / (b.direction @ A @ b.direction)
         new = g + length * A @ b.direction
