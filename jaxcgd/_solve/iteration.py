@@ -132,6 +132,10 @@ class Iteration:
         tolerance = None if self.stopping.by_default else self.stopping.tolerance(now)
         return Stalling(self.precision, self.size, tolerance)
 
+    def noise_limit(self, now: Iterate) -> jax.Array:
+        """The largest rise in f that may be noise."""
+        return noise.LARGEST_SHARE * abs(now.fun) + self._cancelled(now)
+
     def line(self, now: Iterate) -> Line:
         """The line that the next iteration searches."""
         heading, any_step = now.heading, now.standing.perturbs
@@ -143,7 +147,7 @@ class Iteration:
             value=now.fun,
             slope=heading.slope,
             rounding=now.rounding,
-            noise_limit=noise.LARGEST_SHARE * abs(now.fun) + self._cancelled(now),
+            noise_limit=self.noise_limit(now),
             budget=self.stopping.evaluations_left(now),
             exact=self.method.conjugate,
             any_step=any_step,
@@ -187,7 +191,7 @@ class Iteration:
             (ended, search.status),
             (gives_up & ~starts, stalling.diagnosis(new, line, search)),
         ]
-        heading = self._turned(old, new, search, slope, measured, retrying | starts)
+        heading = self._turned(old, new, line, search, slope, measured, retrying | starts)
         new = new._replace(status=first_that_holds(cases, Status.RUNNING), heading=heading)
         new = new._replace(heading=heading._replace(step=stalling.first_step(new)))
         return self._concluded(old, new, search, measured)
@@ -259,13 +263,13 @@ class Iteration:
         self,
         old: Iterate,
         new: Iterate,
+        line: Line,
         search: Search,
         slope: jax.Array,
         measured: GradientSizes,
         restart: jax.Array,
     ) -> SearchDirection:
         """The next direction, and the first step along it."""
-        line = self.line(old)
         least = noise.least_difference(self.rules, line, search.noise)
         last = LastStep(
             grad=trees.conj(self.free_gradient(new)),

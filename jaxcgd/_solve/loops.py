@@ -58,9 +58,8 @@ def surveyed(iteration: Iteration, objective: Objective, now: Iterate) -> Iterat
 
     if not iteration.surveys:
         return now
-    start = Survey.opened(iteration, now)
+    survey, start = Survey.opened(iteration, now)
     # The loop carries only what the probes read, and the rest takes its x and gradient back.
-    survey = Survey.of(iteration, now, start.extent)
     survey = survey._replace(now=now._replace(heading=None, history=None, aux=None))  # type: ignore[arg-type]
     survey, probes = loop_around(survey, lambda p: ~p.done, probed, start, now.fun)
     return survey._replace(now=now._replace(x=survey.base.x, jac=survey.base.jac)).closed(probes)

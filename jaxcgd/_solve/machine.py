@@ -45,7 +45,7 @@ class Machine:
 
     def __init__(self, iteration: Iteration, like: Iterate) -> None:
         def parts(now: Iterate) -> Work:
-            probes = Survey.opened(iteration, now) if iteration.surveys else None
+            probes = Survey.opened(iteration, now)[1] if iteration.surveys else None
             return Work(now, now.phase, now.x, iteration.begin(now)[0], now.fun, probes)
 
         self._iteration = iteration
@@ -84,7 +84,7 @@ class Machine:
 
     def _ask_survey(self, old: Work) -> Work:
         opens = old.wanted == Wanted.NOTHING
-        probes = trees.where(opens, Survey.opened(self._iteration, old.now), old.probes)
+        probes = trees.where(opens, Survey.opened(self._iteration, old.now)[1], old.probes)
         point = self._survey(old.now, probes).point(probes)
         return old._replace(wanted=jnp.int32(Wanted.PROBE), point=point, probes=probes)
 

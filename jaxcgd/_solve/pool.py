@@ -6,7 +6,6 @@ them a pool at a time: gather, step until half have stopped, scatter back.
 Every loop has one condition for all devices, so that ``vmap`` over them adds no selects.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -29,8 +28,9 @@ ROOM = 2**19  # bytes of states and data. With a step's temporaries they fill a 
 WIDTHS = 8, 256
 # A pool takes twice as long to compile as a loop over the members. It repays that for
 FEWEST = 64  # more members than this, if they are on a mesh,
-SHARED = 2**17, 2**29  # or share so many bytes, and so many times their number,
-MANY = 8192 if jax.__version_info__ < (0, 12) else math.inf  # or if a small loop is many kernels
+SHARED = 2**15, 2**28  # or share so many bytes, and so many times their number,
+# or are so many. jax 0.12 compiles a small loop as one kernel, which is nearly as fast as a pool.
+MANY = 2**13 if jax.__version_info__ < (0, 12) else 2**19
 
 Member: TypeAlias = tuple[Iterate, Search]
 

@@ -57,7 +57,7 @@ class Survey(NamedTuple):
     test: Any
 
     @classmethod
-    def opened(cls, iteration: Iteration, now: Iterate) -> Probes:
+    def opened(cls, iteration: Iteration, now: Iterate) -> tuple["Survey", Probes]:
         """Before the first probe."""
         vectors, dtype = (now.x, iteration.free_gradient(now)), now.fun.dtype
         max_x, max_grad = reduced(lambda *a: [*map(abs, a)], dtype, *vectors, maxima=2)
@@ -71,7 +71,7 @@ class Survey(NamedTuple):
             learnt = iteration.learns_hessian
             directions = survey.test.begin(spreads(now.heading, now.norm) if learnt else None)
         units = survey.equilibration.begin()
-        return Probes(extent, max_grad, units, directions, jnp.int32(0), ~now.surveying)
+        return survey, Probes(extent, max_grad, units, directions, jnp.int32(0), ~now.surveying)
 
     @classmethod
     def of(cls, iteration: Iteration, now: Iterate, extent: jax.Array) -> "Survey":
@@ -92,7 +92,7 @@ class Survey(NamedTuple):
             test = Krylov(base, error.real_fall, base.held(error.negligible), effort)
             energy = select(checks, test.energy, energy)
             even_probes = select(checks, OTHER_PROBES, jnp.int32(even_probes))
-        noise = iteration.line(now).noise_limit + now.noise + now.rounding
+        noise = iteration.noise_limit(now) + now.noise + now.rounding
         kind = now.phase == Phase.FIRST_UNITS, checks
         equilibration = Equilibration(base, size_of_f, energy, noise, *kind, even_probes)
         return cls(iteration, now, base, equilibration, test)

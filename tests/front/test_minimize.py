@@ -219,7 +219,7 @@ def equations(jaxpr):
     return len(jaxpr.eqns) + sum(map(equations, inner))
 
 
-@pytest.mark.parametrize(("n", "most"), [(3, 3400), (30, 3400), (10_000, 3900)])
+@pytest.mark.parametrize(("n", "most"), [(3, 3350), (30, 3370), (10_000, 3770)])
 def test_the_program_does_not_grow(n, most):
     """The time to compile follows its size."""
     solve = jax.jit(lambda x: jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x)), x))
