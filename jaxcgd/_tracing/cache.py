@@ -108,6 +108,8 @@ def _program(key: Key, arguments: Any) -> Any:
         return entry.program
     program = _jitted(key)
     codes = [part.code for part in programs_in(arguments)]
+    for code in codes:
+        _ = code.jaxpr  # which lets go of the trace's data, even if the program is never run
     owners = [ref() for code in codes for ref in code.owners]
     if all(owner is not None for owner in owners):
         holders = [code.owner for code in codes if code.owner]

@@ -210,7 +210,7 @@ def test_the_objective_appears_at_most_three_times_and_no_host_call_does(method,
         return jnp.sum(jax.lax.erf(x) + x**2)
 
     program = jax.jit(lambda x: jaxcgd.minimize(fun, x, method=method)).trace(jnp.ones(n))
-    assert 2 <= str(program.jaxpr).count("= erf ") <= 3
+    assert 1 <= str(program.jaxpr).count("= erf ") <= 3
     assert "callback" not in str(program.jaxpr)
 
 

@@ -338,6 +338,7 @@ HOLDINGS = {
     "args": lambda h: {"fun": lambda x, h: h.loss(x), "args": (h,)},
     "callback": lambda h: {"fun": Holder().loss, "callback": lambda r: h.data[0] > 5},
     "custom rule": lambda h: {"fun": with_rule(h)},
+    "own gradient": lambda h: {"fun": h.loss, "value_and_grad": jax.value_and_grad(h.loss)},
     "host call": lambda h: {"fun": with_host_call(h)},
 }
 
