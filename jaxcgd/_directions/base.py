@@ -52,7 +52,7 @@ class NewBatch(NamedTuple):
 
 
 class Metric(NamedTuple):
-    """What probes have found of the inverse Hessian H. Either part may be None."""
+    """What probes have found of the inverse Hessian H."""
 
     scale: Tree  # the variables' units: a float32 tree, at most 1
     # Up to sizes.WHOLE_HESSIAN unknowns: R such that R R' = H, the vector that R maps along the

@@ -114,7 +114,7 @@ class Call(NamedTuple):
 
     @property
     def _is_plain(self) -> bool:
-        return self.with_rules is None and is_plain(*self[1:])
+        return is_plain(*self[1:])
 
     def _run(self, function: Callable[..., State], history_rows: int) -> State:
         # The unused rows of a history depend on jax_debug_nans, which jit's own key leaves out.

@@ -53,12 +53,12 @@ class PlainSolve:
             problem, start = jax.device_put((problem, start), homes[0].sharding)
         self._problem, self._options = problem, options
         self._objective = _compiled(problem)
-        self._joined: State | None = None
+        self._changed_over: State | None = None
         self._loop = HostLoop(self._objective, problem, start, options, history_rows)
 
     def advance(self, iterations: float = math.inf, may_change_over: bool = True) -> State:
         """The state after up to so many more iterations."""
-        state, loop = self._joined, self._loop
+        state, loop = self._changed_over, self._loop
         last = iterations + (loop.nit if state is None else int(state.nit))
         if state is None:
             limit = CHANGE_OVER if may_change_over and self._objective.cost() < CHEAP else math.inf
@@ -70,7 +70,7 @@ class PlainSolve:
             while not state.done and (left := last - int(state.nit)) > 0:
                 count = int(min(left, BETWEEN_INTERRUPTS))
                 state = cache.call(programs.advance, (), self._problem, state, self._options, count)
-        self._joined = state
+        self._changed_over = state
         return state
 
 

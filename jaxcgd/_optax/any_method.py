@@ -51,8 +51,7 @@ def update(
     counts = jnp.asarray(saved.count, jnp.int32), zero, zero
     state = State(call.params, *call.here, jnp.bool_(False), status, *counts, None, saved.internal)
     iteration = _iteration(options, state, call.here.fun.dtype)
-    wanted = jax.eval_shape(lambda x: stored(iteration.blank(x, None)), call.params)
-    resuming.require_same_layout(saved.internal, wanted.internal)
+    wanted = resuming.checked_layout(iteration, state)
     state, ascent = stored_like(state, wanted), call.ascent(updates)
     if isinstance(iteration.region, Box):
         state, ascent = _inside(iteration.region, call, state, ascent)

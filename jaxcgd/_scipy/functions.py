@@ -52,10 +52,8 @@ def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]
             "jaxcgd takes no finite differences."
         ) from error.__cause__
     problem = jax.device_put(problem)
-    return Functions(
-        lambda x: np.asarray(cache.call(_value, (), problem, x)),
-        lambda x: jax.device_get(cache.call(_value_and_grad, (), problem, x)),
-    )
+    value, both = (cache.repeated(f, (), problem) for f in (_value, _value_and_grad))
+    return Functions(lambda x: np.asarray(value(x)), lambda x: jax.device_get(both(x)))
 
 
 def _value(problem: Problem, x: jax.Array) -> jax.Array:

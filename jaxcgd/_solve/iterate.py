@@ -25,7 +25,7 @@ class Phase(enum.IntEnum):
 
 
 class Origin(NamedTuple):
-    """The sizes of things at the start. No check reads them."""
+    """The sizes of things at the start. A check takes from them only a limit on noise."""
 
     fun: jax.Array
     max_grad: jax.Array

@@ -35,10 +35,16 @@ def require_same_layout(internal: Internal, wanted: Internal) -> None:
         )
 
 
-def continued(iteration: Iteration, saved: State) -> Iterate:
-    """``saved`` as it stands, with its budgets."""
+def checked_layout(iteration: Iteration, saved: State) -> State:
+    """The shapes and dtypes of this iteration's states. Raises unless ``saved`` has the shapes."""
     wanted = jax.eval_shape(lambda x: stored(iteration.blank(x, None)), saved.x)
     require_same_layout(saved.internal, wanted.internal)
+    return wanted
+
+
+def continued(iteration: Iteration, saved: State) -> Iterate:
+    """``saved`` as it stands, with its budgets."""
+    checked_layout(iteration, saved)
     return loaded(saved)
 
 

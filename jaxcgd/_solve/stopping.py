@@ -22,7 +22,7 @@ RETRIES = 2  # a stall after so many ends the solve
 
 
 class Error(NamedTuple):
-    """What f cannot show at one point. Nothing here depends on the way to it."""
+    """What f cannot show at one point."""
 
     negligible: jax.Array  # a fall that the default no longer cares for, in any units
     real_fall: jax.Array  # the least that refutes a stop
