@@ -14,8 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-_FOLDERS = "_unconstrained_minimisation", "_bounded_minimisation", "_quadratic_problems"
+_FOLDERS = (
+    "_unconstrained_minimisation",
+    "_bounded_minimisation",
+    "_quadratic_problems",
+    "_constrained_minimisation",
+)
 
 # Each has 100,000 unknowns or more; a dozen solvers would spend most of a run on them.
 _LEFT_OUT = {"INDEFM", "YATP1CLS", "YATP1LS"}
@@ -73,15 +79,14 @@ def bounded_names() -> list[str]:
     """Those with bounds alone."""
     lists = [
         node
-        for folder in _FOLDERS[1:]
+        for folder in _FOLDERS[1:3]
         for node in _index(folder).body
         if isinstance(node, ast.Assign) and ast.unparse(node).startswith("bounded_")
     ]
     return sorted(set().union(*map(_listed, lists)))
 
 
-def load(name: str, **size: int) -> Problem:
-    """Build one problem, in JAX's current default precision."""
+def _source(name: str, **size: int) -> Any:
     modules = {
         alias.name: f"{folder}.{node.module}"
         for folder in reversed(_FOLDERS)
@@ -90,7 +95,23 @@ def load(name: str, **size: int) -> Problem:
         for alias in node.names
     }
     module = modules.get(name, f"{_FOLDERS[0]}.{name.lower()}")
-    source: Any = getattr(importlib.import_module(f"sif2jax.cutest.{module}"), name)(**size)
+    return getattr(importlib.import_module(f"sif2jax.cutest.{module}"), name)(**size)
+
+
+def constraints(name: str) -> tuple[Callable[[jax.Array], jax.Array], np.ndarray]:
+    """All constraints as one vector, whose lower limits are 0, and its upper limits."""
+    source = _source(name)
+
+    def parts(x: jax.Array) -> list[jax.Array]:
+        return [ravel_pytree(part)[0].astype(x.dtype) for part in source.constraint(x)]
+
+    equal, unequal = jax.eval_shape(parts, jnp.asarray(source.y0, float))
+    return lambda x: jnp.concatenate(parts(x)), np.repeat([0, np.inf], [equal.size, unequal.size])
+
+
+def load(name: str, **size: int) -> Problem:
+    """Build one problem, in JAX's current default precision."""
+    source = _source(name, **size)
     args, x0, bounds = source.args, jnp.asarray(source.y0, float), getattr(source, "bounds", None)
     # Some unconstrained problems come with infinite bounds, which most peers cannot take.
     if bounds is None or not any(np.isfinite(side).any() for side in bounds):

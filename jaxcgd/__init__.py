@@ -3,6 +3,7 @@
 from jaxcgd import _stored
 from jaxcgd._base.status import Status
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._front.constraints import Constraint
 from jaxcgd._front.covariance import Covariance, covariance
 from jaxcgd._front.line_search import LineSearchResult, line_search
 from jaxcgd._front.minimize import minimize
@@ -24,6 +25,7 @@ __all__ = [
     "CG",
     "CG2005",
     "LBFGS",
+    "Constraint",
     "Covariance",
     "DaiLiao",
     "History",

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxcgd._base.status import Status
+from jaxcgd._constraints.state import ConstrainedInternal
 from jaxcgd._directions import base
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._directions.bfgs import DenseMemory
@@ -66,7 +67,7 @@ _FORMER_MODULES: dict[str, list[Any]] = {
 
 # An exported program names them "jaxcgd.<class>". Neither kind of name may ever change.
 _TUPLES = (
-    *(State, Internal, History, Origin, Progress, SearchDirection),
+    *(State, Internal, ConstrainedInternal, History, Origin, Progress, SearchDirection),
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, IterationState, SearchState),
 )

@@ -40,7 +40,9 @@ class Status(enum.IntEnum):
     NOT_DESCENT = 10
     """Line search only: the direction does not point downhill."""
     INVALID_BOUNDS = 11
-    """Traced bounds hold NaN, or leave a variable no finite value."""
+    """Traced bounds, or a constraint's traced limits, hold NaN or leave no finite value."""
+    INFEASIBLE = 12
+    """The violation of the constraints is at a local minimum above zero."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":

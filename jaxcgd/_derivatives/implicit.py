@@ -218,13 +218,14 @@ def _solution_tangent(change: _Change, x: Tree, face: FinalFace, success: jax.Ar
     _, pull = jax.jvp(lambda values: gradient(values, point), (change.values,), (change.tangents,))
     # Reverse mode twice, because an objective with a custom_vjp has no forward mode.
     _, transposed = jax.vjp(lambda point: gradient(change.values, point), point)
-    given = here.preconditioner
+    # The Hessian of a Lagrangian is not positive, so it comes with its own solver.
+    given, solver = here.preconditioner, getattr(here, "solve_linear", linear_solve.solve)
     precondition = given and (
         lambda v: _as_reals(face.free_part(given(_from_reals(v, x))), precision)
     )
 
     def solve(hessian: Callable[[Any], Any], target: list[jax.Array]) -> list[jax.Array]:
-        return linear_solve.solve(hessian, precondition, target, success, precision)
+        return solver(hessian, precondition, target, success, precision)
 
     step = _solved(lambda v: transposed(v)[0], pull, solve)
     x_dot = face.free_part(_from_reals([-leaf for leaf in step], x))

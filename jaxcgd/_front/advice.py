@@ -23,6 +23,7 @@ class Solve(NamedTuple):
     size: int
     double: bool
     finds_units: bool  # if not, the caller named a method or gave a preconditioner
+    constrained: bool
 
 
 _ENDINGS = {
@@ -50,6 +51,28 @@ _ENDINGS = {
     ),
     Status.RUNNING: "Still running.",
 }
+_WITH_CONSTRAINTS = {
+    Status.CONVERGED: "Converged: the constraints are met, and f can fall no further along them.",
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near x: their violation is at a local minimum above "
+        "zero. See if they contradict each other or the bounds, or start elsewhere."
+    ),
+    Status.NONFINITE_START: (
+        "The start, the objective, a constraint or a gradient is not finite (NaN or infinity). "
+        "Start inside their domains, and write norm(x) == 1 as sum(x**2) == 1."
+    ),
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below, on the constraints or just off them. Check "
+        "its sign and theirs, or add bounds."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds or a constraint's limits leave no point: they hold NaN, or lower > upper."
+    ),
+}
+_UNSETTLED = (
+    "The constraints and their multipliers could not be settled to the tolerance: see "
+    "result.violation. Some may be nearly dependent, or have no gradient at the solution."
+)
 
 
 def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
@@ -59,6 +82,10 @@ def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
 
 def describe(solve: Solve) -> str:
     """One solve's message."""
+    if solve.status == Status.PRECISION_LIMIT and not solve.success and solve.constrained:
+        return _UNSETTLED + (
+            "" if solve.double else " Use float64 (jax_enable_x64) for more digits."
+        )
     if solve.status == Status.PRECISION_LIMIT and not solve.success:
         return f"{_ENDINGS[solve.status]} {_against_rounding(solve)}"
     if solve.success and solve.flat:
@@ -66,7 +93,7 @@ def describe(solve: Solve) -> str:
             "The objective is flat around the start, so nothing was fitted. If the model "
             "underflows or saturates there, start nearer the data."
         )
-    ending = _ENDINGS[solve.status]
+    ending = (_ENDINGS | _WITH_CONSTRAINTS if solve.constrained else _ENDINGS)[solve.status]
     if solve.status == Status.PRECISION_LIMIT:
         ending = "Converged to working precision: rounding error hides any further descent."
     if solve.success and solve.some_flat:
@@ -81,6 +108,8 @@ def describe(solve: Solve) -> str:
 
 
 def _against_slowness(solve: Solve) -> str:
+    if solve.constrained:
+        return "If the constraints are a chain of time steps, eliminate the states with lax.scan."
     if solve.method == "bfgs":
         return "If BFGS needs many iterations, the minimum may be at infinity: add a regulariser."
     if not solve.finds_units:

@@ -1,8 +1,9 @@
-"""The ``bounds`` option, checked and made into a box."""
+"""The ``bounds`` option and the limits of a constraint, checked and made into a box."""
 
+import functools
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,32 @@ from jaxcgd._base.trees import Tree
 _FROM_PAIRS = (
     "For SciPy's list of (low, high) pairs, pass tuple(np.array(pairs).T), with infinity for None."
 )
+
+
+class _Wording(NamedTuple):
+    """How an error names things."""
+
+    option: str
+    target: str
+    limit: str
+    usage: str
+    for_lists: str
+
+
+_BOUNDS = _Wording("bounds", "x0", "bound", "bounds is (lower, upper).", _FROM_PAIRS)
+
+
+def as_limits(name: str, lower: Any, upper: Any, like: Tree) -> Box:
+    """Of the constraint of that name, in the shapes of its output. Raises as ``as_region`` does."""
+    usage = "A Constraint is (fun, lower, upper)."
+    wording = _Wording(name, "fun(x)", "limit", usage, "Use jnp.array.")
+    box = Box(_side("lower", lower, like, wording), _side("upper", upper, like, wording))
+    jax.tree_util.tree_map_with_path(functools.partial(_require_room, wording), *box)
+
+    def spread(limit: Any, output: Any) -> Any:
+        return (jnp if isinstance(limit, jax.Array) else np).broadcast_to(limit, output.shape)
+
+    return Box(*(jax.tree.map(spread, side, like) for side in box))
 
 
 def as_region(bounds: Any, x: Tree) -> Region:
@@ -36,41 +63,48 @@ def as_region(bounds: Any, x: Tree) -> Region:
                 f"x0{jax.tree_util.keystr(path)} is complex, and bounds need real variables. "
                 "Split it into two real arrays."
             )
-    box = Box(_side("lower", bounds[0], x, -math.inf), _side("upper", bounds[1], x, math.inf))
+    box = Box(_side("lower", bounds[0], x, _BOUNDS), _side("upper", bounds[1], x, _BOUNDS))
     if trees.size(x) == 2 or (isinstance(x, tuple | list) and len(x) == 2):
         _tell_from_two_pairs(bounds, trees.size(x))
-    jax.tree_util.tree_map_with_path(_require_room, *box)
+    jax.tree_util.tree_map_with_path(functools.partial(_require_room, _BOUNDS), *box)
     return box
 
 
-def _side(name: str, given: Any, x: Tree, missing: float) -> Tree:
-    given = _completed(given, x, f"The {name} side of bounds")
+def _side(name: str, given: Any, x: Tree, wording: _Wording) -> Tree:
+    side, missing = (
+        f"The {name} side of {wording.option}",
+        math.inf * (-1 if name == "lower" else 1),
+    )
+    given = _completed(given, x, side, wording.target)
     filled = jax.tree.map(lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None)
     try:
         spread = jax.tree.broadcast(filled, x)
     except ValueError as error:
         lists = isinstance(given, tuple | list)
         raise ValueError(
-            f"The {name} side of bounds=(lower, upper) must be None, a number, an array or a "
-            f"prefix of x0, whose structure is {jax.tree.structure(x)}, but its own is "
-            f"{jax.tree.structure(filled)}."
-            + (f" A list or tuple is a pytree, not an array. {_FROM_PAIRS}" if lists else "")
+            f"{side} must be None, a number, an array or a prefix of {wording.target}, whose "
+            f"structure is {jax.tree.structure(x)}, but its own is {jax.tree.structure(filled)}. "
+            + wording.usage
+            + (f" A list or tuple is a pytree, not an array. {wording.for_lists}" if lists else "")
         ) from error
 
     def of_leaves(path: Any, like: jax.Array, value: Any) -> Any:
-        return _bound(f"The {name} bound of x0{jax.tree_util.keystr(path)}", value, like)
+        place = f"{wording.target}{jax.tree_util.keystr(path)} in {wording.option}"
+        return _bound(f"The {name} {wording.limit} of {place}", value, like)
 
     return jax.tree.map_with_path(of_leaves, x, spread)
 
 
-def _completed(given: Any, x: Tree, name: str) -> Any:
+def _completed(given: Any, x: Tree, name: str, target: str) -> Any:
     """With None for each key that a dict leaves out, at any depth."""
     if type(given) is dict and type(x) is dict:
         if unknown := [key for key in given if key not in x]:
-            raise ValueError(f"{name} has the key {unknown[0]!r}, but x0 has only {list(x)} there.")
-        return {key: _completed(given.get(key), x[key], f"{name}[{key!r}]") for key in x}
+            raise ValueError(
+                f"{name} has the key {unknown[0]!r}, but {target} has only {list(x)} there."
+            )
+        return {key: _completed(given.get(key), x[key], f"{name}[{key!r}]", target) for key in x}
     if isinstance(given, tuple | list) and type(given) is type(x) and len(given) == len(x):
-        parts = [_completed(a, x[k], f"{name}[{k}]") for k, a in enumerate(given)]
+        parts = [_completed(a, x[k], f"{name}[{k}]", target) for k, a in enumerate(given)]
         return getattr(type(x), "_make", type(x))(parts)
     return given
 
@@ -80,11 +114,11 @@ def _bound(name: str, value: Any, like: jax.Array) -> Any:
     library: Any = jnp if isinstance(value, jax.Array) else np
     array = library.asarray(value)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
-        raise TypeError(f"{name} in bounds must be real numbers, but it is {value!r}.")
+        raise TypeError(f"{name} must be real numbers, but it is {value!r}.")
     ends = zip(reversed(array.shape), reversed(like.shape), strict=False)
     if array.ndim > like.ndim or any(mine not in (1, its) for mine, its in ends):
         raise ValueError(
-            f"{name} in bounds has shape {array.shape}, which does not broadcast to {like.shape}."
+            f"{name} has shape {array.shape}, which does not broadcast to {like.shape}."
         )
     # Inside jit, an operation on a known array would hide its values from the checks.
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
@@ -92,7 +126,7 @@ def _bound(name: str, value: Any, like: jax.Array) -> Any:
         return library.broadcast_to(array, like.shape) if array.ndim else array
 
 
-def _require_room(path: Any, lower: Any, upper: Any) -> None:
+def _require_room(wording: _Wording, path: Any, lower: Any, upper: Any) -> None:
     low, up = checks.known(lower), checks.known(upper)
     low, up = np.broadcast_arrays(-np.inf if low is None else low, np.inf if up is None else up)
     faults = {
@@ -103,9 +137,11 @@ def _require_room(path: Any, lower: Any, upper: Any) -> None:
     for fault, found in faults.items():
         if found.any():
             index = tuple(np.argwhere(found)[0].tolist())
+            place = f"{wording.target}{jax.tree_util.keystr(path)}{list(index) or ''}"
+            within = "" if wording is _BOUNDS else f" in {wording.option}"
             raise ValueError(
-                f"The bounds of x0{jax.tree_util.keystr(path)}{list(index) or ''} {fault}: lower "
-                f"is {low[index]} and upper is {up[index]}. bounds is (lower, upper)."
+                f"The {wording.limit}s of {place}{within} {fault}: lower is {low[index]} and upper "
+                f"is {up[index]}. {wording.usage} For no {wording.limit}, use None or infinity."
             )
 
 

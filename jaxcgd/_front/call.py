@@ -1,5 +1,7 @@
 """From the caller's arguments to a state, and from one state to the next."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +10,12 @@ from jax import lax
 
 from jaxcgd._base import checks
 from jaxcgd._base.trees import Tree
+from jaxcgd._constraints.state import has_constraints
 from jaxcgd._derivatives import implicit
-from jaxcgd._front import programs
+from jaxcgd._front import constrained, lagrangian, programs
 from jaxcgd._front.bounds import as_region
+from jaxcgd._front.constraints import Constraints
+from jaxcgd._front.host_rounds import HostRounds
 from jaxcgd._front.plain_call import PlainSolve, is_plain
 from jaxcgd._front.result import Result
 from jaxcgd._front.watching import Advance
@@ -19,6 +24,7 @@ from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla import manual_axes
 
 
 class Call(NamedTuple):
@@ -40,6 +46,8 @@ class Call(NamedTuple):
         args: Any,
         has_aux: bool,
         options: Options,
+        constraints: Any = None,
+        ctol: Any = None,
     ) -> "Call":
         """Trace at a point, or at the point of a state."""
         if isinstance(start, Result):
@@ -50,15 +58,20 @@ class Call(NamedTuple):
         if saved is not None:
             resuming.require_known_format(saved)
         x0 = checks.as_parameters("x0", start if saved is None else saved.x)
-        staged = staging.stage(
-            fun,
-            x0,
-            checks.as_args(args),
-            has_aux,
-            options.value_and_grad,
-            options.preconditioner,
-            as_region(options.bounds, x0),
-        )
+        given = options.value_and_grad, options.preconditioner, as_region(options.bounds, x0)
+        staged = staging.stage(fun, x0, checks.as_args(args), has_aux, *given)
+        traced = Constraints.of(constraints, ctol, staged.x)
+        if traced is not None and traced.varying_axes:  # see staging.stage
+            x0 = manual_axes.vary(staged.x, traced.varying_axes)
+            staged = staging.stage(fun, x0, checks.as_args(args), has_aux, *given)
+            traced = Constraints.of(constraints, ctol, staged.x)
+        if traced is None and has_constraints(saved):
+            raise ValueError(
+                "This state comes from a solve with constraints. Pass them to jaxcgd.minimize "
+                "again, or start afresh from state.x."
+            )
+        if traced is not None and not has_constraints(saved):
+            saved = None
         start = staged.x if saved is None else saved._replace(x=staged.x)
         options = options._replace(
             method=traced_method(options.method, staged.x),
@@ -66,10 +79,11 @@ class Call(NamedTuple):
             preconditioner=None,
             bounds=None,
         )
-        constants = staged.to_solve, start, options
+        constants = dataclasses.replace(staged.to_solve, constraints=traced), start, options
         if not checks.is_traced(constants):
             return cls(None, *constants)
-        return cls((staged.to_differentiate(), staged.x), *jax.tree.map(_constant, constants))
+        with_rules = dataclasses.replace(staged.to_differentiate(), constraints=traced)
+        return cls((with_rules, staged.x), *jax.tree.map(_constant, constants))
 
     def first_state(self, history_rows: int) -> State:
         """Evaluate at the start, and begin or resume."""
@@ -79,6 +93,10 @@ class Call(NamedTuple):
 
     def solution(self, history_rows: int) -> State:
         """The whole solve."""
+        if self.problem.constraints is not None:
+            if self._is_plain:
+                return HostRounds.plain(*self[1:], history_rows).advance()
+            return self._run(constrained.solution, history_rows)
         if self._is_plain:
             return PlainSolve(*self[1:], history_rows).advance()
         return self._run(programs.solution, history_rows)
@@ -89,25 +107,39 @@ class Call(NamedTuple):
             return PlainSolve(*self[1:], None).advance(1)
         return cache.call(programs.advance, (), *self[1:], 1)
 
-    def in_parts(self, history_rows: int, in_step: bool) -> tuple[State, Advance]:
-        """The first state, and a function that takes the latest on by so many iterations.
+    def in_parts(self, history_rows: int, in_step: bool) -> tuple[Advance, State, Any]:
+        """A function that takes a solve on by so many iterations, and what it starts from.
 
         Unless its members must keep ``in_step``, a batch finishes some of them instead.
         """
+        if self._is_plain and self.problem.constraints is not None:
+            rounds = HostRounds.plain(*self[1:], history_rows)
+            return lambda _, __, n: (rounds.advance(int(n)), None), rounds.advance(0), None
         if self._is_plain:
             solve = PlainSolve(*self[1:], history_rows)
-            return solve.advance(0), lambda _, count: solve.advance(int(count), not in_step)
+            return (
+                lambda _, __, n: (solve.advance(int(n), not in_step), None),
+                solve.advance(0),
+                None,
+            )
+        if self.problem.constraints is not None:
+            advance = functools.partial(
+                cache.call, constrained.advance, (), self.problem, self.options
+            )
+            return advance, *self._run(constrained.first_state, history_rows)
         program = programs.advance if in_step else programs.advance_in_any_order
 
-        def advance(state: State, iterations: Any) -> State:
-            return cache.call(program, (), self.problem, state, self.options, iterations)
+        def advance_state(state: State, _: None, iterations: Any) -> tuple[State, None]:
+            return cache.call(program, (), self.problem, state, self.options, iterations), None
 
-        return self.first_state(history_rows), advance
+        return advance_state, self.first_state(history_rows), None
 
     def differentiable(self, state: State) -> State:
         """``state``, as a function of whatever the objective reads."""
         if self.with_rules is None or not checks.is_traced(self.with_rules):
             return state
+        if self.problem.constraints is not None:
+            return cache.call_with_rules(lagrangian.with_derivatives, *self.with_rules, state)
         inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, state.success
         x, fun, aux = cache.call_with_rules(implicit.with_derivatives, *inputs)
         return state._replace(x=x, fun=fun, aux=aux)
@@ -116,7 +148,7 @@ class Call(NamedTuple):
     def _is_plain(self) -> bool:
         return is_plain(*self[1:])
 
-    def _run(self, function: Callable[..., State], history_rows: int) -> State:
+    def _run(self, function: Callable[..., Any], history_rows: int) -> Any:
         # The unused rows of a history depend on jax_debug_nans, which jit's own key leaves out.
         static = history_rows, bool(history_rows) and jax.debug_nans.value
         return cache.call(function, static, self.problem, self.start, self.options)

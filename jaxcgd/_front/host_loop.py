@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._base.box import EVERYWHERE
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.auto import Choice
-from jaxcgd._front import preparing
+from jaxcgd._front import joining, preparing
 from jaxcgd._solve import resuming
-from jaxcgd._solve.iterate import Phase
+from jaxcgd._solve.iterate import Iterate, Phase
 from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.machine import Machine, Wanted, Work
 from jaxcgd._solve.options import Options
@@ -54,35 +55,58 @@ class HostLoop:
     def __init__(
         self,
         objective: HostObjective,
+        setting: Setting,
+        problem: Problem,
+        options: Options,
+        x: Tree,
+    ) -> None:
+        """``problem`` and ``x`` are from ``placed``. It has no iterate yet."""
+        self._objective, self._solving = objective, solving_for(setting.for_scipy)
+        problem = dataclasses.replace(problem, constraints=None)
+        self._fixed: tuple[Any, ...] = (setting,), problem, options, x
+        self._programs: dict[Any, Callable[..., Any]] = {}
+        with self._solving():
+            self._step = cache.repeated(_step, *self._fixed, donates=True)
+        self._point, self.evaluations = x, 0
+
+    @classmethod
+    def begun(
+        cls,
+        objective: HostObjective,
         problem: Problem,
         start: Tree | State,
         options: Options,
         history_rows: int | None,
         for_scipy: bool = False,
-    ) -> None:
+    ) -> "HostLoop":
         """Without ``history_rows``, it goes on from a state as that stands."""
-        self._objective = objective
-        self._solving: Any = _in_float64 if for_scipy else contextlib.nullcontext
-        problem = dataclasses.replace(problem, fun=None, value_and_grad=None, has_aux=False)
-        with self._solving():
-            x, region = cache.call(_placed, (), problem, point_of(start))
-        at, self._aux, rows = None, None, history_rows or 0
+        with solving_for(for_scipy)():
+            problem, x = placed(problem, point_of(start))
+        at, aux, rows = None, None, rows_of(start, history_rows or 0)
         if isinstance(start, State):
-            start, self._aux = start._replace(aux=None), start.aux
-            rows = rows or (0 if start.history is None else len(start.history.fun))
+            start, aux = start._replace(aux=None), start.aux
         if history_rows is not None:
             at = objective.evaluate(x)
-            at, self._aux = at._replace(aux=None), at.aux
+            at, aux = at._replace(aux=None), at.aux
         choice = choice_for(options, start, objective.cost, problem.precondition is not None)
-        setting = (Setting(objective.value_dtype, choice, rows, for_scipy),)
+        setting = Setting(objective.value_dtype, choice, rows, for_scipy)
+        loop = cls(objective, setting, problem, options, x)
+        loop._load(_begun, aux, start, at)
+        return loop
+
+    def load(self, now: Iterate) -> None:
+        """Go on from this iterate."""
+        self._load(_loaded, now.aux, now._replace(aux=None))
+
+    def _load(self, function: Callable[..., Any], aux: Any, *arguments: Any) -> None:
+        self._work, self._at, news = self._call(function, *arguments)
+        self._aux, self._news = aux, jax.device_get(news).tolist()
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._solving():
-            begun = cache.call(_begun, setting, problem, options, x, start, at)
-            fixed = dataclasses.replace(problem, region=region), options, x
-            self._step = cache.repeated(_step, setting, *fixed, donates=True)
-            self._store = cache.repeated(_stored, setting, *fixed)
-        self._work, self._at, news = begun
-        self._point, self._news = x, jax.device_get(news).tolist()
-        self.evaluations = 0
+            if function not in self._programs:
+                self._programs[function] = cache.repeated(function, *self._fixed)
+            return self._programs[function](*arguments)
 
     @property
     def nit(self) -> int:
@@ -111,8 +135,29 @@ class HostLoop:
 
     def state(self) -> State:
         """Where the solve stands."""
-        with self._solving():
-            return self._store(self._work)._replace(aux=self._aux)
+        return self._call(_stored, self._work)._replace(aux=self._aux)
+
+    def iterate(self) -> Iterate:
+        """Likewise, as the solver has it."""
+        return self._call(_unloaded, self._work)._replace(aux=self._aux)
+
+
+def solving_for(scipy: bool) -> Callable[[], Any]:
+    """The context in which the machine's programs run."""
+    return _in_float64 if scipy else contextlib.nullcontext
+
+
+def placed(problem: Problem, x: Tree) -> tuple[Problem, Tree]:
+    """The problem without its objective, and the first point. Both are joined."""
+    bare = Problem(None, None, problem.precondition, problem.region, False)
+    x, region = cache.call(_placed, (), bare, x)
+    return dataclasses.replace(bare, region=region, constraints=problem.constraints), x
+
+
+def rows_of(start: Tree | State, history_rows: int) -> int:
+    """A state keeps its history unless another is asked for."""
+    kept = start.history if isinstance(start, State) else None
+    return history_rows or (0 if kept is None else len(kept.fun))
 
 
 @contextlib.contextmanager
@@ -127,7 +172,8 @@ def _placed(problem: Problem, x: Tree) -> tuple[Tree, Any]:
     return preparing.first_point(problem, x), problem.region
 
 
-def _iteration(setting: Setting, problem: Problem, options: Options, x: Tree) -> Iteration:
+def iteration_for(setting: Setting, problem: Problem, options: Options, x: Tree) -> Iteration:
+    """That of the machine's programs."""
     iteration = preparing.iteration_of(problem, x, options, setting.value_dtype, setting.choice)
     stopping = iteration.stopping
     if not (setting.for_scipy and stopping.by_default):
@@ -139,7 +185,7 @@ def _iteration(setting: Setting, problem: Problem, options: Options, x: Tree) ->
 def _machine(
     setting: Setting, problem: Problem, options: Options, x: Tree
 ) -> tuple[Machine, Folding[Packed]]:
-    iteration = _iteration(setting, problem, options, x)
+    iteration = iteration_for(setting, problem, options, x)
     blank = iteration.blank(x, None, setting.history_rows)
     machine = Machine(iteration, blank)
     return machine, Folding(machine.started(blank))
@@ -152,8 +198,8 @@ def _news(work: Work) -> jax.Array:
 def _begun(
     setting: Setting, problem: Problem, options: Options, x: Tree, start: Any, at: Evaluation | None
 ) -> tuple[Folded, Evaluation, jax.Array]:
-    problem, start = preparing.joined(problem, start)
-    iteration = _iteration(setting, problem, options, x)
+    start = joining.joined(start, EVERYWHERE)[0]
+    iteration = iteration_for(setting, problem, options, x)
     if at is None:
         now = resuming.continued(iteration, start)
         at = Evaluation(now.fun, now.jac)
@@ -161,8 +207,15 @@ def _begun(
         now = resuming.resume(iteration, start, x, at, setting.history_rows)
     else:
         now = iteration.blank(x, None, setting.history_rows)
-    machine = Machine(iteration, now)
-    work = machine.started(now)
+    work, _, news = _loaded(setting, problem, options, x, now)
+    return work, at, news
+
+
+def _loaded(
+    setting: Setting, problem: Problem, options: Options, x: Tree, now: Iterate
+) -> tuple[Folded, Evaluation, jax.Array]:
+    machine = Machine(iteration_for(setting, problem, options, x), now)
+    work, at = machine.started(now), Evaluation(now.fun, now.jac)
     # The steps overwrite the work, so no part of it may be the caller's own array.
     return _copied(Folding(work).fold(work)), at, _news(machine.packing.unpack(work))
 
@@ -176,9 +229,13 @@ def _step(
     return folding.fold(work), _copied(unpacked.point), _news(unpacked)
 
 
-def _stored(setting: Setting, problem: Problem, options: Options, x: Tree, work: Folded) -> State:
+def _unloaded(setting: Setting, problem: Problem, options: Options, x: Tree, work: Any) -> Iterate:
     machine, folding = _machine(setting, problem, options, x)
-    return _copied(preparing.returned(machine.packing.unpack(folding.unfold(work)).now))
+    return _copied(machine.packing.unpack(folding.unfold(work)).now)
+
+
+def _stored(*arguments: Any) -> State:
+    return preparing.returned(_unloaded(*arguments))
 
 
 def _copied(tree: Any) -> Any:

@@ -1,6 +1,6 @@
 """``minimize``: a whole solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Never
 
 from jaxcgd._base import checks
@@ -8,10 +8,13 @@ from jaxcgd._base.checks import Number
 from jaxcgd._directions.methods import MethodOption
 from jaxcgd._front import watching
 from jaxcgd._front.call import Call
+from jaxcgd._front.constraints import Constraint
 from jaxcgd._front.result import Result
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._solve.history import require_rows
 from jaxcgd._solve.options import Options, refuse_unknown
+
+_OWN_OPTIONS = ["has_aux", "constraints", "ctol", "history", "callback", "progress"]
 
 
 def minimize(
@@ -24,6 +27,8 @@ def minimize(
     maxiter: Number | None = None,
     has_aux: bool = False,
     bounds: tuple[Any, Any] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    ctol: Number | None = None,
     grtol: Number | None = None,
     maxfev: Number | None = None,
     first_step: Number | None = None,
@@ -62,6 +67,10 @@ def minimize(
             ``x0``, whose leaves are None or broadcast to those of ``x0``. A dict may leave out
             keys, which are then unbounded. ``fun`` is evaluated only inside the box, and g in the
             tolerances is the projected gradient.
+        constraints: A :class:`Constraint`, or a list or tuple of them. They hold at the end, and
+            the start need not meet them. g in the tolerances is then the Lagrangian's gradient.
+        ctol: The greatest violation of a success, in the constraints' own units. By default it
+            is 1e-8 of each constraint's terms in float64, and 1e-5 in float32.
         grtol: Stop when ``max|g|`` is at most ``grtol`` times its first value. It
             replaces the default ``gtol``; if both are given, either test ends the solve.
         maxfev: The most evaluations of ``fun``, with or without the gradient.
@@ -90,7 +99,7 @@ def minimize(
         >>> print(result.success, result.x.round(2))
         True [3. 3.]
     """
-    refuse_unknown("minimize", unknown, ["has_aux", "history", "callback", "progress"])
+    refuse_unknown("minimize", unknown, _OWN_OPTIONS)
     checks.require_callable("fun", fun)
     require_rows(history)
     if callback is not None:
@@ -110,10 +119,10 @@ def minimize(
         value_and_grad=value_and_grad,
         bounds=bounds,
     ).checked()
-    call = Call.of(fun, x0, args, bool(has_aux), options)
+    call = Call.of(fun, x0, args, bool(has_aux), options, constraints, ctol)
     if callback is None and not progress:
         state = call.solution(int(history))
     else:
-        state, advance = call.in_parts(int(history), in_step=callback is not None)
-        state = watching.solve(advance, state, callback, progress)
+        parts = call.in_parts(int(history), in_step=callback is not None)
+        state = watching.solve(*parts, callback, progress)
     return Result(call.differentiable(state))

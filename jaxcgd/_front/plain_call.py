@@ -40,21 +40,24 @@ def is_plain(problem: Problem, start: Tree | State, options: Options) -> bool:
     )
 
 
+def on_one_device(problem: Problem, start: Tree | State) -> tuple[Problem, Tree | State]:
+    """All programs then run where the caller's arrays are, and none is compiled twice."""
+    homes = [a for a in jax.tree.leaves((start, problem)) if getattr(a, "committed", False)]
+    return jax.device_put((problem, start), homes[0].sharding) if homes else (problem, start)
+
+
 class PlainSolve:
     """A host loop on a traced objective."""
 
     def __init__(
         self, problem: Problem, start: Tree | State, options: Options, history_rows: int | None
     ) -> None:
-        """As for ``HostLoop``."""
-        # All programs then run where the caller's arrays are, and none is compiled twice.
-        homes = [a for a in jax.tree.leaves((start, problem)) if getattr(a, "committed", False)]
-        if homes:
-            problem, start = jax.device_put((problem, start), homes[0].sharding)
+        """As for ``HostLoop.begun``."""
+        problem, start = on_one_device(problem, start)
         self._problem, self._options = problem, options
-        self._objective = _compiled(problem)
+        self._objective = compiled(problem)
         self._changed_over: State | None = None
-        self._loop = HostLoop(self._objective, problem, start, options, history_rows)
+        self._loop = HostLoop.begun(self._objective, problem, start, options, history_rows)
 
     def advance(self, iterations: float = math.inf, may_change_over: bool = True) -> State:
         """The state after up to so many more iterations."""
@@ -82,8 +85,9 @@ class _Cost:
     value: float
 
 
-def _compiled(problem: Problem) -> HostObjective:
-    problem = dataclasses.replace(problem, precondition=None, region=EVERYWHERE)
+def compiled(problem: Problem) -> HostObjective:
+    """The objective alone."""
+    problem = dataclasses.replace(problem, precondition=None, region=EVERYWHERE, constraints=None)
     problem = jax.device_put(problem)  # once for both programs
     both: Callable[[Tree], tuple[Evaluation, _Cost]] = cache.repeated(_evaluation, (), problem)
     known = _Cost(math.inf)

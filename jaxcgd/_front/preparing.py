@@ -14,7 +14,7 @@ from jaxcgd._front import joining
 from jaxcgd._solve.iterate import Iterate
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import State, point_of, stored, without_stray_nan
+from jaxcgd._solve.state import State, finite_heading, point_of, stored
 from jaxcgd._tracing.staging import Problem
 
 
@@ -50,4 +50,4 @@ def iteration_of(
 
 def returned(now: Iterate) -> State:
     """As the caller gets it."""
-    return joining.separated(without_stray_nan(stored(now)))
+    return joining.separated(stored(now._replace(heading=finite_heading(now.heading))))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base import flattening, trees
 from jaxcgd._base.objective import Objective
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import cost
@@ -25,8 +24,6 @@ from jaxcgd._xla.members import Batch, with_batching_rule
 Single = Callable[[list[Any]], State]  # one member, from its arrays
 
 SHARES = 20  # a batch with a progress bar is solved in so many parts
-# Ten times what the flat loop adds to an evaluation: so much, and so much more for each unknown.
-FLAT_LOOP_COST = 1e5, 200
 
 
 def first_state(history_rows: int, _: bool, *inputs: Any) -> State:
@@ -58,7 +55,7 @@ def solution(history_rows: int, _: bool, *inputs: Any) -> State:
 
         return batch.by_device(pooled)
 
-    return _for_batches(single, several, inputs)
+    return for_batches(single, several, inputs)
 
 
 def advance(problem: Problem, state: State, options: Options, iterations: Any) -> State:
@@ -80,10 +77,10 @@ def advance_in_any_order(*inputs: Any) -> State:
         axes = [*batch.axes[:-1], tuple(range(len(batch.shape)))]
         return Batch([*batch.leaves[:-1], iterations], batch.shape, axes).in_turn(single)
 
-    return _for_batches(advance, next_members, inputs)
+    return for_batches(advance, next_members, inputs)
 
 
-def _for_batches(
+def for_batches(
     function: Callable[..., State], several: Callable[..., State], inputs: tuple[Any, ...]
 ) -> State:
     """``function(*inputs)``. Under ``vmap``, ``several`` gets the batch and that."""
@@ -131,10 +128,5 @@ class _Task(NamedTuple):
         return manual_axes.vary(now, manual_axes.varying_axes(at.fun))
 
     def solved(self, now: Iterate, last: jax.Array | None) -> State:
-        """The flat loop saves a copy of the gradient, and is for objectives that hide its cost."""
-        iteration = self.iteration
-        suits = iteration.surveys and not iteration.takes_values
-        suits &= not (flattening.may_be_sharded(now) or manual_axes.varying_axes(now.fun))
-        least = FLAT_LOOP_COST[0] + FLAT_LOOP_COST[1] * trees.size(now.x)
-        loop = loops.flat if suits and self.cost() >= least else loops.nested
-        return preparing.returned(loop(iteration, self.objective, now, last))
+        loop = loops.suited(self.iteration, now, self.cost)
+        return preparing.returned(loop(self.iteration, self.objective, now, last))

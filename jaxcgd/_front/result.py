@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.status import Status
+from jaxcgd._constraints.state import has_constraints
 from jaxcgd._directions import auto
 from jaxcgd._directions.conjugate import ConjugateMemory
 from jaxcgd._directions.lbfgs import LimitedMemory
@@ -51,6 +52,22 @@ class Result:
     def aux(self) -> Any:
         """The auxiliary output at ``x``; None without ``has_aux``."""
         return self.state.aux
+
+    @property
+    def violation(self) -> jax.Array:
+        """The greatest violation of a constraint at ``x``; 0 without constraints."""
+        own: Any = self.state.internal
+        return own.violation if has_constraints(self.state) else jnp.zeros_like(self.fun)
+
+    @property
+    def multipliers(self) -> Any:
+        """For each :class:`Constraint` a tree like its output; None without constraints.
+
+        Each is the derivative of the least ``fun`` in the limit that holds it: positive on a lower
+        limit, and 0 if slack. They are in a list if the constraints were.
+        """
+        own: Any = self.state.internal
+        return own.multipliers if has_constraints(self.state) else None
 
     @property
     def success(self) -> jax.Array:
@@ -101,16 +118,20 @@ class Result:
             )
         size = trees.size(self.x) // max(np.size(self.status), 1)
         slow = is_slow(np.ravel(self.nit), self.method, size)
-        internal = self.state.internal
-        standing = standing_of(internal)
-        flat = standing.all_flat & (self.fun >= internal.origin.fun)
-        fields = self.status, self.success, slow, flat, standing.some_flat
+        internal, constrained = self.state.internal, has_constraints(self.state)
+        flatness: list[Any] = [np.zeros(np.shape(self.status), bool)] * 2
+        if not constrained:
+            standing = standing_of(internal)
+            flatness = [standing.all_flat & (self.fun >= internal.origin.fun), standing.some_flat]
+        fields = self.status, self.success, slow, *flatness
         scales = not isinstance(internal.course.memory, ConjugateMemory | LimitedMemory)
         outcomes = collections.Counter(zip(*(np.ravel(a).tolist() for a in fields), strict=True))
         tally: collections.Counter[str] = collections.Counter()
         for (code, *flags), count in outcomes.items():
             double = self.fun.dtype == np.float64
-            solve = Solve._make([Status(code), *flags, self.method, size, double, scales])
+            solve = Solve._make(
+                [Status(code), *flags, self.method, size, double, scales, constrained]
+            )
             tally[describe(solve)] += count
         if np.ndim(self.status) == 0:
             return next(iter(tally))
@@ -137,6 +158,8 @@ class Result:
             name: brief(getattr(self, name))
             for name in ("success", "status", "fun", "x", "nit", "nfev", "njev")
         }
+        if has_constraints(self.state):
+            fields["violation"] = brief(self.violation)
         if _is_concrete(self.status) and self.status.dtype == np.int32:
             tally = collections.Counter(np.ravel(self.status).tolist())
             names = {int(status): status.name for status in Status}

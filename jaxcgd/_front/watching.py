@@ -18,7 +18,8 @@ from jaxcgd._solve.state import State
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.batching import any_member, ask_host
 
-Advance = Callable[[State, Any], State]  # by up to so many iterations
+# By up to so many iterations. Beside the state it passes on whatever else its route needs.
+Advance = Callable[[State, Any, Any], tuple[State, Any]]
 
 # With a bar alone, this much work is done between two looks at the solve.
 _SECONDS_BETWEEN_LOOKS = 0.1
@@ -43,6 +44,7 @@ def asks_to_stop(callback: Callable[[Any], Any], argument: Any) -> bool:
 def solve(
     advance: Advance,
     state: State,
+    rest: Any,
     callback: Callable[[Result], Any] | None,
     progress: bool,
 ) -> State:
@@ -52,20 +54,20 @@ def solve(
     """
     watcher = _Watcher(callback, _Bar() if progress else None)
 
-    def look(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        old, iterations = carry
-        new = advance(old, iterations)
+    def look(carry: tuple[State, Any, jax.Array]) -> tuple[State, Any, jax.Array]:
+        old, rest, iterations = carry
+        new, rest = advance(old, rest, iterations)
         summary = ~old.done, new.done, new.nit - old.nit, new.fun, new.internal.norm
         # The answer is how many iterations to take before the next look; 0 to stop.
         answer = ask_host(watcher.answer, iterations, summary, None if callback is None else new)
         status = jnp.where((answer == 0) & ~new.done, jnp.int32(Status.STOPPED), new.status)
-        return manual_axes.vary((new._replace(status=status), answer), axes)
+        return manual_axes.vary((new._replace(status=status), rest, answer), axes)
 
-    def going(carry: tuple[State, jax.Array]) -> jax.Array:
+    def going(carry: tuple[State, Any, jax.Array]) -> jax.Array:
         return any_member(~carry[0].done)
 
     axes = manual_axes.varying_axes(state.fun)
-    carry = state, jnp.ones_like(state.nit)
+    carry = state, rest, jnp.ones_like(state.nit)
     if checks.is_traced(going(carry)):
         return lax.while_loop(going, look, carry)[0]
     try:

@@ -53,7 +53,7 @@ def solve(
         problem = staging.Problem(None, None, precondition, as_region(options.bounds, x0), False)
         method = traced_method(options.method, x0)
     options = options._replace(method=method, preconditioner=None, bounds=None)
-    loop = HostLoop(objective, problem, x0, options, 0, for_scipy=True)
+    loop = HostLoop.begun(objective, problem, x0, options, 0, for_scipy=True)
 
     def after(last: float) -> State:
         loop.run(last)

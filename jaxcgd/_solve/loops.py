@@ -1,8 +1,11 @@
 """The loops that feed the solver with evaluations, inside one program."""
 
+from collections.abc import Callable
+
 import jax
 from jax import lax
 
+from jaxcgd._base import flattening
 from jaxcgd._base.objective import Objective
 from jaxcgd._solve import search_loop
 from jaxcgd._solve.iterate import Iterate, Phase
@@ -10,7 +13,19 @@ from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.machine import Machine
 from jaxcgd._solve.survey import Probes, Survey
 from jaxcgd._xla.fusion import stored
+from jaxcgd._xla.manual_axes import varying_axes
 from jaxcgd._xla.packed_loop import Packed, loop_around, while_loop
+
+# Ten times what the flat loop adds to an evaluation: so much, and so much more for each unknown.
+FLAT_LOOP_COST = 1e5, 200
+
+
+def suited(iteration: Iteration, now: Iterate, cost: Callable[[], float]) -> Callable[..., Iterate]:
+    """The flat loop saves a copy of the gradient, and is for objectives that hide its cost."""
+    suits = iteration.surveys and not iteration.takes_values
+    suits &= not (flattening.may_be_sharded(now) or varying_axes(now.fun))
+    least = FLAT_LOOP_COST[0] + FLAT_LOOP_COST[1] * iteration.size
+    return flat if suits and cost() >= least else nested
 
 
 def flat(

@@ -56,6 +56,8 @@ _ADVICE = {
     "hessp": "No Hessian is needed; pass an approximate inverse as preconditioner.",
     "maxfun": "Use maxfev.",
     "max_steps": "Use maxiter.",
+    "constraints": "Use jaxcgd.minimize, which takes constraints.",
+    "ctol": "Use jaxcgd.minimize, which takes constraints.",
     "disp": "Use progress=True, or print result.message.",
 }
 

@@ -10,7 +10,7 @@ from jaxcgd._base.status import Status
 from jaxcgd._solve.history import recorded, resized
 from jaxcgd._solve.iterate import Iterate, Standing
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.state import FORMATS, Internal, State, loaded, stored
+from jaxcgd._solve.state import FORMATS, State, loaded, stored
 
 _INTERRUPTIONS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED, Status.RUNNING
 
@@ -26,7 +26,7 @@ def require_known_format(state: State) -> None:
         )
 
 
-def require_same_layout(internal: Internal, wanted: Internal) -> None:
+def require_same_layout(internal: trees.Tree, wanted: trees.Tree) -> None:
     """Raise unless a state belongs to this method and this problem's shape."""
     if not trees.same_layout(internal, wanted):
         raise ValueError(

@@ -15,8 +15,8 @@ from jaxcgd._solve.history import History
 from jaxcgd._solve.iterate import Iterate, Origin, Phase, Records, Standing
 
 # Format 2 is format 1 with the memories that only `auto` has. A state of a named method is
-# still written as format 1, so older releases read it.
-FORMATS = 1, 2
+# still written as format 1, so older releases read it. Format 3 is a constrained solve's.
+FORMATS = 1, 2, 3
 
 # In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
 PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
@@ -106,9 +106,8 @@ def stored(now: Iterate) -> State:
     return State._make([*now[: len(State._fields) - 1], own])
 
 
-def without_stray_nan(state: State) -> State:
+def finite_heading(old: SearchDirection) -> SearchDirection:
     """A zero gradient leaves 0/0 in the next direction, which would trip ``jax_debug_nans``."""
-    old = state.internal.course
     memory = old.memory
     # Rings of pairs never hold NaN, and are too large to pass over for nothing.
     rings = isinstance(memory, CompactMemory | LimitedMemory)
@@ -116,7 +115,8 @@ def without_stray_nan(state: State) -> State:
         lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)),
         old._replace(memory=memory._replace(directions=None, changes=None)) if rings else old,
     )
-    if rings:
-        kept = new.memory._replace(directions=memory.directions, changes=memory.changes)
-        new = new._replace(memory=kept)
-    return state._replace(internal=state.internal._replace(course=new))
+    if not rings:
+        return new
+    return new._replace(
+        memory=new.memory._replace(directions=memory.directions, changes=memory.changes)
+    )

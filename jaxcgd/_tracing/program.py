@@ -35,7 +35,7 @@ class Code:
         self.varying_axes = frozenset().union(
             *(atom.aval.manual_axis_type.varying for atom in jaxpr.outvars[:1])
         )
-        self.first_dtype = jaxpr.outvars[0].aval.dtype if jaxpr.outvars else None
+        self.shapes = [atom.aval for atom in jaxpr.outvars]
         self.owner = _weak(function) if found and found.has_objects else None
         self.owners = [*(found.kept if found else ()), *([self.owner] if self.owner else ())]
 

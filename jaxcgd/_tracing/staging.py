@@ -35,6 +35,7 @@ class Problem:
     precondition: Program | None
     region: Region
     has_aux: bool = dataclasses.field(metadata={"static": True})
+    constraints: Any = None
 
     @property
     def objective(self) -> Objective:
@@ -45,7 +46,7 @@ class Problem:
     @property
     def value_dtype(self) -> Any:
         """That of the objective's value."""
-        return (self.fun or self.value_and_grad).code.first_dtype  # type: ignore[union-attr]
+        return (self.fun or self.value_and_grad).code.shapes[0].dtype  # type: ignore[union-attr]
 
     @property
     def preconditioner(self) -> Preconditioner | None:

@@ -12,6 +12,7 @@ LAYERS = [
     "_curvature",
     "_solve",
     "_derivatives",
+    "_constraints",
     "_front",
     "_scipy",
     "_optax",

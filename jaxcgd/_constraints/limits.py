@@ -1,0 +1,60 @@
+"""All the constraints of a solve as one vector c(x), between its limits."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import trees
+from jaxcgd._base.trees import Tree
+
+Pull: TypeAlias = Callable[[jax.Array], Tree]  # y -> J'y, as jax.grad would give it
+
+
+class Limits(NamedTuple):
+    """Vectors are in the working dtype."""
+
+    parts: Sequence[Callable[[Tree], tuple[jax.Array, Pull]]]  # one for each Constraint
+    lower: jax.Array
+    upper: jax.Array
+
+    def values(self, x: Tree) -> jax.Array:
+        """c(x)."""
+        return jnp.concatenate([part(x)[0] for part in self.parts])
+
+    def linearised(self, x: Tree) -> tuple[jax.Array, Pull]:
+        """c(x) with its derivative."""
+        return self._joined(x, lambda y, product: product)
+
+    def pressing(self, x: Tree) -> tuple[jax.Array, Pull]:
+        """Likewise, but a part whose y is 0 needs no derivative, as ``norm(x) <= 1`` lacks at 0."""
+        return self._joined(
+            x, lambda y, product: trees.where((y != 0).any(), product, trees.zeros_like(product))
+        )
+
+    def _joined(self, x: Tree, kept: Callable[[jax.Array, Tree], Tree]) -> tuple[jax.Array, Pull]:
+        values, pulls = zip(*(part(x) for part in self.parts), strict=True)
+        ends = list(itertools.accumulate(part.size for part in values))
+
+        def pull(y: jax.Array) -> Tree:
+            pairs = zip(pulls, jnp.split(y, ends[:-1]), strict=True)
+            products = [kept(share, own(share)) for own, share in pairs]
+            return jax.tree.map(lambda first, *others: sum(others, first), *products)
+
+        return jnp.concatenate(values), pull
+
+    def violations(self, values: jax.Array) -> jax.Array:
+        """How far each is outside its limits."""
+        return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
+
+    def gaps(self, values: jax.Array) -> jax.Array:
+        """How far each is from its nearer limit, on either side; 0 if it has none."""
+        gaps = jnp.minimum(abs(values - self.lower), abs(values - self.upper))
+        return jnp.where(jnp.isfinite(gaps), gaps, 0)
+
+    def leave_no_value(self) -> Any:
+        """Whether limits that were traced hold NaN, or exclude every finite value."""
+        low, up = self.lower, self.upper
+        return ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf)).all()

@@ -1,0 +1,99 @@
+"""A constrained solve between two iterations, as it is worked with."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base.objective import Evaluation
+from jaxcgd._base.status import Status
+from jaxcgd._base.trees import Tree
+from jaxcgd._constraints.penalty import Penalty, Sample
+from jaxcgd._constraints.scales import Scales
+from jaxcgd._solve.iterate import Iterate
+
+
+class Ending(enum.IntEnum):
+    """Why a round is over."""
+
+    NOT_YET = 0
+    NEW = 1  # there has been none
+    RESUMED = 2  # none in this call
+    SOLVED = 3  # well enough for the next multipliers, or as far as the solver can
+    CUT_SHORT = 4  # it has used its iterations
+    RAN_AWAY = 5  # the penalty is too weak to hold f
+
+
+class Round(NamedTuple):
+    """One minimisation of the merit. Its fields tell of its start, but for the last three."""
+
+    x: Tree
+    jac: Tree  # the objective's own
+    nit: jax.Array
+    violation: jax.Array  # the greatest, in the constraints' sizes
+    error: jax.Array  # likewise, that the round before left; infinite if that says nothing
+    afresh: jax.Array  # the method forgets what it has learnt
+    look: jax.Array  # the iteration after which it is next judged
+    merit: jax.Array  # at the last look
+    ending: jax.Array
+
+
+class Candidate(NamedTuple):
+    """A point that a solve might return."""
+
+    x: Tree
+    sample: Sample
+    multipliers: jax.Array
+    violation: jax.Array
+    feasible: jax.Array
+
+
+class Tally(NamedTuple):
+    """What the rounds so far have been."""
+
+    rounds: jax.Array
+    stuck: jax.Array  # without progress, since the last that had much
+    runaways: jax.Array
+    softenings: jax.Array
+    budget: jax.Array  # the iterations that the next may take
+
+
+class Outer(NamedTuple):
+    """``now`` is the solver's iterate for the merit, and has the counts of the whole call."""
+
+    now: Iterate
+    penalty: Penalty
+    scales: Scales
+    force: jax.Array  # the change in f over the lengths, when they were measured
+    curvature: jax.Array  # likewise, over the latest round that moved
+    first_grad: jax.Array  # max|g| at the start, for grtol
+    round: Round
+    best: Candidate  # of the points that ended a round; after a success, that point
+    tally: Tally
+    success: jax.Array
+    status: jax.Array
+
+    @property
+    def done(self) -> jax.Array:
+        """Whether the call has ended."""
+        return self.status != Status.RUNNING
+
+    @property
+    def turns(self) -> jax.Array:
+        """Whether a round is over, and must be closed."""
+        return ~self.done & (self.round.ending != Ending.NOT_YET)
+
+    def goes_on(self, last: jax.Array) -> jax.Array:
+        """Unless it is done, or waits for a search after iteration ``last``."""
+        return self.turns | (~self.done & (self.now.nit < last))
+
+    def pause(self, last: Any) -> jax.Array:
+        """The iteration after which the solver next pauses. Each row of a history needs one."""
+        look = self.round.look if self.now.history is None else self.now.nit + 1
+        return jnp.minimum(look, last)
+
+    @property
+    def own(self) -> Evaluation:
+        """The objective at the solver's point."""
+        return self.now.aux.own

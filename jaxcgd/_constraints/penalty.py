@@ -1,0 +1,59 @@
+"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, which each round minimises."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base.objective import Evaluation, Objective
+from jaxcgd._base.trees import Tree
+from jaxcgd._constraints.limits import Limits
+
+
+class Sample(NamedTuple):
+    """What went into a merit's evaluation. It is that evaluation's ``aux``."""
+
+    own: Evaluation  # the objective's
+    values: jax.Array  # the constraints'
+
+
+class Penalty(NamedTuple):
+    """The merit is f + sum(e (y + rho e / 2)), where rho = energy / sizes^2.
+
+    The error e is the distance from the limit that holds a constraint, or else -y / rho.
+    """
+
+    multipliers: jax.Array  # y: positive on an upper limit, so the public ones are -y
+    sizes: jax.Array
+    energy: jax.Array
+    restoring: jax.Array  # f is left out, so that the violation alone is minimised
+
+    def errors(self, limits: Limits, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """e, and the next multipliers y + rho e, which are exactly 0 where no limit holds."""
+        shift = self.multipliers * self.sizes / self.energy * self.sizes
+        below, above = values - limits.lower, values - limits.upper
+        errors = jnp.where(below + shift < 0, below, jnp.where(above + shift > 0, above, -shift))
+        held = (below + shift < 0) | (above + shift > 0)
+        return errors, jnp.where(held, (errors + shift) / self.sizes * self.energy / self.sizes, 0)
+
+    def value(self, limits: Limits, fun: jax.Array, values: jax.Array) -> jax.Array:
+        """The merit. It is NaN wherever f or a constraint is not finite."""
+        errors, following = self.errors(limits, values)
+        fun = fun.astype(values.dtype)
+        terms = errors * (self.multipliers + following) / 2 + 0 * values
+        return jnp.where(self.restoring, 0 * fun, fun) + jnp.sum(terms)
+
+    def evaluation(self, limits: Limits, x: Tree, own: Evaluation) -> Evaluation:
+        """The merit with its gradient, which is the Lagrangian's at the next multipliers."""
+        values, pull = limits.pressing(x)
+        pressure = pull(self.errors(limits, values)[1])
+        jac = jax.tree.map(lambda g, p: jnp.where(self.restoring, p, g + p), own.jac, pressure)
+        own = own._replace(fun=own.fun.astype(values.dtype))
+        return Evaluation(self.value(limits, own.fun, values), jac, Sample(own, values))
+
+    def merit(self, limits: Limits, objective: Objective) -> Objective:
+        """For the solver."""
+        return Objective(
+            lambda x: (self.value(limits, objective.value(x), limits.values(x)), None),
+            jax.jit(lambda x: self.evaluation(limits, x, objective.evaluate(x)), inline=True),
+        )

@@ -1,0 +1,38 @@
+"""When a constraint counts as met."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base.precision import Precision
+from jaxcgd._constraints.scales import Scales
+
+ROUNDINGS = 4
+VANISHED = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
+
+
+def relative_tolerance(precision: Precision) -> float:
+    """1e-8 in float64, 1e-5 in float32 and about 1e-2 in half precision."""
+    return min(max(1e-8, 84 * max(precision.point_eps, precision.value_eps)), 2e-2)
+
+
+class Tolerance(NamedTuple):
+    """For each constraint, in its own units."""
+
+    needed: jax.Array  # for a success
+    wanted: jax.Array  # as long as the rounds bring it nearer
+
+    @classmethod
+    def of(
+        cls, precision: Precision, scales: Scales, values: jax.Array, ctol: jax.Array | None
+    ) -> "Tolerance":
+        """By default, a share of the constraint's terms; and the default gtol if that is less."""
+        if ctol is not None:
+            return cls(*[jnp.full_like(values, ctol)] * 2)
+        share, plain = relative_tolerance(precision), precision.default_gtol
+        eps = max(precision.point_eps, precision.value_eps)
+        rounding = ROUNDINGS * eps * jnp.hypot(scales.terms, values)
+        least = jnp.minimum(share * VANISHED * scales.sizes, plain)
+        needed = jnp.maximum(share * scales.terms, least)
+        return cls(jnp.maximum(needed, rounding), jnp.maximum(jnp.minimum(needed, plain), rounding))

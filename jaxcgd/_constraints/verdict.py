@@ -1,0 +1,140 @@
+"""What a round that is over has shown, and the penalty that follows from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base.status import Status, first_that_holds
+from jaxcgd._base.trees import select
+from jaxcgd._constraints.limits import Limits
+from jaxcgd._constraints.outer import Ending, Outer, Tally
+from jaxcgd._constraints.scales import Scales, typical_energy
+from jaxcgd._constraints.tolerance import Tolerance
+from jaxcgd._solve.iteration import Iteration
+
+# A stiffness is the penalty's energy over f's own change along the variables' lengths.
+LEAST_STIFFNESS, STIFFNESS, TRUSTED_STIFFNESS, MOST_RESTORED = 10, 100, 1e3, 1e6
+FAST, SLOW, STUCK = 0.1, 0.5, 0.9  # the share of its error that a round leaves
+RAISES = 10, 100  # of the energy, after a round that was not fast, or was stuck or ran away
+BEFORE_RESTORING = 3  # stuck rounds
+MOST_RUNAWAYS, MOST_SOFTENINGS, MOST_ROUNDS = 12, 3, 200
+CLEARLY = 10  # default tolerances: a smaller violation may be rounding error
+
+
+class Verdict(NamedTuple):
+    """Flags, but for the first."""
+
+    rate: jax.Array  # the share of the error that is left
+    feasible: jax.Array
+    near: jax.Array  # the errors are within the needed tolerance
+    success: jax.Array
+    too_stiff: jax.Array  # the errors are small, and the penalty may hide a fall of f
+    ran_away: jax.Array
+    restored: jax.Array
+    dead_end: jax.Array  # the violation alone has been minimised in vain
+    infeasible: jax.Array  # and is clearly at a minimum above 0
+    weak: jax.Array  # the round ran its course, and left too much of the error
+
+    @classmethod
+    def of(
+        cls,
+        iteration: Iteration,
+        limits: Limits,
+        ctol: jax.Array | None,
+        old: Outer,
+        scales: Scales,
+        force: jax.Array,
+    ) -> "Verdict":
+        """``scales`` and ``force`` are those of the round's end."""
+        now, penalty, values = old.now, old.penalty, old.now.aux.values
+        ending, precision, restoring = old.round.ending, iteration.precision, penalty.restoring
+        errors, violations = abs(penalty.errors(limits, values)[0]), limits.violations(values)
+        needed, wanted = Tolerance.of(precision, scales, values, ctol)
+        feasible, near = (violations <= needed).all(), (errors <= needed).all()
+        rate = (errors / penalty.sizes).max() / old.round.error
+        # Rounding may keep the wanted tolerance out of reach, even of a stiffer penalty.
+        met = (errors <= wanted).all() | (near & ~(rate < SLOW) & (old.tally.stuck > 0))
+
+        slope = typical_energy(iteration.free_gradient(now), scales.lengths, force.dtype)
+        level = 100 * precision.default_gtol  # a slope that is none, beside the force
+        stiffness = (jnp.square(scales.sizes / penalty.sizes)).max() * penalty.energy / force
+        trusted = (slope <= level * force) | (stiffness <= TRUSTED_STIFFNESS) | (force == 0)
+        trusted |= not iteration.stopping.by_default
+        minimised, success = now.done & ~restoring, ~restoring & now.success & met & trusted
+        ran_away = (ending == Ending.RAN_AWAY) | (now.status == Status.UNBOUNDED)
+        ran_away = (ran_away & ~feasible) | (now.status == Status.NONFINITE_START)
+
+        least = now.success if iteration.stopping.by_default else slope <= level * now.fun
+        by_default = Tolerance.of(precision, scales, values, None).needed
+        dead_end = restoring & now.done & ~feasible
+        return cls(
+            rate=rate,
+            feasible=feasible,
+            near=near,
+            success=success,
+            too_stiff=minimised & ~success & ~ran_away & select(now.success, met, near),
+            ran_away=ran_away & ~restoring,
+            restored=restoring & feasible,
+            dead_end=dead_end,
+            infeasible=dead_end & least & (violations > CLEARLY * by_default).any(),
+            weak=(ending == Ending.SOLVED) & ~restoring & (errors > wanted).any() & (rate > FAST),
+        )
+
+    @property
+    def stuck(self) -> jax.Array:
+        """Whether the round ran its course, and the errors hardly fell."""
+        return self.weak & (self.rate > select(self.near, SLOW, jnp.full_like(self.rate, STUCK)))
+
+    def counted(self, old: Tally, goes_back: jax.Array, used_budget: jax.Array) -> Tally:
+        """With this round."""
+        return Tally(
+            rounds=old.rounds + 1,
+            stuck=select((self.rate > 0) & (self.rate <= FAST), 0, old.stuck + _one(self.stuck)),
+            runaways=old.runaways + _one(goes_back),
+            softenings=old.softenings + _one(self.too_stiff),
+            budget=select(used_budget, 2 * jnp.minimum(old.budget, 2**28), old.budget),
+        )
+
+    def restores(self, tally: Tally) -> jax.Array:
+        """Whether to see next if the constraints can be met at all."""
+        return self.stuck & ~self.feasible & (tally.stuck % BEFORE_RESTORING == 0)
+
+    def status(self, old: Outer, tally: Tally, budget: jax.Array) -> jax.Array:
+        """``budget`` is the status that the budgets alone would give."""
+        inner, hopeless = old.now.status, self.dead_end & ~old.best.feasible
+        at_start = (inner == Status.NONFINITE_START) & (old.now.nit == old.now.first_nit)
+        stalled = select(old.now.success, int(Status.PRECISION_LIMIT), inner)
+        cases = [
+            (self.success | at_start | (inner == Status.INVALID_BOUNDS), inner),
+            ((inner == Status.UNBOUNDED) & self.feasible, inner),
+            (hopeless & self.infeasible, Status.INFEASIBLE),
+            (budget != Status.RUNNING, budget),
+            (inner == Status.MAX_EVALUATIONS, inner),
+            (hopeless | (tally.softenings > MOST_SOFTENINGS), stalled),
+            (tally.runaways > MOST_RUNAWAYS, Status.UNBOUNDED),
+            (tally.rounds > MOST_ROUNDS, Status.PRECISION_LIMIT),
+        ]
+        return first_that_holds(cases, Status.RUNNING)
+
+    def energy(self, old: Outer, tally: Tally, force: jax.Array, move: jax.Array) -> jax.Array:
+        """For the next round. ``move`` is 0 unless the scales were measured again."""
+        energy, known = old.penalty.energy, force > 0
+        raised = energy * jnp.where(self.stuck & ~self.near, RAISES[1], RAISES[0]).astype(
+            move.dtype
+        )
+        new = select(self.weak, raised, energy)
+        # What was needed elsewhere says little here: the energy falls with the force.
+        new *= select((move > 0) & known & (force < old.force), force / old.force, 1)
+        most = TRUSTED_STIFFNESS * force * RAISES[0] ** tally.runaways.astype(move.dtype)
+        new = select((move > STUCK) & known, jnp.minimum(new, most), new)
+        restored = jnp.clip(energy, STIFFNESS * force, MOST_RESTORED * force)
+        new = select(old.penalty.restoring, select(self.restored & known, restored, energy), new)
+        new = select(
+            self.too_stiff & known, jnp.minimum(energy / RAISES[0], STIFFNESS * force), new
+        )
+        return jnp.maximum(new, LEAST_STIFFNESS * force)
+
+
+def _one(flag: jax.Array) -> jax.Array:
+    return flag.astype(jnp.int32)
