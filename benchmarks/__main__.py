@@ -18,6 +18,7 @@ try:
         boxes,
         certified,
         chart,
+        constrained,
         cutest,
         exploring,
         first_call,
@@ -47,6 +48,10 @@ EXPERIMENTS = {
     "float32": cutest.float32,
     "bounded": cutest.bounded,
     "bounded-perturbed": cutest.bounded_perturbed,
+    "constrained": constrained.small,
+    "constrained-float32": constrained.float32,
+    "constrained-large": constrained.large,
+    "frontier": constrained.frontier,
     "profiles": paper.profiles,
     "table": paper.table_5_1,
     "accuracy": paper.accuracy,
@@ -107,9 +112,9 @@ def main() -> None:
     parser.add_argument(
         "--solver",
         action="append",
-        choices=solvers.NAMES,
+        choices=[*solvers.NAMES, *constrained.SOLVERS],
         metavar="NAME",
-        help="in CUTEst, units, models and explore, run this solver only; may be repeated",
+        help="where peers are compared one by one, run this solver only; may be repeated",
     )
     parser.add_argument(
         "--release", metavar="REVISION", help="measure the package of this git revision instead"

@@ -80,5 +80,5 @@ def _sketched(product: Callable[[Tree], Tree], scale: Tree, dtype: Any) -> Tree:
         found = magnitudes(product(jax.tree.map(chosen, signed)), dtype)
         return jax.tree.map(jnp.hypot, total, found)
 
-    zeros = trees.zeros_like(jax.eval_shape(lambda: magnitudes(product(signed), dtype)))
+    zeros = trees.zeros_like(magnitudes(product(signed), dtype))
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), add, zeros)

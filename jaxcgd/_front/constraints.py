@@ -55,12 +55,13 @@ class Traced(NamedTuple):
 
     def linearised(self, dtype: Any, x: Tree) -> tuple[jax.Array, Pull]:
         """At a point in either form, with the output as a vector."""
+        axes = frozenset().union(*map(manual_axes.varying_axes, jax.tree.leaves(x)))
 
         def as_tree(y: jax.Array) -> Tree:
-            return flattening.unflatten(y, self.lower)
+            return manual_axes.vary(flattening.unflatten(y, self.lower), axes)
 
         if self.pull is None:
-            values, pull = jax.vjp(lambda x: self.fun(joining.separated(x)), x)
+            values, pull = jax.vjp(lambda x: manual_axes.vary(self.fun(joining.separated(x)), axes), x)
             return flattening.flatten(values, dtype), lambda y: pull(as_tree(y))[0]
         values, own = self.fun(joining.separated(x)), joining.for_joined(self.pull)
         return flattening.flatten(values, dtype), lambda y: own(x, as_tree(y))

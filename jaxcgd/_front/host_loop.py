@@ -133,6 +133,11 @@ class HostLoop:
                 if new_nit != nit:
                     self._aux, nit = aux, new_nit
 
+    def advance(self, iterations: float) -> State:
+        """The state after up to so many more iterations."""
+        self.run(self.nit + iterations)
+        return self.state()
+
     def state(self) -> State:
         """Where the solve stands."""
         return self._call(_stored, self._work)._replace(aux=self._aux)

@@ -88,8 +88,9 @@ class HostRounds:
                 if turns:
                     self._step(self._close)
                     self._step(self._reopen)
-                    self._loop.load(self._outer.now)
                     pause = np.asarray(self._news).tolist()[-1]
+                if turns or self._outer.now.history is not None:  # which a look rewrites
+                    self._loop.load(self._outer.now)
                 self._loop.run(min(pause, last))
                 self._outer = self._outer._replace(now=self._loop.iterate())
                 self._step(self._look)

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcgd._base import checks
 from jaxcgd._base.status import Status
 from jaxcgd._front import watching
 from jaxcgd._front.result import Result
 from jaxcgd._scipy import solving
+from jaxcgd._scipy.constraints import from_scipy
 from jaxcgd._scipy.functions import jax_objective, python_objective
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
@@ -31,6 +33,7 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
     disp: bool = False,
+    ctol: float | None = None,
     **options: Any,
 ) -> Any:
     """Pass this as ``scipy.optimize.minimize(..., method=jaxcgd.scipy_method)``.
@@ -48,30 +51,32 @@ def scipy_method(
         hess: Not used; it draws a warning, as with SciPy's own CG.
         hessp: Likewise.
         bounds: A ``scipy.optimize.Bounds``, or a ``(low, high)`` pair for each unknown.
-        constraints: Refused.
+        constraints: SciPy's dicts, ``LinearConstraint`` and ``NonlinearConstraint``. One without
+            a ``jac`` must be a JAX function, whose Jacobian is then formed whole.
         callback: ``callback(xk)`` or ``callback(intermediate_result)``. It stops the solve
             by raising ``StopIteration`` or returning True.
         tol: The default for ``gtol``.
         disp: Whether to print the final message.
+        ctol: One of SciPy's ``options``, as for :func:`minimize`.
         **options: SciPy's ``options``: ``method``, ``gtol``, ``grtol``, ``maxiter``,
             ``maxfev`` (or ``maxfun``), ``first_step``, ``max_step``, ``linesearch`` and
             ``preconditioner`` (a JAX function), as for :func:`minimize`. Others draw a
             warning.
 
     Returns:
-        A ``scipy.optimize.OptimizeResult``, whose ``status`` is a :class:`Status`.
+        A ``scipy.optimize.OptimizeResult``, whose ``status`` is a :class:`Status`. With
+        constraints it has ``maxcv``, the violation, and a list of ``multipliers``.
     """
-    if constraints is not None and np.size(constraints) > 0:
-        raise ValueError(
-            "jaxcgd takes bounds, but no general constraints. Add a penalty, or use SciPy's SLSQP."
-        )
+    checks.require("ctol", ctol, "at least 0", lambda v: v >= 0)
     if hess is not None or hessp is not None:
         warnings.warn("jaxcgd does not use hess or hessp.", RuntimeWarning, stacklevel=3)
     checked = _translated({"gtol": tol, **options})
     x = np.atleast_1d(np.asarray(x0, np.float64))
     checked = checked._replace(bounds=_sides(bounds, x.size))
     objective = jax_objective(fun, x, args) if jac is None else python_objective(fun, jac, args)
-    result = _as_scipy(solving.solve(objective, x, checked, _watching(callback)))
+    result = _as_scipy(
+        solving.solve(objective, x, checked, from_scipy(constraints), ctol, _watching(callback))
+    )
     if disp:
         print(result.message)
     return result
@@ -109,16 +114,21 @@ def _sides(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
 def _as_scipy(state: State) -> Any:
     from scipy.optimize import OptimizeResult
 
+    result, constrained = Result(state), {}
+    if result.multipliers is not None:
+        multipliers = [np.array(part, np.float64) for part in result.multipliers]
+        constrained = {"maxcv": float(result.violation), "multipliers": multipliers}
     return OptimizeResult(
         x=np.array(state.x, np.float64),
         fun=float(state.fun),
         jac=np.array(state.jac, np.float64),
         success=bool(state.success),
         status=Status(int(state.status)),
-        message=Result(state).message.replace("result.state", "result.x"),
+        message=result.message.replace("result.state", "result.x"),
         nit=int(state.nit),
         nfev=int(state.nfev),
         njev=int(state.njev),
+        **constrained,
     )
 
 

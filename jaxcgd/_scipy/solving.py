@@ -1,5 +1,7 @@
 """The host loop on SciPy's terms: float64 NumPy arrays, and any code as the objective."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +15,10 @@ from jaxcgd._base.status import Status
 from jaxcgd._directions import cost
 from jaxcgd._front.bounds import as_region
 from jaxcgd._front.call import traced_method
+from jaxcgd._front.constraints import Constraints
 from jaxcgd._front.host_loop import HostLoop, HostObjective
+from jaxcgd._front.host_rounds import HostRounds
+from jaxcgd._scipy.constraints import HostConstraint, Tangent
 from jaxcgd._scipy.functions import Functions
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
@@ -23,7 +28,12 @@ PYTHON_COST = 200  # for each unknown: NumPy makes a pass for each operation, an
 
 
 def solve(
-    functions: Functions, x0: np.ndarray, options: Options, watch: Callable[[State], bool] | None
+    functions: Functions,
+    x0: np.ndarray,
+    options: Options,
+    constraints: list[HostConstraint],
+    ctol: Any,
+    watch: Callable[[State], bool] | None,
 ) -> State:
     """Iterate until done, or until ``watch`` returns True."""
     with jax.enable_x64(True):
@@ -53,16 +63,32 @@ def solve(
         problem = staging.Problem(None, None, precondition, as_region(options.bounds, x0), False)
         method = traced_method(options.method, x0)
     options = options._replace(method=method, preconditioner=None, bounds=None)
-    loop = HostLoop.begun(objective, problem, x0, options, 0, for_scipy=True)
 
-    def after(last: float) -> State:
-        loop.run(last)
-        state = loop.state()
+    @functools.lru_cache(2)
+    def tangents_at(point: bytes) -> list[Tangent]:
+        x = np.frombuffer(point, dtype)
+        found = [constraint.tangent(for_caller(x)) for constraint in constraints]
+        return [dataclasses.replace(t, x=x, entries=t.entries.astype(dtype)) for t in found]
+
+    def tangents(x: Any) -> list[Tangent]:
+        return tangents_at(np.asarray(x, dtype).tobytes())
+
+    if constraints:
+        pairs = list(zip(constraints, tangents(for_caller(x0)), strict=True))
+        with jax.enable_x64(True):
+            traced = Constraints([constraint.traced(first) for constraint, first in pairs], ctol)
+        problem = dataclasses.replace(problem, constraints=traced)
+        advance = HostRounds(objective, problem, x0, options, 0, tangents).advance
+    else:
+        advance = HostLoop.begun(objective, problem, x0, options, 0, for_scipy=True).advance
+
+    def after(iterations: float) -> State:
+        state = advance(iterations)
         return state._replace(x=for_caller(state.x))
 
     state = after(0 if watch else math.inf)
     while watch and int(state.status) == Status.RUNNING:
-        state = after(loop.nit + 1)
+        state = after(1)
         if watch(state) and int(state.status) == Status.RUNNING:
             state = state._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
     return state

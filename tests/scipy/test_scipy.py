@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.sparse
 from problems import rosenbrock
 from scipy.optimize import OptimizeWarning, basinhopping, minimize, rosen, rosen_der
 
@@ -62,8 +64,8 @@ def test_inside_basinhopping():
 def test_refusals_and_warnings():
     with pytest.raises(ValueError, match="3 pairs"):
         solve(bounds=[(0, 1)] * 2)
-    with pytest.raises(ValueError, match="no general constraints"):
-        solve(constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match="'eq' or 'ineq'"):
+        solve(constraints={"type": "equal", "fun": np.sum})
     with pytest.raises(TypeError, match="own gradient: pass jac"):
         solve(np.linalg.norm, jac=None)
     with pytest.raises(ValueError, match="jac must return shape"):
@@ -94,3 +96,44 @@ def test_the_objective_runs_in_the_caller_s_precision(with_jac, float32):
     for fun in [noisy, blurred]:
         result = solve(fun, jac=jax.grad(fun) if with_jac else None, callback=callback)
         assert result.success and fun(result.x) < 1e-10 and result.x.dtype == np.float64
+
+
+def hs71(x):
+    return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+
+def sparse_row(x):
+    return scipy.sparse.csr_array(2 * x[None])
+
+
+CONSTRAINTS = {
+    "dicts": lambda: [
+        {"type": "ineq", "fun": lambda x, a: np.prod(x) - a, "jac": lambda x, a: np.prod(x) / x, "args": (25,)},
+        {"type": "eq", "fun": lambda x: x @ x - 40},
+    ],
+    "objects": lambda: [
+        scipy.optimize.NonlinearConstraint(jnp.prod, 25, np.inf),
+        scipy.optimize.NonlinearConstraint(lambda x: np.dot(x, x), 40, 40, jac=sparse_row),
+        scipy.optimize.LinearConstraint(np.eye(4)[:2], ub=[9, 9]),
+    ],
+}
+
+
+@pytest.mark.parametrize("kind", ["dicts", pytest.param("objects", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("single", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_constraints_give_slsqps_answer(kind, single, request):
+    given = {"x0": [1, 5, 5, 1], "bounds": [(1, 5)] * 4}
+    wanted = scipy.optimize.minimize(hs71, **given, constraints=CONSTRAINTS["dicts"](), tol=1e-12)
+    if single:
+        request.getfixturevalue("float32")
+    seen, given["constraints"] = [], CONSTRAINTS[kind]()
+    result = scipy.optimize.minimize(hs71, **given, method=jaxcgd.scipy_method, callback=seen.append)
+    assert result.success and result.maxcv <= (1e-3 if single else 1e-6) and len(seen) == result.nit
+    np.testing.assert_allclose(result.x, wanted.x, atol=3e-3 if single else 1e-5)
+    np.testing.assert_allclose(result.multipliers[:2], [[0.5523], [-0.1615]], atol=3e-3)
+
+
+def test_a_numpy_constraint_needs_its_jacobian():
+    constraint = {"type": "eq", "fun": np.linalg.norm}
+    with pytest.raises(TypeError, match="needs its own Jacobian"):
+        scipy.optimize.minimize(hs71, np.ones(4), method=jaxcgd.scipy_method, constraints=constraint)
