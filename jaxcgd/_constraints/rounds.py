@@ -4,6 +4,7 @@ A round minimises the merit, and is looked at now and then. Once it is over it i
 moves the multipliers and the penalty, and the solver is reopened on the new merit.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxcgd._constraints import scales as scaling
 from jaxcgd._constraints.limits import Limits
 from jaxcgd._constraints.outer import Candidate, Ending, Outer, Round, Tally
 from jaxcgd._constraints.penalty import Penalty, Sample
-from jaxcgd._constraints.scales import Scales, typical_energy
+from jaxcgd._constraints.scales import Scales, largest, typical_energies
 from jaxcgd._constraints.tolerance import Tolerance
 from jaxcgd._constraints.verdict import LEAST_STIFFNESS, RAISES, STIFFNESS, Verdict
 from jaxcgd._directions.base import NewBatch
@@ -26,7 +27,7 @@ from jaxcgd._solve.history import History, recorded
 from jaxcgd._solve.iterate import Iterate, Phase
 from jaxcgd._solve.iteration import Iteration, working_norm
 from jaxcgd._solve.options import Options
-from jaxcgd._xla.packed_loop import only_if
+from jaxcgd._xla.fusion import once
 
 INEXACT = 0.01  # a round may leave this share of what the next multipliers add to the merit
 FIRST_LOOK = 2, 50  # iterations: of a method that predicts its fall, and of any other
@@ -82,14 +83,16 @@ class Rounds(NamedTuple):
         now, penalty, old = outer.now, outer.penalty, outer.round
         values, taken = now.aux.values, now.nit - old.nit
         errors = abs(penalty.errors(self.limits, values)[0])
-        needed, wanted = Tolerance.of(self.iteration.precision, outer.scales, values, self.ctol)
+        known = outer.scales, values, penalty.multipliers, outer.force
+        needed, wanted = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
         fall = -now.heading.slope * now.heading.step / 2
         if not self.iteration.learns_hessian:
             fall = jnp.maximum(fall, old.merit - now.fun)
         gain = penalty.energy * jnp.sum(jnp.square(errors / penalty.sizes)) / 2
-        enough = (fall <= INEXACT * gain) & (errors > wanted).any()
-        enough = select(penalty.restoring, (errors <= needed).all(), enough)
-        beyond = self._violation(penalty, values) > FAR * jnp.maximum(old.violation, 1)
+        violations = self.limits.violations(values) / penalty.sizes
+        unmet, unsettled, violation = largest(errors - needed, errors - wanted, violations)
+        enough = select(penalty.restoring, unmet <= 0, (fall <= INEXACT * gain) & (unsettled > 0))
+        beyond = violation > FAR * jnp.maximum(old.violation, 1)
         cases = [
             (beyond & ~penalty.restoring, Ending.RAN_AWAY),
             (now.done | enough, Ending.SOLVED),
@@ -109,19 +112,19 @@ class Rounds(NamedTuple):
         """End the call, or else choose the next round's merit and where it starts."""
         now, begins = old.now, old.round.ending <= Ending.RESUMED
         scales, move = self._rescaled(old, begins)
-        curvature = self._curvature(old, scales)
-        force = typical_energy(old.own.jac, scales.lengths, move.dtype)
-        force += CURVATURE_SHARE * curvature
-        verdict = Verdict.of(self.iteration, self.limits, self.ctol, old, scales, force)
+        force, curvature, slope = self._forces(old, scales)
+        verdict = Verdict.of(self.iteration, self.limits, self.ctol, old, scales, force, slope)
         errors, multipliers = old.penalty.errors(self.limits, now.aux.values)
 
-        violation = self.limits.violations(now.aux.values).max()
+        violations = self.limits.violations(now.aux.values)
+        violation, error = largest(violations, abs(errors) / scales.sizes)
         known = select(begins, old.penalty.multipliers, multipliers)
         here = Candidate(now.x, now.aux, known, violation, verdict.feasible)
         better = begins | verdict.success | (~verdict.ran_away & _is_better(here, old.best))
+        seen_feasible = verdict.feasible | old.best.feasible
+        better, goes_back = once((better, verdict.ran_away | (verdict.dead_end & seen_feasible)))
         best = trees.where(better, here, old.best)
 
-        goes_back = verdict.ran_away | (verdict.dead_end & best.feasible)
         tally = verdict.counted(old.tally, goes_back, old.round.ending == Ending.CUT_SHORT)
         budget = self.iteration.stopping.going_on(now._replace(status=old.status)).status
         status = select(begins, old.status, verdict.status(old, tally, budget))
@@ -129,6 +132,7 @@ class Rounds(NamedTuple):
         restoring = verdict.restores(tally) | (old.penalty.restoring & ~verdict.restored)
         anew = restoring | old.penalty.restoring | verdict.too_stiff
         energy = verdict.energy(old, tally, force, move)
+        status, restoring, anew, energy = once((status, restoring, anew, energy))
         penalty = Penalty(select(anew, 0, multipliers), scales.sizes, energy, restoring)
         going = old._replace(
             penalty=trees.where(begins, _first_penalty(old, scales, force), penalty),
@@ -136,7 +140,7 @@ class Rounds(NamedTuple):
             force=select(move > 0, force, old.force),
             curvature=curvature,
             round=old.round._replace(
-                error=select(anew, jnp.inf, (abs(errors) / scales.sizes).max()),
+                error=select(anew, jnp.inf, error),
                 afresh=(restoring != old.penalty.restoring) | verdict.too_stiff,
             ),
         )
@@ -162,7 +166,7 @@ class Rounds(NamedTuple):
         fresh = iteration.start(old.x, at)
         kept = self._redirected(old, fresh)
         usable = (kept.slope < 0) & (kept.step > 0) & (kept.step < jnp.inf)
-        afresh = ended.afresh | ~usable
+        afresh = once(ended.afresh | ~usable)
 
         # The solver allows for noise by its origin, and the merit's terms may be large and cancel.
         terms = jnp.sum(abs(outer.penalty.multipliers) * outer.scales.terms)
@@ -193,7 +197,8 @@ class Rounds(NamedTuple):
         wait = jnp.maximum((old.nit - ended.nit) // LOOKS, FIRST_LOOK[1])
         if iteration.learns_hessian:
             wait = FIRST_LOOK[0] + afresh.astype(jnp.int32)
-        start = old.x, outer.own.jac, old.nit, self._violation(outer.penalty, old.aux.values)
+        violations = self.limits.violations(old.aux.values) / outer.penalty.sizes
+        start = old.x, outer.own.jac, old.nit, violations.max()
         watch = old.nit + wait, now.fun, jnp.int32(Ending.NOT_YET)
         return outer._replace(now=now, round=Round(*start, ended.error, afresh, *watch))
 
@@ -204,24 +209,21 @@ class Rounds(NamedTuple):
         )
         return jnp.maximum(gtol, grtol * outer.first_grad)
 
-    def _violation(self, penalty: Penalty, values: jax.Array) -> jax.Array:
-        return (self.limits.violations(values) / penalty.sizes).max()
-
     def _rescaled(self, old: Outer, begins: jax.Array) -> tuple[Scales, jax.Array]:
         """And the round's move, or 0 if that was too short to change them."""
         move = select(begins, jnp.inf, _move(old, old.scales))
         point = self.iteration.region, old.now.x, old.round.x, old.now.aux
 
-        def measure(_: Scales) -> Scales:
-            return scaling.measured(self.limits, *point)
+        measure = functools.partial(scaling.measured, self.limits, *point)
+        return lax.cond(move > MOVED, measure, lambda: old.scales), select(move > MOVED, move, 0)
 
-        return only_if(move > MOVED, measure, old.scales, move), select(move > MOVED, move, 0)
-
-    def _curvature(self, old: Outer, scales: Scales) -> jax.Array:
+    def _forces(self, old: Outer, scales: Scales) -> tuple[jax.Array, ...]:
+        """The objective's, the part of it that is curvature, and the merit's."""
         change, move = jax.tree.map(jnp.subtract, old.own.jac, old.round.jac), _move(old, scales)
-        return select(
-            move > 0, typical_energy(change, scales.lengths, move.dtype) / move, old.curvature
-        )
+        gradients = old.own.jac, change, self.iteration.free_gradient(old.now)
+        own, bend, slope = typical_energies(scales.lengths, *gradients)
+        curvature = select(move > 0, bend / move, old.curvature)
+        return once((own + CURVATURE_SHARE * curvature, curvature, slope))
 
     def _redirected(self, old: Iterate, fresh: Iterate) -> Any:
         iteration = self.iteration

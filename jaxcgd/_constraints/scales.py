@@ -7,10 +7,12 @@ import jax.numpy as jnp
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import Box, Region
+from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._constraints.jacobian import Norms, magnitudes, norms_at
 from jaxcgd._constraints.limits import Limits
 from jaxcgd._constraints.penalty import Sample
+from jaxcgd._xla.fusion import once
 from jaxcgd._xla.packed_loop import while_loop
 
 PASSES = 4  # of Sinkhorn's iteration
@@ -41,12 +43,12 @@ def measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Samp
     # How many units make a large move: by x, or at 0 by the values. It is at least halfway, in
     # the logarithm, to the move that would end a violation.
     reach, gaps = inverse(norms.of_rows(units)), limits.gaps(sample.values)
-    by_fun = abs(sample.own.fun) * inverse(typical_energy(slopes, units, dtype))
+    by_fun = abs(sample.own.fun) * inverse(typical_energies(units, slopes)[0])
     count = _usual(jax.tree.map(lambda a, u: a * inverse(u), seen, units), dtype)
     count = select(count > 0, count, _usual([gaps * reach, by_fun], dtype))
     count = select(count > 0, count, 1)
     needed = _usual(limits.violations(sample.values) * reach, dtype)
-    count = jnp.maximum(count, jnp.sqrt(count) * jnp.sqrt(needed))
+    count = once(jnp.maximum(count, jnp.sqrt(count) * jnp.sqrt(needed)))
 
     def length(size: jax.Array, unit: jax.Array, width: jax.Array) -> jax.Array:
         most = jnp.where((size > 0) & ~tame, jnp.minimum(MOST_GROWTH * size, width), width)
@@ -57,10 +59,25 @@ def measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Samp
     return Scales(lengths, jnp.where(found > 0, found, 1), norms.of_rows(here))
 
 
-def typical_energy(gradient: Tree, lengths: Tree, dtype: Any) -> jax.Array:
-    """The root mean square of what each variable's length would change f by."""
-    energies = jax.tree.map(jnp.multiply, magnitudes(gradient, dtype), lengths)
-    return trees.norm(energies, dtype) / max(trees.size(lengths), 1) ** 0.5
+def typical_energies(lengths: Tree, *gradients: Tree) -> tuple[jax.Array, ...]:
+    """For each gradient, the root mean square of what a variable's length would change f by."""
+    dtype = jax.tree.leaves(lengths)[0].dtype
+
+    def energies(length: jax.Array, *slopes: jax.Array) -> list[jax.Array]:
+        return [length * magnitudes(slope, dtype) for slope in slopes]
+
+    peaks = reduced(energies, dtype, lengths, *gradients, maxima=len(gradients))
+
+    def squares(*leaves: jax.Array) -> list[jax.Array]:
+        return [jnp.square(a * inverse(b)) for a, b in zip(energies(*leaves), peaks, strict=True)]
+
+    sums = reduced(squares, dtype, lengths, *gradients)
+    return tuple(a * jnp.sqrt(b / trees.size(lengths)) for a, b in zip(peaks, sums, strict=True))
+
+
+def largest(*vectors: jax.Array) -> tuple[jax.Array, ...]:
+    """The greatest element of each, in one pass."""
+    return reduced(lambda *a: a, vectors[0].dtype, *vectors, maxima=len(vectors))
 
 
 def inverse(size: jax.Array) -> jax.Array:
@@ -74,7 +91,7 @@ def _units(norms: Norms, slopes: Tree, movable: Tree) -> tuple[Tree, jax.Array]:
 
     def balance(carry: tuple[Tree, jax.Array, jax.Array]) -> tuple[Tree, jax.Array, jax.Array]:
         units, passes, _ = carry
-        share = inverse(trees.norm(jax.tree.map(jnp.multiply, slopes, units), dtype))
+        share = inverse(typical_energies(units, slopes)[0] * trees.size(slopes) ** 0.5)
         columns = norms.of_columns(inverse(norms.of_rows(units)))
         new = jax.tree.map(
             lambda c, g, free: free * inverse(jnp.hypot(c, share * g)), columns, slopes, movable
@@ -106,5 +123,5 @@ def _logarithms(tree: Tree, dtype: Any) -> tuple[jax.Array, jax.Array]:
         logarithm = jnp.log(jnp.where(counts, a, 1))
         return counts.astype(dtype), logarithm, logarithm * logarithm
 
-    count, total, square = trees.totals(terms, dtype, tree)
+    count, total, square = reduced(terms, dtype, tree)
     return total / count, square / count - jnp.square(total / count)

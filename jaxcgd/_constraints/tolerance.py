@@ -9,6 +9,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._constraints.scales import Scales
 
 ROUNDINGS = 4
+WORTH = 10  # default gtols of the force: what a violation may gain for f
 VANISHED = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
 
 
@@ -25,14 +26,24 @@ class Tolerance(NamedTuple):
 
     @classmethod
     def of(
-        cls, precision: Precision, scales: Scales, values: jax.Array, ctol: jax.Array | None
+        cls,
+        precision: Precision,
+        scales: Scales,
+        values: jax.Array,
+        multipliers: jax.Array,
+        force: jax.Array,
     ) -> "Tolerance":
-        """By default, a share of the constraint's terms; and the default gtol if that is less."""
-        if ctol is not None:
-            return cls(*[jnp.full_like(values, ctol)] * 2)
+        """The default: a share of the constraint's terms, and too little to be worth much of f."""
         share, plain = relative_tolerance(precision), precision.default_gtol
         eps = max(precision.point_eps, precision.value_eps)
         rounding = ROUNDINGS * eps * jnp.hypot(scales.terms, values)
         least = jnp.minimum(share * VANISHED * scales.sizes, plain)
         needed = jnp.maximum(share * scales.terms, least)
+        worth = WORTH * plain * force
+        costly = (abs(multipliers) * needed > worth) & (force > 0)
+        needed = jnp.where(costly, worth / abs(multipliers), needed)
         return cls(jnp.maximum(needed, rounding), jnp.maximum(jnp.minimum(needed, plain), rounding))
+
+    def unless(self, ctol: jax.Array | None) -> "Tolerance":
+        """The caller's, if there is one."""
+        return self if ctol is None else Tolerance(*[jnp.full_like(self.needed, ctol)] * 2)

@@ -9,9 +9,10 @@ from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select
 from jaxcgd._constraints.limits import Limits
 from jaxcgd._constraints.outer import Ending, Outer, Tally
-from jaxcgd._constraints.scales import Scales, typical_energy
+from jaxcgd._constraints.scales import Scales, largest
 from jaxcgd._constraints.tolerance import Tolerance
 from jaxcgd._solve.iteration import Iteration
+from jaxcgd._xla.fusion import once
 
 # A stiffness is the penalty's energy over f's own change along the variables' lengths.
 LEAST_STIFFNESS, STIFFNESS, TRUSTED_STIFFNESS, MOST_RESTORED = 10, 100, 1e3, 1e6
@@ -45,20 +46,24 @@ class Verdict(NamedTuple):
         old: Outer,
         scales: Scales,
         force: jax.Array,
+        slope: jax.Array,
     ) -> "Verdict":
-        """``scales`` and ``force`` are those of the round's end."""
+        """The last three are of the round's end. ``slope`` is the merit's force."""
         now, penalty, values = old.now, old.penalty, old.now.aux.values
         ending, precision, restoring = old.round.ending, iteration.precision, penalty.restoring
         errors, violations = abs(penalty.errors(limits, values)[0]), limits.violations(values)
-        needed, wanted = Tolerance.of(precision, scales, values, ctol)
-        feasible, near = (violations <= needed).all(), (errors <= needed).all()
-        rate = (errors / penalty.sizes).max() / old.round.error
+        by_default = Tolerance.of(precision, scales, values, penalty.multipliers, force)
+        needed, wanted = by_default.unless(ctol)
+        terms = [violations - needed, errors - needed, errors - wanted]
+        terms += [violations - CLEARLY * by_default.needed, errors / penalty.sizes]
+        *excesses, error, shrinking = largest(*terms, scales.sizes / penalty.sizes)
+        feasible, near, settled, slight = (excess <= 0 for excess in excesses)
+        rate = error / old.round.error
         # Rounding may keep the wanted tolerance out of reach, even of a stiffer penalty.
-        met = (errors <= wanted).all() | (near & ~(rate < SLOW) & (old.tally.stuck > 0))
+        met = settled | (near & ~(rate < SLOW) & (old.tally.stuck > 0))
 
-        slope = typical_energy(iteration.free_gradient(now), scales.lengths, force.dtype)
         level = 100 * precision.default_gtol  # a slope that is none, beside the force
-        stiffness = (jnp.square(scales.sizes / penalty.sizes)).max() * penalty.energy / force
+        stiffness = shrinking * shrinking * penalty.energy / force
         trusted = (slope <= level * force) | (stiffness <= TRUSTED_STIFFNESS) | (force == 0)
         trusted |= not iteration.stopping.by_default
         minimised, success = now.done & ~restoring, ~restoring & now.success & met & trusted
@@ -66,9 +71,8 @@ class Verdict(NamedTuple):
         ran_away = (ran_away & ~feasible) | (now.status == Status.NONFINITE_START)
 
         least = now.success if iteration.stopping.by_default else slope <= level * now.fun
-        by_default = Tolerance.of(precision, scales, values, None).needed
         dead_end = restoring & now.done & ~feasible
-        return cls(
+        found = cls(
             rate=rate,
             feasible=feasible,
             near=near,
@@ -77,9 +81,10 @@ class Verdict(NamedTuple):
             ran_away=ran_away & ~restoring,
             restored=restoring & feasible,
             dead_end=dead_end,
-            infeasible=dead_end & least & (violations > CLEARLY * by_default).any(),
-            weak=(ending == Ending.SOLVED) & ~restoring & (errors > wanted).any() & (rate > FAST),
+            infeasible=dead_end & least & ~slight,
+            weak=(ending == Ending.SOLVED) & ~restoring & ~settled & (rate > FAST),
         )
+        return once(found)
 
     @property
     def stuck(self) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcgd._base import checks
 from jaxcgd._base.objective import Evaluation, Objective
@@ -24,7 +25,7 @@ from jaxcgd._solve.state import State, point_of
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.members import Batch
-from jaxcgd._xla.packed_loop import only_if, while_loop
+from jaxcgd._xla.packed_loop import Packed, Packing
 
 NEVER = 2**30  # iterations
 
@@ -110,18 +111,21 @@ class _Rounded(NamedTuple):
         return opened(self.rounds, self.start, x, self.objective.evaluate(x), history_rows)
 
     def advanced(self, outer: Outer, last: jax.Array) -> Outer:
-        rounds, value = self.rounds, outer.own.fun
+        rounds, axes = self.rounds, manual_axes.varying_axes(outer.own.fun)
         loop: Callable[..., Iterate] = loops.suited(rounds.iteration, outer.now, self.cost)
+        packing = Packing(outer, outer.own.fun.dtype, by_part=True)
 
-        def step(outer: Outer) -> Outer:
-            outer = only_if(
-                outer.turns, lambda old: rounds.reopened(rounds.closed(old)), outer, value
-            )
+        def turned(outer: Outer) -> Outer:
+            return manual_axes.vary(rounds.reopened(rounds.closed(outer)), axes)
+
+        def step(packed: Packed) -> Packed:
+            outer = packing.unpack(packing.repeat(lambda old: old.turns, turned, packed))
             merit = outer.penalty.merit(rounds.limits, self.objective)
             now = loop(rounds.iteration, merit, outer.now, outer.pause(last))
-            return rounds.looked(outer._replace(now=now))
+            return packing.pack(manual_axes.vary(rounds.looked(outer._replace(now=now)), axes))
 
-        return while_loop(lambda outer: outer.goes_on(last), step, outer, value)
+        start = packing.pack(manual_axes.vary(outer, axes))
+        return packing.unpack(lax.while_loop(lambda p: packing.unpack(p).goes_on(last), step, start))
 
     def shown(self, outer: Outer) -> tuple[State, Outer]:
         both = returned(self.problem, self.rounds, outer), outer
