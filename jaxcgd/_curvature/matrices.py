@@ -1,8 +1,9 @@
-"""The whole Jacobian of a function of one vector: JAX's own, or else from differences.
+"""A function's Jacobian times a whole basis: by JAX's own derivatives, or else from differences.
 
 Each is made to be taken twice, with other rounding errors. What differs is then their error.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,8 +14,8 @@ from jax import lax
 from jaxcgd._curvature.equilibration import balanced
 
 Function: TypeAlias = Callable[[jax.Array], jax.Array]
-# (x, a factor that changes only the rounding) -> a row for each variable
-Rows: TypeAlias = Callable[[jax.Array, float], jax.Array]
+# (x, directions as rows, a factor that changes only the rounding) -> the output, a row for each
+Products: TypeAlias = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
 
 # What JAX raises where a primitive lacks a derivative.
 NO_RULE = TypeError, ValueError, NotImplementedError
@@ -23,32 +24,40 @@ ONE_BY_ONE = 8  # up to so many rows, which XLA takes twice as fast in a batch o
 PASSES = 4  # of Ruiz's iteration, for the steps of differences
 
 
-def exact(function: Function, x: jax.Array, symmetric: bool) -> Rows | None:
+def exact(function: Function, x: jax.Array, symmetric: bool) -> Products | None:
     """None if JAX cannot differentiate ``function``."""
 
-    def backwards(x: jax.Array) -> Function:
+    def backwards(x: jax.Array) -> tuple[jax.Array, Function]:
         """A custom_vjp has only this mode. Transposing it once more gives the columns."""
         value, pull = jax.vjp(function, x)
-        if symmetric:
-            return lambda v: pull(v)[0]
-        push = jax.vjp(lambda u: pull(u)[0], jnp.zeros_like(value))[1]
-        return lambda v: push(v)[0]
+        if not symmetric:
+            pull = jax.vjp(lambda u, first=pull: first(u)[0], jnp.zeros_like(value))[1]
+        return value, lambda v: pull(v)[0]
 
-    def forwards(x: jax.Array) -> Function:
-        return lambda v: jax.jvp(function, (x,), (v,))[1]
-
-    def rows_by(products: Callable[[jax.Array], Function]) -> Rows:
-        def rows(x: jax.Array, factor: float) -> jax.Array:
-            basis = factor * jnp.eye(x.size, dtype=x.dtype)
-            together = None if x.size <= ONE_BY_ONE else min(TOGETHER, x.size)
-            return lax.map(products(x), basis, batch_size=together) / factor
-
-        return rows
+    def forwards(x: jax.Array) -> tuple[jax.Array, Function]:
+        return function(x), lambda v: jax.jvp(function, (x,), (v,))[1]
 
     # Forward mode fails on a custom_vjp only when it is compiled, so it is for while loops alone.
-    reverses = symmetric or traces(lambda x: jax.vjp(function, x)[1](function(x)), x)
-    rows = rows_by(backwards if reverses else forwards)
-    return rows if traces(lambda x: rows(x, 1.0), x) else None
+    linearised = backwards if symmetric or reverses(function, x) else forwards
+
+    @functools.partial(jax.jit, inline=True)  # traced once
+    def products(x: jax.Array, basis: jax.Array, factor: Any) -> tuple[jax.Array, jax.Array]:
+        value, product = linearised(x)
+        if x.size <= ONE_BY_ONE:
+            return value, lax.map(product, factor * basis) / factor
+        # In whole batches, since a remainder would be compiled apart.
+        batches = -(-x.size // TOGETHER)
+        padded = jnp.pad(factor * basis, ((0, -x.size % batches), (0, 0)))
+        found = lax.map(jax.vmap(product), padded.reshape(batches, -1, x.size))
+        return value, found.reshape(-1, value.size)[: x.size] / factor
+
+    one = jnp.ones((), x.dtype)
+    return products if traces(lambda x: products(x, jnp.diag(x), one), x) else None
+
+
+def reverses(function: Function, x: jax.Array) -> bool:
+    """Whether it has reverse mode."""
+    return traces(lambda x: jax.vjp(function, x)[1](function(x)), x)
 
 
 def traces(function: Callable[[jax.Array], Any], x: jax.Array) -> bool:
@@ -67,7 +76,7 @@ def by_differences(
     size_of_f: jax.Array,
     curvatures: Function,
     eps: float,
-) -> Rows:
+) -> Products:
     """Central ones within the ``limits``. ``curvatures(rows)`` is the diagonal of the Hessian."""
     share = eps ** (1 / 3)
 
@@ -89,4 +98,9 @@ def by_differences(
         return jnp.maximum(jnp.where(aim > 0, new, steps), eps**0.5 * jnp.abs(x))
 
     steps = lax.fori_loop(0, PASSES, improved, share * jnp.where(x == 0, 1, jnp.abs(x)))
-    return lambda x, factor: rows(x, factor * steps)
+
+    def products(x: jax.Array, basis: jax.Array, factor: Any) -> tuple[jax.Array, jax.Array]:
+        found = jnp.where((basis != 0).any(axis=0)[:, None], rows(x, factor * steps), 0)
+        return function(x), jnp.dot(basis, found, precision="highest")
+
+    return products

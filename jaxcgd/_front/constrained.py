@@ -125,7 +125,9 @@ class _Rounded(NamedTuple):
             return packing.pack(manual_axes.vary(rounds.looked(outer._replace(now=now)), axes))
 
         start = packing.pack(manual_axes.vary(outer, axes))
-        return packing.unpack(lax.while_loop(lambda p: packing.unpack(p).goes_on(last), step, start))
+        return packing.unpack(
+            lax.while_loop(lambda p: packing.unpack(p).goes_on(last), step, start)
+        )
 
     def shown(self, outer: Outer) -> tuple[State, Outer]:
         both = returned(self.problem, self.rounds, outer), outer

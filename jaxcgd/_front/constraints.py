@@ -61,7 +61,9 @@ class Traced(NamedTuple):
             return manual_axes.vary(flattening.unflatten(y, self.lower), axes)
 
         if self.pull is None:
-            values, pull = jax.vjp(lambda x: manual_axes.vary(self.fun(joining.separated(x)), axes), x)
+            values, pull = jax.vjp(
+                lambda x: manual_axes.vary(self.fun(joining.separated(x)), axes), x
+            )
             return flattening.flatten(values, dtype), lambda y: pull(as_tree(y))[0]
         values, own = self.fun(joining.separated(x)), joining.for_joined(self.pull)
         return flattening.flatten(values, dtype), lambda y: own(x, as_tree(y))
@@ -85,12 +87,17 @@ class Constraints(NamedTuple):
             )
         else:
             found = cls(_traced("constraints", constraints, x), ctol)
-        return found if trees.size([part.lower for part in found.parts]) else None
+        return found if found.size else None
 
     @property
     def parts(self) -> list[Traced]:
         """As a list in any case."""
         return self.given if isinstance(self.given, list) else [self.given]
+
+    @property
+    def size(self) -> int:
+        """How many numbers they limit."""
+        return trees.size([part.lower for part in self.parts])
 
     @property
     def varying_axes(self) -> frozenset[Any]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,12 @@ from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import checked_output, split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
-from jaxcgd._curvature import inverse, matrices
+from jaxcgd._constraints.limits import Limits, Pull
+from jaxcgd._constraints.surface import Surface
+from jaxcgd._curvature import inverse, matrices, spectrum
 from jaxcgd._derivatives.final_face import FinalFace
 from jaxcgd._front.bounds import as_region
+from jaxcgd._front.constraints import Constraint, Constraints
 from jaxcgd._front.result import Result, brief
 from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache
@@ -47,13 +50,15 @@ def covariance(
     args: Any = (),
     *,
     bounds: tuple[Any, Any] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     has_aux: bool = False,
     residuals: bool = False,
 ) -> Covariance:
     """The standard errors and the covariance of fitted parameters.
 
     A standard error is 0 for a fixed variable, NaN for one that is held on a bound, and inf for
-    one that the data do not determine. All are NaN if ``x`` is no minimiser.
+    one that the data do not determine. All are NaN if ``x`` is no minimiser, or is a
+    constrained result that comes without its constraints.
 
     Args:
         fun: A summed negative log-likelihood ``fun(x, *args)``, whose Hessian is inverted.
@@ -61,6 +66,7 @@ def covariance(
             5,000 real numbers.
         args: As for :func:`minimize`.
         bounds: Those of the fit, as for :func:`minimize`.
+        constraints: Likewise. The errors are those on the surface of the ones that hold ``x``.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         residuals: If true, ``fun`` returns the residuals of a least-squares fit, as any pytree.
             The covariance is then ``s^2 (J'J)^-1``, as in SciPy's ``curve_fit``, where ``s^2`` is
@@ -81,22 +87,28 @@ def covariance(
     """
     checks.require_callable("fun", fun)
     success: Any = np.True_
+    multipliers = None
     if isinstance(x, Result | State):
-        x, success = x.x, x.success
+        result = x if isinstance(x, Result) else Result(x)
+        x, success, multipliers = result.x, result.success, result.multipliers
         if np.ndim(success):
             raise ValueError("x is a batch of results. Map covariance over it with jax.vmap.")
     x = checks.as_parameters("x", x)
     _require_fit(x)
     region = as_region(bounds, x)
+    limits = Constraints.of(constraints, None, x)
+    if multipliers is not None and (limits is None or limits.size != trees.size(multipliers)):
+        success, multipliers = np.False_, None  # it was found under others
     output = trace_with(fun, x, checks.as_args(args))
     model = _Model.of(output, x, bool(has_aux), bool(residuals))
-    if residuals:
+    if residuals and limits is None:
         _require_enough(jax.eval_shape(model.function, model.shape).size, x, region)
     # This trace holds the derivatives, so a compiled one can be used again whatever their rules.
-    program = Program.traced(functools.partial(_estimated, model), fun, x, region, success)
-    if checks.is_traced((program, x, region)):
-        return cache.call_with_rules(_run, program, x, region, success)
-    return cache.call(_run, (), program, x, region, success)
+    inputs = x, region, success, multipliers
+    program = Program.traced(functools.partial(_estimated, model, limits), fun, *inputs)
+    if checks.is_traced((program, inputs)):
+        return cache.call_with_rules(_run, program, *inputs)
+    return cache.call(_run, (), program, *inputs)
 
 
 def _run(program: Program, *inputs: Any) -> Covariance:
@@ -158,49 +170,84 @@ class _Model(NamedTuple):
             function, jax.ShapeDtypeStruct((trees.size(x),), precision.dtype), precision, residuals
         )
 
+    def value(self, vector: jax.Array) -> jax.Array:
+        output = self.function(vector)
+        return jnp.sum(output * output) / 2 if self.residuals else output
 
-def _estimated(model: _Model, x: Tree, region: Region, success: jax.Array) -> Covariance:
+    def gradient(self, vector: jax.Array) -> jax.Array:
+        return (jax.grad if matrices.reverses(self.value, vector) else jax.jacfwd)(self.value)(
+            vector
+        )
+
+
+def _estimated(
+    model: _Model,
+    constraints: Constraints | None,
+    x: Tree,
+    region: Region,
+    success: jax.Array,
+    multipliers: Any,
+) -> Covariance:
     dtype, eps = model.precision.dtype, model.precision.point_eps
     flat = flattening.flatten(x, dtype)
     if not flat.size:
         return Covariance(x, jnp.zeros((0, 0), dtype))
     low, up = limits = _limits(region, x, flat)
-    function = model.function if model.residuals else jax.grad(model.function)
-    output = model.function(flat)
-    value = jnp.sum(output * output) / 2 if model.residuals else output
+    fixed, held, inside, surface = low == up, jnp.zeros(flat.shape, bool), flat, None
+    lagrangian = model.function
+    if isinstance(region, Box) or constraints is not None:
+        grad = model.gradient(flat)
+    if constraints is not None:
+        on_vector = _of_vector(constraints.limits(dtype), x)
+        known = None if multipliers is None else -flattening.flatten(multipliers, dtype)
+        between = (low < flat) & (flat < up)
+        surface = Surface.at(on_vector, flat, grad, between, known, model.precision)
+        grad += jnp.dot(surface.multipliers, surface.normals, precision="highest")
+        if not model.residuals:
+            lagrangian = functools.partial(_lagrangian, model, constraints, x, surface.multipliers)
+    if isinstance(region, Box):
+        held = ~fixed & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
+        # From just inside a bound where the gradient is infinite, or its product with 0 is NaN.
+        box, steep = Box(low, up), jnp.where(jnp.isnan(grad), jnp.inf, grad)
+        inside = FinalFace.of(box, flat, steep).placed(box, flat)
+    normals, clip = surface and surface.normals, lambda x: jnp.clip(x, low, up)
+    point = spectrum.Point(inside, ~fixed & ~held, normals, clip, eps, model.residuals)
 
     def curvatures(rows: jax.Array) -> jax.Array:
         return jnp.sum(rows * rows, axis=1) if model.residuals else jnp.diagonal(rows)
 
-    rows = matrices.exact(function, flat, symmetric=not model.residuals) or (
+    function = model.function if model.residuals else jax.grad(lagrangian)
+    value, variance = model.value(flat), jnp.ones((), dtype)
+    measure = matrices.exact(function, flat, symmetric=not model.residuals) or (
         matrices.by_differences(function, flat, limits, jnp.abs(value), curvatures, eps)
     )
-    slopes = rows(flat, 1.0) if model.residuals else None
-    grad = function(flat) if slopes is None else jnp.sum(slopes * output[None, :], axis=1)
-    fixed = low == up
-    held = ~fixed & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
-    free, inside = ~fixed & ~held, flat
-    if isinstance(region, Box):
-        # From just inside a bound where the gradient is infinite, or its product with 0 is NaN.
-        box = Box(low, up)
-        inside = FinalFace.of(box, flat, jnp.where(jnp.isnan(grad), jnp.inf, grad)).placed(
-            box, flat
-        )
-        grad = jnp.sum(rows(inside, 1.0) * output[None, :], axis=1) if model.residuals else grad
-    point = inverse.Point(
-        inside, jnp.where(free, grad, 0), free, lambda x: jnp.clip(x, low, up), model.precision
-    )
-
-    spectrum = (inverse.of_jacobian if model.residuals else inverse.of_hessian)(point, rows)
-    variance = jnp.ones_like(value)
-    if slopes is not None:
-        counted = jnp.sum((output != 0) | (slopes != 0).any(axis=0))  # the others are gaps
-        variance = 2 * value / jnp.maximum(counted - spectrum.rank, 0).astype(dtype)
+    found, output, varies = spectrum.measured(point, measure)
+    if model.residuals:
+        counted = jnp.sum((output != 0) | varies).astype(dtype)  # the others are gaps
+        variance = 2 * value / jnp.maximum(counted - inverse.rank(point, found), 0)
     hidden = model.precision.value_eps * jnp.abs(value)
-    stderr, matrix, sound = inverse.errors(point, spectrum, variance, hidden)
+    stderr, matrix, sound = inverse.errors(point, found, model.precision, variance, hidden)
     sound &= success & jnp.isfinite(value + variance) & ((low <= flat) & (flat <= up)).all()
+    if surface is not None:
+        reach = jnp.linalg.norm(surface.normals * found.sizes[None, :], axis=1) * variance**0.5
+        sound &= (surface.excesses <= inverse.LONGEST_STEP * reach).all()
     stderr = jnp.where(sound & ~held, stderr, jnp.nan)
     return Covariance(flattening.unflatten(stderr, x), jnp.where(sound, matrix, jnp.nan))
+
+
+def _of_vector(limits: Limits, like: Tree) -> Limits:
+    def linearised(vector: jax.Array) -> tuple[jax.Array, Pull]:
+        values, pull = limits.pressing(flattening.unflatten(vector, like))
+        return values, lambda y: flattening.flatten(pull(y), vector.dtype)
+
+    return limits._replace(parts=[linearised])
+
+
+def _lagrangian(
+    model: _Model, constraints: Constraints, like: Tree, multipliers: jax.Array, vector: jax.Array
+) -> jax.Array:
+    outputs = [part.fun(flattening.unflatten(vector, like)) for part in constraints.parts]
+    return model.function(vector) + jnp.sum(multipliers * flattening.flatten(outputs, vector.dtype))
 
 
 def _limits(region: Region, x: Tree, flat: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -60,8 +60,12 @@ def test_against_differences_on_a_curved_face(single, request):
 @pytest.mark.slow
 def test_where_there_is_no_derivative_it_is_nan():
     def x_and_fun(level):
-        limits = Constraint(lambda x: jnp.stack([x[0], x[0]]), jnp.array([level, -9]), 1.0 + level**2)
-        result = minimize(lambda x: x @ x, np.ones(2), constraints=[limits, Constraint(jnp.max, upper=1)])
+        limits = Constraint(
+            lambda x: jnp.stack([x[0], x[0]]), jnp.array([level, -9]), 1.0 + level**2
+        )
+        result = minimize(
+            lambda x: x @ x, np.ones(2), constraints=[limits, Constraint(jnp.max, upper=1)]
+        )
         return result.x[0], result.fun
 
     slopes = jax.vmap(jax.jacrev(x_and_fun))(jnp.array([0.5, 2.0]))

@@ -85,7 +85,13 @@ AWKWARD = {
     "a start at the maximum": (jnp.sum, circle, [1, 1], ON_CIRCLE, [-1, -1]),
     "a tiny start": (jnp.sum, circle, [1e-9, 2e-9], ON_CIRCLE, [-1, -1]),
     "a far start": (jnp.sum, circle, [1e6, 2e6], ON_CIRCLE, [-1, -1]),
-    "unbounded off the set": (lambda x: jnp.sum(x**7) - x[1] ** 8, circle, [0, -1], ON_CIRCLE, None),
+    "unbounded off the set": (
+        lambda x: jnp.sum(x**7) - x[1] ** 8,
+        circle,
+        [0, -1],
+        ON_CIRCLE,
+        None,
+    ),
     "a start at the free minimum": (
         lambda x: jnp.sum((x - 3) ** 2),
         circle,
@@ -239,7 +245,10 @@ def test_a_bad_member_harms_no_other(on_cpu, monkeypatch):
 def test_members_on_a_mesh():
     mesh, least = jax.make_mesh((4,), ("i",)), np.array([25.0, 26, 27, 28])
     split = jax.shard_map(
-        lambda a: solve_hs71(least=a[0]).x[None], mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i")
+        lambda a: solve_hs71(least=a[0]).x[None],
+        mesh=mesh,
+        in_specs=jax.P("i"),
+        out_specs=jax.P("i"),
     )
     found = jax.jit(split)(jax.device_put(least, jax.NamedSharding(mesh, jax.P("i"))))
     np.testing.assert_allclose(found, [solve_hs71(least=a).x for a in least], atol=1e-6)
@@ -298,7 +307,9 @@ def test_thousands_of_constraints_need_no_jacobian(method):
 def test_complex_unknowns():
     target = np.array([3 + 4j, 0])
     unit = Constraint(lambda z: jnp.sum(abs(z) ** 2), 1, 1)
-    result = minimize(lambda z: jnp.sum(abs(z - target) ** 2), np.ones(2, complex), constraints=unit)
+    result = minimize(
+        lambda z: jnp.sum(abs(z - target) ** 2), np.ones(2, complex), constraints=unit
+    )
     assert result.success
     np.testing.assert_allclose(result.x, target / 5, atol=1e-6)
 
@@ -314,7 +325,11 @@ def test_complex_unknowns():
         (lambda: Constraint(lambda x: x > 0, 0), TypeError, "not a comparison"),
         (lambda: Constraint(np.linalg.norm, 0), TypeError, "cannot trace constraints.fun"),
         (lambda: Constraint(3, 0), TypeError, "must be a function"),
-        (lambda: {"type": "eq", "fun": jnp.sum}, TypeError, r"write jaxcgd.Constraint\(fun, 0, 0\)"),
+        (
+            lambda: {"type": "eq", "fun": jnp.sum},
+            TypeError,
+            r"write jaxcgd.Constraint\(fun, 0, 0\)",
+        ),
         (lambda: scipy.optimize.LinearConstraint([1, 1], 0), TypeError, "c.A @ x"),
     ],
 )

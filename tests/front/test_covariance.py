@@ -256,3 +256,97 @@ def test_gaps_in_the_data_are_not_counted():
     assert repr(errors).startswith("Covariance(stderr=[0.0") and "matrix=float64[2, 2]" in repr(
         errors
     )
+
+
+@pytest.mark.slow
+def test_a_direction_that_rounding_hides_spoils_no_neighbour_in_silence(float32):
+    """A Unix time is nearly the constant column, and nearly the last one too."""
+    u, errors = np.linspace(-1, 1, 100), jax.jit(lambda a, y, x: both_ways(lambda p: a @ p - y, x))
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        columns = [
+            u**0,
+            1.7e9 + 3600 * u,
+            random.normal(size=100),
+            u + 0.1 * random.normal(size=100),
+        ]
+        features, seen = np.float32(np.stack(columns, 1)), np.float32(u + random.normal(size=100))
+        scale = abs(features).max(0).astype(float)
+        inverse = np.linalg.pinv(features / scale) / scale[:, None]
+        noise = np.linalg.norm(features @ (inverse @ seen) - seen) / 96**0.5
+        for ours, factor in zip(errors(features, seen, inverse @ seen), (1, noise), strict=True):
+            wanted, finite = factor * np.linalg.norm(inverse, axis=1), np.isfinite(ours.stderr)
+            np.testing.assert_allclose(np.array(ours.stderr)[finite], wanted[finite], rtol=0.1)
+            assert not np.isnan(ours.stderr).any()
+
+
+@pytest.mark.slow
+def test_a_large_ridge_gets_the_errors_of_a_cholesky_inverse(float32):
+    random = np.random.default_rng(0)
+    features = np.float32(random.normal(size=(500, 1000)) + 0.5)
+    seen = np.float32(features @ random.normal(size=1000) / 30 + random.normal(size=500))
+    inverse = np.linalg.inv(features.T.astype(float) @ features + 0.3 * np.eye(1000))
+    ridge = lambda w: (jnp.sum((features @ w - seen) ** 2) + 0.3 * w @ w) / 2  # noqa: E731
+    found = jaxcgd.covariance(ridge, inverse @ (features.T.astype(float) @ seen)).stderr
+    np.testing.assert_allclose(found, np.diag(inverse) ** 0.5, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_forgotten_bound_gives_no_error_bar():
+    import statsmodels.api as sm
+
+    flow = np.asarray(sm.datasets.nile.load().data["volume"], float)
+
+    def deviance(variances):
+        """Of a local linear trend, by Kalman's filter."""
+        move, noise = jnp.array([[1.0, 1], [0, 1]]), jnp.diag(variances[::2])
+
+        def step(belief, seen):
+            mean, spread = belief
+            miss, total = seen - mean[0], spread[0, 0] + variances[1]
+            gain = spread[0] / total
+            spread = move @ (spread - jnp.outer(gain, spread[0])) @ move.T + noise
+            return (move @ (mean + gain * miss), spread), jnp.log(total) + miss**2 / total
+
+        return jax.lax.scan(step, (jnp.zeros(2), 1e6 * jnp.eye(2)), flow)[1][2:].sum() / 2
+
+    result = jaxcgd.minimize(deviance, np.array([1e3, 1e4, 1]), bounds=(0, None))
+    assert result.x[2] == 0 and np.isnan(jaxcgd.covariance(deviance, result).stderr).all()
+    wanted = np.diag(np.linalg.inv(jax.hessian(deviance)(result.x)[:2, :2])) ** 0.5
+    found = jaxcgd.covariance(deviance, result, bounds=(0, None)).stderr
+    np.testing.assert_allclose(found, [*wanted, np.nan])
+    sloping = jaxcgd.covariance(lambda p: p[0] ** 2 + p[1], np.zeros(2))
+    assert np.isnan(sloping.stderr).all()
+
+
+@pytest.mark.parametrize("x64", [True, *slow(False)])
+def test_shares_that_sum_to_one_have_the_multinomial_covariance(x64):
+    counts = np.array([30.0, 50, 15, 5])
+    shares, total = counts / 100, [jaxcgd.Constraint(jnp.sum, 1, 1), jaxcgd.Constraint(jnp.sin, 0)]
+    deviance = lambda p: -jnp.sum(+counts * jnp.log(p))  # noqa: E731
+    with jax.enable_x64(x64):
+        result = jaxcgd.minimize(deviance, np.ones(4), bounds=(1e-9, 1), constraints=total)
+        for point in result, shares:
+            found = jaxcgd.covariance(deviance, point, constraints=total).matrix
+            np.testing.assert_allclose(
+                found, (np.diag(shares) - np.outer(shares, shares)) / 100, 5e-3
+            )
+        assert np.isnan(jaxcgd.covariance(deviance, result).stderr).all()
+        assert np.isnan(jaxcgd.covariance(deviance, 1.1 * shares, constraints=total).stderr).all()
+
+
+@pytest.mark.slow
+def test_constrained_errors_are_those_of_the_eliminated_model(best):
+    """A curved surface, a variable that only a constraint determines, and one that it fixes."""
+
+    def whole(q):
+        return jnp.array([q[0], 3.5 / q[0], 0.5, 2 * q[0]])
+
+    def ties(p):
+        return jnp.array([p[0] * p[1] - 3.5, p[2] - 0.5, p[3] - 2 * p[0], 2 * p[2] - 1])
+
+    least = fitted(lambda q: decay(whole(q)), best[:1])
+    slopes = np.array(jax.jacfwd(whole)(least))
+    found = both_ways(decay, whole(least), constraints=jaxcgd.Constraint(ties, 0, 0))
+    for ours, reduced in zip(found, both_ways(lambda q: decay(whole(q)), least), strict=True):
+        np.testing.assert_allclose(ours.matrix, slopes @ reduced.matrix @ slopes.T, rtol=1e-5)

@@ -108,7 +108,12 @@ def sparse_row(x):
 
 CONSTRAINTS = {
     "dicts": lambda: [
-        {"type": "ineq", "fun": lambda x, a: np.prod(x) - a, "jac": lambda x, a: np.prod(x) / x, "args": (25,)},
+        {
+            "type": "ineq",
+            "fun": lambda x, a: np.prod(x) - a,
+            "jac": lambda x, a: np.prod(x) / x,
+            "args": (25,),
+        },
         {"type": "eq", "fun": lambda x: x @ x - 40},
     ],
     "objects": lambda: [
@@ -127,7 +132,9 @@ def test_constraints_give_slsqps_answer(kind, single, request):
     if single:
         request.getfixturevalue("float32")
     seen, given["constraints"] = [], CONSTRAINTS[kind]()
-    result = scipy.optimize.minimize(hs71, **given, method=jaxcgd.scipy_method, callback=seen.append)
+    result = scipy.optimize.minimize(
+        hs71, **given, method=jaxcgd.scipy_method, callback=seen.append
+    )
     assert result.success and result.maxcv <= (1e-3 if single else 1e-6) and len(seen) == result.nit
     np.testing.assert_allclose(result.x, wanted.x, atol=3e-3 if single else 1e-5)
     np.testing.assert_allclose(result.multipliers[:2], [[0.5523], [-0.1615]], atol=3e-3)
@@ -136,4 +143,6 @@ def test_constraints_give_slsqps_answer(kind, single, request):
 def test_a_numpy_constraint_needs_its_jacobian():
     constraint = {"type": "eq", "fun": np.linalg.norm}
     with pytest.raises(TypeError, match="needs its own Jacobian"):
-        scipy.optimize.minimize(hs71, np.ones(4), method=jaxcgd.scipy_method, constraints=constraint)
+        scipy.optimize.minimize(
+            hs71, np.ones(4), method=jaxcgd.scipy_method, constraints=constraint
+        )
