@@ -67,7 +67,7 @@ class Rounds(NamedTuple):
         return Outer(
             now=now,
             penalty=Penalty(zeros, ones, zero + 1, no),
-            scales=Scales(lengths, ones, zeros),
+            scales=Scales(lengths, ones, zeros, zeros),
             force=zero,
             curvature=zero,
             first_grad=trees.max_abs(self.iteration.region.free_gradient(x, own.jac), zero.dtype),
@@ -125,7 +125,7 @@ class Rounds(NamedTuple):
         better, goes_back = once((better, verdict.ran_away | (verdict.dead_end & seen_feasible)))
         best = trees.where(better, here, old.best)
 
-        tally = verdict.counted(old.tally, goes_back, old.round.ending == Ending.CUT_SHORT)
+        tally = verdict.counted(old.tally, goes_back)
         budget = self.iteration.stopping.going_on(now._replace(status=old.status)).status
         status = select(begins, old.status, verdict.status(old, tally, budget))
 
@@ -140,7 +140,7 @@ class Rounds(NamedTuple):
             force=select(move > 0, force, old.force),
             curvature=curvature,
             round=old.round._replace(
-                error=select(anew, jnp.inf, error),
+                error=select(anew | verdict.cut_short, jnp.inf, error),
                 afresh=(restoring != old.penalty.restoring) | verdict.too_stiff,
             ),
         )

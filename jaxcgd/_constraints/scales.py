@@ -27,6 +27,7 @@ class Scales(NamedTuple):
     lengths: Tree  # h: a large move of each variable
     sizes: jax.Array  # what such a move does to each constraint, with its gap from its limit
     terms: jax.Array  # what a move by x itself does, which sets its rounding
+    free_terms: jax.Array  # likewise, without the variables that are on a bound
 
 
 def measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Sample) -> Scales:
@@ -56,7 +57,12 @@ def measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Samp
 
     lengths = jax.tree.map(length, seen, units, widths)
     found = jnp.hypot(norms.of_rows(lengths), gaps)
-    return Scales(lengths, jnp.where(found > 0, found, 1), norms.of_rows(here))
+    terms = free_terms = norms.of_rows(here)
+    if isinstance(region, Box):
+        free_terms = norms.of_rows(
+            jax.tree.map(lambda a, on: jnp.where(on, 0, a), here, region.touches(x))
+        )
+    return Scales(lengths, jnp.where(found > 0, found, 1), terms, free_terms)
 
 
 def typical_energies(lengths: Tree, *gradients: Tree) -> tuple[jax.Array, ...]:

@@ -38,7 +38,7 @@ class Tolerance(NamedTuple):
         eps = max(precision.point_eps, precision.value_eps)
         rounding = ROUNDINGS * eps * jnp.hypot(scales.terms, values)
         least = jnp.minimum(share * VANISHED * scales.sizes, plain)
-        needed = jnp.maximum(share * scales.terms, least)
+        needed = jnp.maximum(share * scales.free_terms, least)
         worth = WORTH * plain * force
         costly = (abs(multipliers) * needed > worth) & (force > 0)
         needed = jnp.where(costly, worth / abs(multipliers), needed)

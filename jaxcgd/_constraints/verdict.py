@@ -15,7 +15,7 @@ from jaxcgd._solve.iteration import Iteration
 from jaxcgd._xla.fusion import once
 
 # A stiffness is the penalty's energy over f's own change along the variables' lengths.
-LEAST_STIFFNESS, STIFFNESS, TRUSTED_STIFFNESS, MOST_RESTORED = 10, 100, 1e3, 1e6
+LEAST_STIFFNESS, STIFFNESS, TRUSTED_STIFFNESS = 10, 100, 1e3
 FAST, SLOW, STUCK = 0.1, 0.5, 0.9  # the share of its error that a round leaves
 RAISES = 10, 100  # of the energy, after a round that was not fast, or was stuck or ran away
 BEFORE_RESTORING = 3  # stuck rounds
@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     restored: jax.Array
     dead_end: jax.Array  # the violation alone has been minimised in vain
     infeasible: jax.Array  # and is clearly at a minimum above 0
+    cut_short: jax.Array
     weak: jax.Array  # the round ran its course, and left too much of the error
 
     @classmethod
@@ -82,6 +83,7 @@ class Verdict(NamedTuple):
             restored=restoring & feasible,
             dead_end=dead_end,
             infeasible=dead_end & least & ~slight,
+            cut_short=ending == Ending.CUT_SHORT,
             weak=(ending == Ending.SOLVED) & ~restoring & ~settled & (rate > FAST),
         )
         return once(found)
@@ -91,14 +93,14 @@ class Verdict(NamedTuple):
         """Whether the round ran its course, and the errors hardly fell."""
         return self.weak & (self.rate > select(self.near, SLOW, jnp.full_like(self.rate, STUCK)))
 
-    def counted(self, old: Tally, goes_back: jax.Array, used_budget: jax.Array) -> Tally:
+    def counted(self, old: Tally, goes_back: jax.Array) -> Tally:
         """With this round."""
         return Tally(
             rounds=old.rounds + 1,
             stuck=select((self.rate > 0) & (self.rate <= FAST), 0, old.stuck + _one(self.stuck)),
             runaways=old.runaways + _one(goes_back),
             softenings=old.softenings + _one(self.too_stiff),
-            budget=select(used_budget, 2 * jnp.minimum(old.budget, 2**28), old.budget),
+            budget=select(self.cut_short, 2 * jnp.minimum(old.budget, 2**28), old.budget),
         )
 
     def restores(self, tally: Tally) -> jax.Array:
@@ -125,20 +127,18 @@ class Verdict(NamedTuple):
     def energy(self, old: Outer, tally: Tally, force: jax.Array, move: jax.Array) -> jax.Array:
         """For the next round. ``move`` is 0 unless the scales were measured again."""
         energy, known = old.penalty.energy, force > 0
-        raised = energy * jnp.where(self.stuck & ~self.near, RAISES[1], RAISES[0]).astype(
-            move.dtype
-        )
-        new = select(self.weak, raised, energy)
+        raised = select(self.stuck & ~self.near, RAISES[1] * energy, RAISES[0] * energy)
+        # A round that outlasts its budget, or whose end is not to be trusted, was too stiff.
+        eased = jnp.clip(TRUSTED_STIFFNESS * force, energy / RAISES[0], energy)
+        softened = jnp.minimum(energy / RAISES[0], STIFFNESS * force)
+        new = select(self.weak, raised, select(self.cut_short & known, eased, energy))
+        new = select(self.too_stiff & known, softened, new)
         # What was needed elsewhere says little here: the energy falls with the force.
         new *= select((move > 0) & known & (force < old.force), force / old.force, 1)
-        most = TRUSTED_STIFFNESS * force * RAISES[0] ** tally.runaways.astype(move.dtype)
+        setbacks = (tally.runaways + tally.stuck).astype(move.dtype)
+        most = TRUSTED_STIFFNESS * force * RAISES[0] ** setbacks
         new = select((move > STUCK) & known, jnp.minimum(new, most), new)
-        restored = jnp.clip(energy, STIFFNESS * force, MOST_RESTORED * force)
-        new = select(old.penalty.restoring, select(self.restored & known, restored, energy), new)
-        new = select(
-            self.too_stiff & known, jnp.minimum(energy / RAISES[0], STIFFNESS * force), new
-        )
-        return jnp.maximum(new, LEAST_STIFFNESS * force)
+        return jnp.maximum(new, select(self.restored, STIFFNESS * force, LEAST_STIFFNESS * force))
 
 
 def _one(flag: jax.Array) -> jax.Array:
