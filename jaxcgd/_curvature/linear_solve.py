@@ -123,7 +123,9 @@ def _refined(
     def refine(old: _Refinement) -> _Refinement:
         first = old.rounds == 0
         allowed = [jnp.where(first, 0, eps**0.75 * row) for row in old.rows]
-        correction, converged = _linear_cg(hessian, precondition, old.residual, allowed, precision)
+        correction, converged, singular = _linear_cg(
+            hessian, precondition, old.residual, allowed, precision
+        )
         x = trees.where(first | converged, jax.tree.map(jnp.add, old.x, correction), old.x)
         product = hessian(x)
         terms = _row_sizes(hessian, x, old.rounds)
@@ -134,13 +136,15 @@ def _refined(
         # Rounding moves x'Hx by eps |x|'|H||x|. If that shows, H is singular along x.
         uncertainty = eps * trees.total(lambda a, b: jnp.abs(a) * b, dtype, x, terms)
         resolved = uncertainty <= eps**0.25 * jnp.abs(trees.dot(x, product, dtype))
-        small = trees.norm(residual, dtype) <= eps ** (1 / 3) * trees.norm(target, dtype)
+        small = trees.norm(residual, dtype) <= _small_share(eps) * trees.norm(target, dtype)
         residual = [jnp.where(e > 8 * eps, r, 0) for r, e in zip(residual, errors, strict=True)]
         # A residual that no longer falls is the rounding error of the products themselves.
         falling = trees.max_abs(residual, dtype) < 0.01 * trees.max_abs(old.residual, dtype)
         holds = trees.max_abs(errors, dtype) <= eps**0.75
         going = ~holds & converged & falling & (old.rounds + 1 < _REFINEMENTS)
-        trusted = resolved & small & (converged | (trees.max_abs(errors, dtype) <= eps**0.5))
+        trusted = (
+            resolved & small & (converged | singular | (trees.max_abs(errors, dtype) <= eps**0.5))
+        )
         return _Refinement(x, residual, rows, old.rounds + 1, going, trusted)
 
     zeros = trees.zeros_like(target)
@@ -149,17 +153,38 @@ def _refined(
     return end.x, end.trusted
 
 
+def _small_share(eps: float) -> float:
+    """Of the target: what may be left along the null space."""
+    return float(eps ** (1 / 3))
+
+
+class _Descent(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    square: jax.Array  # of the residual before, in the preconditioner's norm
+    count: jax.Array
+    excess: jax.Array
+    best: Vector
+    least: jax.Array  # the square of its residual
+    singular: jax.Array  # a direction had no positive curvature
+
+
 def _linear_cg(
     hessian: Operator, precondition: Operator, target: Vector, allowed: Vector, precision: Precision
-) -> tuple[Vector, jax.Array]:
+) -> tuple[Vector, jax.Array, jax.Array]:
     """Conjugate gradients, until each row is within ``allowed`` or the norm is at its floor.
 
-    JAX's own solver stops on the norm alone.
+    JAX's own solver stops on the norm alone. Where minimisers are not unique, the zero eigenvalues
+    are only as small as the gradient, and of either sign, and the residual wanders among them. So
+    it also ends, at its least residual, once that is small and H has shown itself singular. The
+    flags are for those two endings.
     """
     dtype = precision.dtype
     magnitude = trees.max_abs(target, dtype)
     target, allowed = trees.scale(trees.reciprocal(magnitude), (target, allowed))
-    floor = precision.point_eps**1.7 * trees.dot(target, target, dtype)
+    first = trees.dot(target, target, dtype)
+    floor = precision.point_eps**1.7 * first
     most = min(1000 + 20 * trees.size(target), 2**30)
 
     def excess(residual: Vector) -> jax.Array:
@@ -167,18 +192,31 @@ def _linear_cg(
         beyond = trees.total(lambda r, a: jnp.maximum(jnp.abs(r) - a, 0), dtype, residual, allowed)
         return jnp.where(trees.dot(residual, residual, dtype) <= floor, 0, beyond)
 
-    def step(carry: Any) -> Any:
-        x, residual, direction, old_square, count, _ = carry
-        descent = precondition(residual)
-        square = trees.dot(residual, descent, dtype)
-        direction = trees.add_scaled(descent, square / old_square, direction)
+    def step(old: _Descent) -> _Descent:
+        descent = precondition(old.residual)
+        square = trees.dot(old.residual, descent, dtype)
+        direction = trees.add_scaled(descent, square / old.square, old.direction)
         product = hessian(direction)
-        length = square / trees.dot(direction, product, dtype)
-        residual = trees.add_scaled(residual, -length, product)
-        x = trees.add_scaled(x, length, direction)
-        return x, residual, direction, square, count + 1, excess(residual)
+        curvature = trees.dot(direction, product, dtype)
+        residual = trees.add_scaled(old.residual, -square / curvature, product)
+        x, left = (
+            trees.add_scaled(old.x, square / curvature, direction),
+            trees.dot(residual, residual, dtype),
+        )
+        best = trees.where(left < old.least, (x, left), (old.best, old.least))
+        counted = old.count + 1, excess(residual)
+        return _Descent(
+            x, residual, direction, square, *counted, *best, old.singular | (curvature <= 0)
+        )
 
-    zeros = trees.zeros_like(target)
-    start = zeros, target, zeros, jnp.ones_like(floor), jnp.int32(0), excess(target)
-    x, *_, left = while_loop(lambda c: (c[5] > 0) & (c[4] < most), step, start, floor)
-    return trees.scale(magnitude, x), left == 0
+    def at_null_space(at: _Descent) -> jax.Array:
+        return at.singular & (at.least <= _small_share(precision.point_eps) ** 2 * first)
+
+    def going(at: _Descent) -> jax.Array:
+        return (at.excess > 0) & (at.count < most) & ~at_null_space(at)
+
+    zeros, counted = trees.zeros_like(target), (jnp.int32(0), excess(target))
+    start = _Descent(zeros, target, zeros, 1 + 0 * first, *counted, zeros, first, jnp.bool_(False))
+    end = while_loop(going, step, start, floor)
+    x = trees.where(end.excess == 0, end.x, end.best)
+    return trees.scale(magnitude, x), end.excess == 0, at_null_space(end)

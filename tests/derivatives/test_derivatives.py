@@ -322,3 +322,28 @@ def test_a_parameter_that_moves_only_one_leaf(bounded):
         return jaxcgd.minimize(fun, start, bounds=bounds, method="cg").x
 
     assert jax.jacrev(solved)(2.0) == pytest.approx({"a": 1, "b": 0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "atol"), [(False, 5e-3), (True, 1e-4)])
+@pytest.mark.parametrize(("atoms", "mode"), [(6, jax.jacfwd), (40, jax.jacrev), (40, jax.jacfwd)])
+def test_a_free_chain_has_the_derivatives_of_its_distances(x64, atol, atoms, mode):
+    """Every torsion is free. The constant in the energy ends the solve at a larger gradient."""
+
+    def energy(x, rest):
+        bonds = jnp.diff(x, axis=0)
+        lengths = jnp.linalg.norm(bonds, axis=1)
+        angles = jnp.arccos(-jnp.sum(bonds[1:] * bonds[:-1], 1) / (lengths[1:] * lengths[:-1]))
+        return 300 * jnp.sum((lengths - rest[0]) ** 2) + 50 * jnp.sum((angles - rest[1]) ** 2)
+
+    def distance(rest, x0, constant):
+        x = jaxcgd.minimize(lambda x: energy(x, rest) + constant, x0).x
+        return jnp.linalg.norm(x[atoms // 2 - 1] - x[atoms // 2 + 1])
+
+    k, derivative = np.arange(atoms), jax.jit(mode(distance))
+    for seed in range(8):
+        noise = 0.1 * np.random.default_rng(seed).normal(size=(atoms, 3))
+        x0 = np.stack([1.25 * k, 0.9 * (k % 2), 0 * k], axis=1) + noise
+        with jax.enable_x64(x64):
+            found = derivative(np.array([1.53, 1.91]), x0, 100.0 * x64 * (seed % 2))
+        np.testing.assert_allclose(found, [2 * np.sin(0.955), 1.53 * np.cos(0.955)], atol=atol)
