@@ -163,7 +163,7 @@ class _Descent(NamedTuple):
     residual: Vector
     direction: Vector
     square: jax.Array  # of the residual before, in the preconditioner's norm
-    count: jax.Array
+    steps: jax.Array
     excess: jax.Array
     best: Vector
     least: jax.Array  # the square of its residual
@@ -204,7 +204,7 @@ def _linear_cg(
             trees.dot(residual, residual, dtype),
         )
         best = trees.where(left < old.least, (x, left), (old.best, old.least))
-        counted = old.count + 1, excess(residual)
+        counted = old.steps + 1, excess(residual)
         return _Descent(
             x, residual, direction, square, *counted, *best, old.singular | (curvature <= 0)
         )
@@ -213,7 +213,7 @@ def _linear_cg(
         return at.singular & (at.least <= _small_share(precision.point_eps) ** 2 * first)
 
     def going(at: _Descent) -> jax.Array:
-        return (at.excess > 0) & (at.count < most) & ~at_null_space(at)
+        return (at.excess > 0) & (at.steps < most) & ~at_null_space(at)
 
     zeros, counted = trees.zeros_like(target), (jnp.int32(0), excess(target))
     start = _Descent(zeros, target, zeros, 1 + 0 * first, *counted, zeros, first, jnp.bool_(False))

@@ -11,7 +11,7 @@ It is measured four times, in a loop that compiles the derivatives once:
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,10 @@ class Spectrum(NamedTuple):
     unsound: jax.Array  # the derivatives are not finite, or show a saddle
 
 
-def measured(point: Point, measure: Products) -> tuple[Spectrum, jax.Array, jax.Array]:
+_Measured: TypeAlias = tuple[Spectrum, jax.Array, jax.Array]
+
+
+def measured(point: Point, measure: Products) -> _Measured:
     """With the function's output at the point, and which elements of it depend on any variable."""
     x, identity = point.x, jnp.diag(point.free.astype(point.x.dtype))
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
@@ -69,7 +72,7 @@ def measured(point: Point, measure: Products) -> tuple[Spectrum, jax.Array, jax.
     )
     stages = [functools.partial(stage, point) for stage in (_sized, _turned, _refined, _compared)]
 
-    def step(k: jax.Array, carry: tuple[Spectrum, jax.Array, jax.Array]) -> tuple[Spectrum, ...]:
+    def step(k: jax.Array, carry: _Measured) -> _Measured:
         old, factor = carry[0], jnp.where(k % 2 == 1, OTHER_ROUNDING, 1).astype(x.dtype)
         output, products = measure(old.x, old.basis, factor)
         seen = jnp.where(k == 0, output, carry[1]), carry[2] | (products != 0).any(axis=0)

@@ -31,7 +31,7 @@ _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 def of_gradient(evaluate: Callable[[Tree], Any], x: Tree) -> float:
     """The cost of ``evaluate(x)``, which gives the value with the gradient."""
-    return STORING * _of_jaxpr(jax.make_jaxpr(evaluate)(x).jaxpr, in_loop=False)
+    return STORING * _of_jaxpr(jax.make_jaxpr(evaluate)(x), in_loop=False)
 
 
 def _of_jaxpr(jaxpr: Any, in_loop: bool) -> float:

@@ -24,7 +24,7 @@ from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.staging import Problem
-from jaxcgd._xla import manual_axes
+from jaxcgd._xla import devices, manual_axes
 
 
 class Call(NamedTuple):
@@ -81,7 +81,8 @@ class Call(NamedTuple):
         )
         constants = dataclasses.replace(staged.to_solve, constraints=traced), start, options
         if not checks.is_traced(constants):
-            return cls(None, *constants)
+            start, problem = devices.together((start, constants[0]))
+            return cls(None, problem, start, options)
         with_rules = dataclasses.replace(staged.to_differentiate(), constraints=traced)
         return cls((with_rules, staged.x), *jax.tree.map(_constant, constants))
 
@@ -126,7 +127,8 @@ class Call(NamedTuple):
             advance = functools.partial(
                 cache.call, constrained.advance, (), self.problem, self.options
             )
-            return advance, *self._run(constrained.first_state, history_rows)
+            state, outer = self._run(constrained.first_state, history_rows)
+            return advance, state, outer
         program = programs.advance if in_step else programs.advance_in_any_order
 
         def advance_state(state: State, _: None, iterations: Any) -> tuple[State, None]:

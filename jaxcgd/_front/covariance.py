@@ -25,6 +25,7 @@ from jaxcgd._solve.state import State
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.arguments import trace_with
 from jaxcgd._tracing.program import Program
+from jaxcgd._xla import devices
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +109,7 @@ def covariance(
     program = Program.traced(functools.partial(_estimated, model, limits), fun, *inputs)
     if checks.is_traced((program, inputs)):
         return cache.call_with_rules(_run, program, *inputs)
+    inputs, program = devices.together((inputs, program))
     return cache.call(_run, (), program, *inputs)
 
 

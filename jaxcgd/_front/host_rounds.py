@@ -76,7 +76,6 @@ class HostRounds:
         cls, problem: Problem, start: Tree | State, options: Options, history_rows: int
     ) -> "HostRounds":
         """For traced functions."""
-        problem, start = plain_call.on_one_device(problem, start)
         return cls(plain_call.compiled(problem), problem, start, options, history_rows)
 
     def advance(self, iterations: float = math.inf) -> State:

@@ -40,12 +40,6 @@ def is_plain(problem: Problem, start: Tree | State, options: Options) -> bool:
     )
 
 
-def on_one_device(problem: Problem, start: Tree | State) -> tuple[Problem, Tree | State]:
-    """All programs then run where the caller's arrays are, and none is compiled twice."""
-    homes = [a for a in jax.tree.leaves((start, problem)) if getattr(a, "committed", False)]
-    return jax.device_put((problem, start), homes[0].sharding) if homes else (problem, start)
-
-
 class PlainSolve:
     """A host loop on a traced objective."""
 
@@ -53,7 +47,6 @@ class PlainSolve:
         self, problem: Problem, start: Tree | State, options: Options, history_rows: int | None
     ) -> None:
         """As for ``HostLoop.begun``."""
-        problem, start = on_one_device(problem, start)
         self._problem, self._options = problem, options
         self._objective = compiled(problem)
         self._changed_over: State | None = None

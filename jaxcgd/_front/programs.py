@@ -17,6 +17,7 @@ from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.state import State, point_of
 from jaxcgd._tracing import cache
+from jaxcgd._tracing.fingerprint import holds_rules
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import manual_axes
 from jaxcgd._xla.members import Batch, with_batching_rule
@@ -85,11 +86,20 @@ def for_batches(
 ) -> State:
     """``function(*inputs)``. Under ``vmap``, ``several`` gets the batch and that."""
     # Taking turns would reorder effects, and hide the name of vmap's axis.
-    if any(program.code.has_effects for program in cache.programs_in(inputs)):
+    if any(
+        program.code.has_effects for program in cache.programs_in(inputs)
+    ) or _rules_have_effects(*inputs[:2]):
         return function(*inputs)
     arrays, form = cache.split(inputs)
     single = jax.jit(lambda arrays: function(*form.join(arrays)), inline=True)  # traced once
     return with_batching_rule(single, lambda batch: several(batch, single, form))(arrays)
+
+
+def _rules_have_effects(problem: Problem, start: Tree | State) -> bool:
+    """A jitted helper's derivative rule is in no trace so far."""
+    if problem.fun is None or problem.value_and_grad or not holds_rules(problem.fun.code.jaxpr):
+        return False
+    return bool(jax.make_jaxpr(problem.objective.evaluate)(point_of(start)).effects)
 
 
 class _Task(NamedTuple):

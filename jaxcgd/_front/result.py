@@ -123,7 +123,7 @@ class Result:
         if not constrained:
             standing = standing_of(internal)
             flatness = [standing.all_flat & (self.fun >= internal.origin.fun), standing.some_flat]
-        fields = self.status, self.success, slow, *flatness
+        fields: list[Any] = [self.status, self.success, slow, *flatness]
         scales = not isinstance(internal.course.memory, ConjugateMemory | LimitedMemory)
         outcomes = collections.Counter(zip(*(np.ravel(a).tolist() for a in fields), strict=True))
         tally: collections.Counter[str] = collections.Counter()

@@ -41,18 +41,19 @@ class HostConstraint(NamedTuple):
 
     def tangent(self, x: np.ndarray) -> Tangent:
         """In the precision that its function answers in."""
-        output, jacobian = self.evaluate(x)
+        output, given = self.evaluate(x)
         values = np.ravel(output)
         values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
-        sparse = hasattr(jacobian, "tocoo")
-        jacobian = jacobian.tocoo() if sparse else np.atleast_2d(jacobian)
+        sparse = hasattr(given, "tocoo")
+        jacobian: Any = given.tocoo() if sparse else np.atleast_2d(given)
         if jacobian.shape != (values.size, x.size):
             raise ValueError(
                 f"The Jacobian of {self.name} must have shape {(values.size, x.size)}, but it has "
                 f"shape {jacobian.shape}."
             )
         if not sparse:
-            return Tangent(x, values, *np.indices(jacobian.shape).reshape(2, -1), jacobian.ravel())
+            rows, columns = np.indices(jacobian.shape).reshape(2, -1)
+            return Tangent(x, values, rows, columns, jacobian.ravel())
         # Padded to a doubling, since each count of entries is compiled for.
         padding = 0, 2 ** int(jacobian.nnz).bit_length() - jacobian.nnz
         parts = jacobian.row, jacobian.col, jacobian.data

@@ -73,6 +73,7 @@ def solve(
     def tangents(x: Any) -> list[Tangent]:
         return tangents_at(np.asarray(x, dtype).tobytes())
 
+    advance: Callable[[float], State]
     if constraints:
         pairs = list(zip(constraints, tangents(for_caller(x0)), strict=True))
         with jax.enable_x64(True):

@@ -14,7 +14,7 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params, primitives
 from jax.sharding import Mesh
 
 _WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
@@ -73,10 +73,10 @@ class Fingerprint:
             return type(value), value
         if isinstance(value, tuple | list):
             return type(value), *map(self._of_value, value)
-        if isinstance(value, ClosedJaxpr | Jaxpr):
+        if isinstance(value, Jaxpr) or isinstance(getattr(value, "jaxpr", None), Jaxpr):
             constants = [object() for _ in getattr(value, "consts", ())]
             self.has_objects |= bool(constants)
-            return self._of_jaxpr(getattr(value, "jaxpr", value)), *constants
+            return self._of_jaxpr(opened(value)), *constants
         if isinstance(value, float | complex | np.generic):
             return type(value).__name__, repr(value)  # 0.0 is not -0.0, and NaN is NaN
         if callable(value) and not isinstance(value, type | Mesh):
@@ -109,6 +109,11 @@ class _Identity:
         return isinstance(other, _Identity) and self._value is other._value
 
 
+def opened(closed: Any) -> Any:
+    """The jaxpr itself. Before jax 0.12, one with constants came in a wrapper."""
+    return closed if isinstance(closed, Jaxpr) else closed.jaxpr
+
+
 def holds_rules(jaxpr: Any) -> bool:
     """Whether it calls a function with a custom derivative, at any depth."""
     return any(
@@ -127,7 +132,7 @@ def of_jitted(closed: Any, with_constants: bool) -> Fingerprint:
     """
     known = _of_jitted.setdefault(closed, {})
     if with_constants not in known:
-        found = Fingerprint(closed.jaxpr)
+        found = Fingerprint(opened(closed))
         if found.has_rules or found.has_objects or (with_constants and closed.consts):
             found.has_rules = found.has_objects = False
             found.kept = [weakref.ref(closed)]

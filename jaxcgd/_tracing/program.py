@@ -1,7 +1,7 @@
 """A traced function as a pytree: its jaxpr is the structure, and its data are the leaves."""
 
 import dataclasses
-import functools
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal, Var, primitives
+from jax.extend.core import Literal, Var, primitives
 
 from jaxcgd._tracing import fingerprint
-from jaxcgd._tracing.fingerprint import Fingerprint, Place
+from jaxcgd._tracing.fingerprint import Fingerprint, Place, opened
 
 _STATIC = {"static": True}
 _ARRAY, _REFERENCE = "array", "reference"
+_lock = threading.Lock()
 
 # XLA turns a power with one of these exponents into something much cheaper.
 _CHEAP_EXPONENTS = frozenset({-1, 0, 0.5, 1, 2, 3})
@@ -30,7 +31,8 @@ class Code:
     def __init__(
         self, jaxpr: Any, inputs: list[Place], found: Fingerprint | None, function: Any
     ) -> None:
-        self._given, self._inputs, self.fingerprint = jaxpr, inputs, found
+        self._jaxpr, self.fingerprint = jaxpr, found
+        self._inputs: list[Place] | None = inputs  # until they have been made inputs
         self.has_effects = bool(jaxpr.effects)  # which include the use of a named axis
         self.varying_axes = frozenset().union(
             *(atom.aval.manual_axis_type.varying for atom in jaxpr.outvars[:1])
@@ -49,18 +51,25 @@ class Code:
             and self.fingerprint == other.fingerprint
         )
 
-    @functools.cached_property
+    @property
     def jaxpr(self) -> Any:
         """The jaxpr as it was traced, with its constants and those literals as first inputs."""
-        given = vars(self).pop("_given")  # see _without_kept_traces
-        eqns, variables = [_without_kept_traces(eqn) for eqn in given.eqns], []
-        for row, column in self._inputs:
-            operands = list(eqns[row].invars)
-            operands[column] = Var(operands[column].aval)
-            variables.append(operands[column])
-            eqns[row] = eqns[row].replace(invars=operands)
-        inputs = [*given.constvars, *variables, *given.invars]
-        return given.replace(constvars=[], invars=inputs, eqns=eqns)
+        with _lock:
+            if self._inputs is not None:
+                self._jaxpr, self._inputs = _with_inputs(self._jaxpr, self._inputs), None
+            return self._jaxpr
+
+
+def _with_inputs(given: Any, places: list[Place]) -> Any:
+    eqns, variables = [_without_kept_traces(eqn) for eqn in given.eqns], []
+    for row, column in places:
+        operands = list(eqns[row].invars)
+        operands[column] = Var(operands[column].aval)
+        variables.append(operands[column])
+        eqns[row] = eqns[row].replace(invars=operands)
+    return given.replace(
+        constvars=[], invars=[*given.constvars, *variables, *given.invars], eqns=eqns
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -89,8 +98,8 @@ class Program:
         _refuse_writes(closed)
         if inside_jit():
             return cls._of(closed, [], None, owner, structures[0], [])
-        places = _numbers_in(closed.jaxpr)
-        found = Fingerprint(closed.jaxpr, set(places))
+        places = _numbers_in(opened(closed))
+        found = Fingerprint(opened(closed), set(places))
         return cls._of(closed, places, found, owner, structures[0], [])
 
     @classmethod
@@ -99,7 +108,7 @@ class Program:
         traced = function.trace(x, *args)
         closed = traced.jaxpr
         whole = traced.in_tree == jax.tree.structure(((x, *args), {}))
-        if not whole or closed.effects or len(closed.in_avals) != traced.in_tree.num_leaves:
+        if not whole or closed.effects or len(opened(closed).invars) != traced.in_tree.num_leaves:
             return None
         found = fingerprint.of_jitted(closed, with_constants=False)
         return cls._of(closed, [], found, function, traced.out_tree, jax.tree.leaves(args))
@@ -112,11 +121,11 @@ class Program:
         arrays = [jax.ref.get(a, ...) if isinstance(a, jax.Ref) else a for a in closed.consts]
         numbers: dict[str, list[Any]] = {}
         for row, column in places:
-            literal = closed.jaxpr.eqns[row].invars[column]
+            literal = closed.eqns[row].invars[column]
             kinds.append(literal.aval.dtype.type.__name__)
             numbers.setdefault(kinds[-1], []).append(literal.val)
         vectors = {name: np.array(values, name) for name, values in numbers.items()}
-        code = Code(closed.jaxpr, places, found, owner)
+        code = Code(opened(closed), places, found, owner)
         return cls(arrays, vectors, args, code, tuple(kinds), outputs)
 
     @property
@@ -165,7 +174,7 @@ def _without_kept_traces(eqn: Any) -> Any:
     """With a copy of a jitted function's trace, so that the original can die with the function."""
     if eqn.primitive is not primitives.jit_p or not (inner := eqn.params["jaxpr"]).consts:
         return eqn
-    return eqn.replace(params={**eqn.params, "jaxpr": ClosedJaxpr(inner.jaxpr, inner.consts)})
+    return eqn.replace(params={**eqn.params, "jaxpr": inner.replace()})
 
 
 def _weak(function: Any) -> weakref.ref[Any]:

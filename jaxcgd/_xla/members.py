@@ -129,6 +129,7 @@ def with_batching_rule(
     single: Callable[[list[Any]], Any], several: Callable[[Batch], Any]
 ) -> Callable[[list[Any]], Any]:
     """``single``, except that ``vmap`` calls ``several``, once however deeply it is nested."""
+    wide = jax.enable_x64.value  # vmap may call the rule after the caller's context has ended
 
     def at_depth(shape: tuple[Any, ...], axes: list[tuple[int, ...]] | None) -> Any:
         @custom_vmap
@@ -142,7 +143,8 @@ def with_batching_rule(
                 (0,) * flag + tuple(k + 1 for k in own)
                 for flag, own in zip(batched[0], inner, strict=True)
             ]
-            result = at_depth((size, *shape), outer)(leaves)
+            with jax.enable_x64(wide):
+                result = at_depth((size, *shape), outer)(leaves)
             return result, jax.tree.map(lambda _: True, result)
 
         return function
