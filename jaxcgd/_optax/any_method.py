@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxcgd._base import trees
+from jaxcgd._base import flattening, trees
 from jaxcgd._base.box import Box
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
@@ -37,10 +37,19 @@ class IterationState(NamedTuple):
 
 def init(options: Options, params: Tree) -> IterationState:
     """The state before the first update."""
-    params, search = as_params(params), init_search(params)
-    iteration = _iteration(options, params, search.value.dtype)
-    internal = stored(iteration.blank(params, None)).internal
-    return IterationState(jnp.int32(0), _emptied(internal), search)
+    params = as_params(params)
+    iteration = _iteration(options, params, jax.eval_shape(init_search, params).value.dtype)
+
+    def zeros(params: Tree) -> IterationState:
+        internal = stored(iteration.blank(params, None)).internal
+        return IterationState(jnp.int32(0), _emptied(internal), init_search(params))
+
+    # Outside jit each operation would be compiled apart, but inside, zeros lose their sharding.
+    return (
+        zeros(params)
+        if flattening.may_be_sharded(params)
+        else jax.jit(zeros, keep_unused=True)(params)
+    )
 
 
 def update(
@@ -67,7 +76,9 @@ def update(
     search, at, slope = search_loop.run(call.objective, iteration.rules, ray, line, search, probe)
     # No ending is final: the next batch may differ.
     new = iteration.finish(now, search, ray.point(search), at, slope)
-    internal = only_if(~(new.heading.slope < 0), _emptied, stored(new).internal, new.fun)
+    ended, internal = ~(new.heading.slope < 0), stored(new).internal
+    course = only_if(ended, trees.zeros_like, internal.course, new.fun)
+    internal = trees.where(ended, _emptied(internal), internal)._replace(course=course)
 
     status = jnp.where(invalid, now.status, search.status)
     x = trees.where(invalid, call.params, new.x)

@@ -7,8 +7,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.box import Box
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions.base import NewBatch
-from jaxcgd._solve import measuring
+from jaxcgd._directions.base import NewBatch, SearchDirection
 from jaxcgd._solve.iterate import Iterate
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._xla.packed_loop import only_if
@@ -19,44 +18,35 @@ def followed(iteration: Iteration, now: Iterate, before: Evaluation, ascent: Tre
 
     The method keeps its memory, unless that gives no direction downhill.
     """
+    here, free = Evaluation(now.fun, now.jac), iteration.region.free_gradient
+    # Only the sizes of `fresh` are used, so its direction is never computed.
+    fresh = iteration.start(now.x, here)
 
-    def start_afresh(now: Iterate) -> Iterate:
-        fresh = iteration.start(now.x, Evaluation(now.fun, now.jac))
-        records = fresh.records._replace(nit=now.nit)
-        return fresh._replace(nit=now.nit, nfev=now.nfev, njev=now.njev, records=records)
+    def redirected(heading: SearchDirection) -> SearchDirection:
+        grad, old_grad = (trees.conj(free(now.x, at.jac)) for at in (here, before))
+        batch = NewBatch(grad, old_grad, fresh.norm, now.norm, free(now.x, ascent))
+        return iteration.confined(now.x, now.jac, iteration.method.redirected(heading, batch))
 
     differs = jax.tree.map(
         lambda g, a, old: (g != old) | (a != old.conj()), now.jac, ascent, before.jac
     )
     # Rounding may have left a variable just off the bound that held it.
     changed = (trees.count(differs) > 0) | isinstance(iteration.region, Box)
-    now = only_if(
-        changed & (now.heading.slope < 0),
-        lambda now: _redirected(iteration, now, before, ascent),
-        now,
-        now.fun,
-    )
-    unfit = ~(now.heading.slope < 0)
+    changed &= now.heading.slope < 0
+    heading = only_if(changed, redirected, now.heading, now.fun)
+    unfit = ~(heading.slope < 0)
     if isinstance(iteration.region, Box):
         unfit |= iteration.region.is_empty()
-    return only_if(unfit, start_afresh, now, now.fun)
+    heading = only_if(unfit, lambda _: iteration.start(now.x, here).heading, heading, now.fun)
 
-
-def _redirected(iteration: Iteration, now: Iterate, before: Evaluation, ascent: Tree) -> Iterate:
-    jac, old_jac, ascent = (
-        iteration.region.free_gradient(now.x, g) for g in (now.jac, before.jac, ascent)
-    )
-    measured = measuring.in_full(now.x, jac, jac, iteration.precision)
-    batch = NewBatch(trees.conj(jac), trees.conj(old_jac), measured.norm, now.norm, ascent)
-    heading = iteration.method.redirected(now.heading, batch)
     # The records move with the objective, so that only our own steps can break them.
     records = now.records._replace(
         fun=now.records.fun + (now.fun - jnp.asarray(before.fun, now.fun.dtype)),
-        norm=now.records.norm * (measured.norm / now.norm),
+        norm=now.records.norm * (fresh.norm / now.norm),
     )
-    return now._replace(
-        heading=iteration.confined(now.x, now.jac, heading),
-        norm=measured.norm,
-        resolution=measured.resolution,
-        records=records,
+    moved = now._replace(norm=fresh.norm, resolution=fresh.resolution, records=records)
+    counts = {"nit": now.nit, "nfev": now.nfev, "njev": now.njev}
+    fresh = fresh._replace(
+        records=fresh.records._replace(nit=now.nit), heading=now.heading, **counts
     )
+    return trees.where(unfit, fresh, trees.where(changed, moved, now))._replace(heading=heading)
