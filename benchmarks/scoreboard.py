@@ -4,11 +4,13 @@ import functools
 import itertools
 import zlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxcgd
+from benchmarks import error_bars
 from benchmarks.common import Run, geometric_mean, table
 from benchmarks.judge import Judge
 from benchmarks.store import Row, Store
@@ -36,36 +38,53 @@ def draws(
         yield {"tiny": tiny, "rough": rough}, draw, start
 
 
+class _Board:
+    """The solver and the judges of one family."""
+
+    def __init__(self, family: Family, sample: Draw) -> None:
+        self._judge, self._bars = Judge(family.objective), error_bars.ErrorBars(family)
+        points = jax.eval_shape(family.model, sample.truth, sample.data).size
+        self._points = points if family.squares else np.inf
+        self._solve = jax.jit(
+            lambda x, data, bounds: jaxcgd.minimize(family.objective, x, (data,), bounds=bounds)
+        )
+
+    def fit(self, draw: Draw, start: np.ndarray, bounds: Any) -> Row | None:
+        """In the start's dtype. None if f is not finite there."""
+        data = jax.tree.map(lambda a: a.astype(start.dtype), draw.data)
+        with jax.enable_x64(start.dtype == np.float64):
+            result = jax.device_get(self._solve(start, data, bounds))
+            again = np.asarray(self._solve(result.x, data, bounds).x)
+        if result.status == jaxcgd.Status.NONFINITE_START:
+            return None
+        exact = jax.device_put(jax.tree.map(lambda a: a.astype(float), data))
+        lower = bounds[0] if bounds else -np.inf
+
+        def judged(x: np.ndarray) -> tuple[float, bool, dict[str, Row]]:
+            # A poor fit takes its own residuals for the noise, as its error bars would.
+            one = max(draw.noise**2, self._judge.value(x, exact) / self._points)
+            minimum = not self._judge.gain(x, exact, lower, one) > one
+            return one, minimum, self._bars.judged(x, data, one, bounds, minimum)
+
+        one, minimum, bars = judged(result.x)
+        return {
+            "success": bool(result.success),
+            "status": int(result.status),
+            "nfev": int(result.nfev),
+            "minimum": minimum,
+            "falls": self._judge.value(result.x, exact) - self._judge.value(again, exact) > one,
+            "errors": {"start": judged(np.maximum(start, lower))[2], "end": bars},
+        }
+
+
 def _fits(name: str, family: Family, count: int) -> list[Row]:
-    judge, rows, sample = Judge(family.objective), [], next(draws(name, family, 1))[1]
-    points = jax.eval_shape(family.model, sample.truth, sample.data).size
-    solve = jax.jit(
-        lambda x, data, bounds: jaxcgd.minimize(family.objective, x, (data,), bounds=bounds)
-    )
+    board, rows = _Board(family, next(draws(name, family, 1))[1]), []
     # Each family takes bounds in one of the precisions, which saves a quarter of the compiling.
     for dtype, bounded in (*VARIANTS[:2], VARIANTS[2 + len(name) % 2]):
-        lower = np.where(family.positive & bounded, 0, -np.inf)
-        bounds = (lower.astype(dtype), None) if bounded else None
+        bounds = (np.where(family.positive, 0, -np.inf).astype(dtype), None) if bounded else None
         for index, (kind, draw, start) in enumerate(draws(name, family, count)):
-            data = jax.tree.map(lambda a, dtype=dtype: a.astype(dtype), draw.data)
-            with jax.enable_x64(dtype == "float64"):
-                result = jax.device_get(solve(start.astype(dtype), data, bounds))
-                again = np.asarray(solve(result.x, data, bounds).x)
-            if result.status == jaxcgd.Status.NONFINITE_START:
-                continue
-            exact = jax.device_put(jax.tree.map(lambda a: a.astype(float), data))
-            value = judge.value(result.x, exact)
-            fall = value - judge.value(again, exact)
-            # A poor fit takes its own residuals for the noise, as its error bars would.
-            one = max(draw.noise**2, value / points if family.squares else 0)
-            outcome = {
-                "success": bool(result.success),
-                "status": int(result.status),
-                "nfev": int(result.nfev),
-                "minimum": not judge.gain(result.x, exact, lower, one) > one,
-                "falls": fall > one,
-            }
-            rows.append({"dtype": dtype, "bounded": bounded, "index": index, **kind, **outcome})
+            if outcome := board.fit(draw, start.astype(dtype), bounds):
+                rows.append({"dtype": dtype, "bounded": bounded, "index": index, **kind, **outcome})
     return rows
 
 
@@ -88,7 +107,20 @@ def report(store: Store) -> str:
         ]
         every = list(itertools.chain(*found.values()))
         lines.append([f"**{part}**", *_counts(every), geometric_mean(medians)])
-    return table(["family", "fits", *COUNTS, "out of iterations", "median evaluations"], lines)
+    header = ["family", "fits", *COUNTS, "out of iterations", "median evaluations"]
+    return f"{table(header, lines)}\n\n{_errors(store)}"
+
+
+def _errors(store: Store) -> str:
+    """``covariance`` gets the bare point, so a failed solve does not warn it."""
+    lines = []
+    for point, mode, dtype in itertools.product(
+        ["end", "start"], ["likelihood", "residuals"], ["float32", "float64"]
+    ):
+        rows = [row["errors"][point].get(mode) for row in store.select(dtype=dtype)]
+        counts = [sum(row[name] for row in rows if row) for name in error_bars.COUNTS]
+        lines.append([point, mode, dtype, sum(map(bool, rows)), *counts])
+    return table(["error bars at the", "mode", "dtype", "points", *error_bars.COUNTS], lines)
 
 
 def scoreboard(run: Run) -> str:

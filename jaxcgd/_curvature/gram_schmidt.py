@@ -134,4 +134,4 @@ class GramSchmidt(NamedTuple):
 
 
 def _first(turns: jax.Array) -> jax.Array:
-    return select(turns.max() > 0, jnp.argmax(turns).astype(jnp.int32), turns.size)
+    return select(turns.max() > 0, lax.argmax(turns, 0, jnp.int32), turns.size)

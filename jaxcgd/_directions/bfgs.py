@@ -196,7 +196,7 @@ def _decoupled(factor: jax.Array, stopped: jax.Array) -> jax.Array:
 
     def decouple_first(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         factor, waiting = carry
-        is_first = jnp.arange(waiting.size) == jnp.argmax(waiting)
+        is_first = lax.iota(jnp.int32, waiting.size) == lax.argmax(waiting, 0, jnp.int32)
         row = _dot(is_first.astype(factor.dtype), factor)
         row = unit(row, trees.norm(row, factor.dtype))
         shares = jnp.where(is_first, 0, _dot(factor, row))

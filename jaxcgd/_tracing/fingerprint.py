@@ -59,9 +59,9 @@ class Fingerprint:
 
     def _of_parameters(self, eqn: Any) -> Hashable:
         parameters = eqn.params
-        if eqn.primitive in _WITH_RULES:
+        if (function := _under_rule(eqn)) is not None:
             self.has_rules = True
-            return self._of_value(parameters["call_jaxpr"])
+            return self._of_value(function)
         if eqn.primitive is primitives.jit_p:
             inner = of_jitted(parameters["jaxpr"], with_constants=True)
             self.kept += inner.kept
@@ -114,10 +114,21 @@ def opened(closed: Any) -> Any:
     return closed if isinstance(closed, Jaxpr) else closed.jaxpr
 
 
+def _under_rule(eqn: Any) -> Any:
+    """The jaxpr of a function with a custom derivative, if that is what the equation calls."""
+    if eqn.primitive in _WITH_RULES:
+        return eqn.params["call_jaxpr"]
+    # With jax_custom_jvp3. Should JAX change this form, each call compiles, and is still right.
+    call = eqn.params.get("_prim")
+    if type(call).__name__ == "CustomJVPTraced":
+        return getattr(getattr(call, "traced", None), "jaxpr", None)
+    return None
+
+
 def holds_rules(jaxpr: Any) -> bool:
     """Whether it calls a function with a custom derivative, at any depth."""
     return any(
-        eqn.primitive in _WITH_RULES or any(map(holds_rules, jaxprs_in_params(eqn.params)))
+        _under_rule(eqn) is not None or any(map(holds_rules, jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 

@@ -410,3 +410,59 @@ def test_one_partial_with_custom_rules_does_not_make_another_compile_again():
     with compilations() as compiled:
         assert jaxcgd.minimize(plain, 0.0).x == pytest.approx(1)
     assert not compiled
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(jax.config, "jax_custom_jvp3"), reason="new in jax 0.12")
+def test_the_coming_form_of_custom_rules_compiles_once_and_follows_its_rule():
+    def solve(centre):
+        pulled = jax.custom_jvp(lambda x: (x - 1) ** 2)
+        pulled.defjvps(lambda t, _, x: 2 * (x - centre) * t)
+        return jaxcgd.minimize(lambda x: pulled(x) + jax.nn.relu(x - 5) ** 2, 1.0, maxiter=0).jac
+
+    jax.config.update("jax_custom_jvp3", True)
+    try:
+        assert solve(1.5) == -1
+        with compilations() as compiled:
+            assert solve(2.5) == -3
+    finally:
+        jax.config.update("jax_custom_jvp3", False)
+    assert not compiled
+
+
+def wells(x, centre):
+    return jnp.sum(jnp.cosh(x - centre))
+
+
+@pytest.mark.slow
+def test_vmap_may_come_after_the_x64_context_has_ended(float32):
+    @jax.jit
+    def solve(centre):
+        with jax.enable_x64(True):
+            return jaxcgd.minimize(wells, np.zeros(2), (centre.astype(float),)).x.astype("float32")
+
+    np.testing.assert_allclose(jax.vmap(solve)(jnp.arange(3.0))[:, 0], [0, 1, 2], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_jitted_objective_may_close_over_data_on_another_device(either_route):
+    centre = jax.device_put(jnp.ones(2), jax.devices()[0])
+    fun = jax.jit(lambda x: wells(x, centre))
+    result = jaxcgd.minimize(fun, jax.device_put(jnp.zeros(2), jax.devices()[1]))
+    assert result.success and result.x.devices() == {jax.devices()[1]}
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    np.testing.assert_allclose(jaxcgd.covariance(fun, result).stderr, 1, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_backward_rule_alone_may_use_the_name_of_vmap_s_axis():
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, g: (g * (lax.axis_index("i") >= 0),))
+    helper = jax.jit(same)
+
+    def solve(centre):
+        return jaxcgd.minimize(lambda x: wells(helper(x), centre), 0.0).x
+
+    np.testing.assert_allclose(
+        jax.vmap(solve, axis_name="i")(jnp.arange(3.0)), [0, 1, 2], atol=1e-6
+    )

@@ -1,0 +1,87 @@
+"""An independent verdict on standard errors, from NumPy's decompositions in float64."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcgd
+from benchmarks.store import Row
+from benchmarks.zoo.families import Family
+
+OFF = 0.1  # the most that a finite error may be wrong by
+PLAIN = 1e-10  # the least curvature, beside a diagonal of 1, that float64 is sure of
+COUNTS = ["a finite error is off", "finite at no minimum", "needless inf or NaN"]
+
+
+class ErrorBars:
+    """Those of one family. A sum of squares is judged as residuals, and as a likelihood."""
+
+    def __init__(self, family: Family) -> None:
+        def likelihood(p: jax.Array, data: Any, variance: jax.Array) -> jax.Array:
+            return family.objective(p, data) / (2 * variance if family.squares else 1)
+
+        @jax.jit
+        def ours(x: jax.Array, data: Any, variance: jax.Array, bounds: Any) -> dict[str, Any]:
+            found = {
+                "likelihood": jaxcgd.covariance(likelihood, x, (data, variance), bounds=bounds)
+            }
+            if family.squares:
+                found["residuals"] = jaxcgd.covariance(
+                    family.model, x, (data,), bounds=bounds, residuals=True
+                )
+            return {mode: errors.stderr for mode, errors in found.items()}
+
+        @jax.jit
+        def derivatives(x: jax.Array, data: Any, variance: jax.Array) -> Any:
+            inputs = x, data, variance
+            rows = family.squares and (family.model(x, data), jax.jacfwd(family.model)(x, data))
+            return jax.grad(likelihood)(*inputs), jax.hessian(likelihood)(*inputs), rows
+
+        self._ours, self._derivatives = ours, derivatives
+
+    def judged(
+        self, x: np.ndarray, data: Any, variance: float, bounds: Any, minimum: bool
+    ) -> dict[str, Row]:
+        """For each mode, which of the ``COUNTS`` hold at ``x``."""
+        with jax.enable_x64(x.dtype == np.float64):
+            found = jax.device_get(self._ours(x, data, x.dtype.type(variance), bounds))
+        exact = jax.tree.map(lambda a: np.asarray(a, float), (x, data, variance))
+        grad, hessian, rows = jax.device_get(self._derivatives(*exact))
+        free = ~((x <= bounds[0]) & (grad >= 0)) if bounds else np.ones(x.size, bool)
+        verdicts = {}
+        for mode, errors in found.items():
+            if mode == "residuals":
+                true, plain = _from_jacobian(rows[0], rows[1][:, free])
+            else:
+                true, plain = _from_hessian(hessian[np.ix_(free, free)])
+            finite = np.isfinite(errors[free])
+            off = finite & ~(abs(errors[free] - true) <= OFF * true)
+            flags = (
+                minimum & off.any(),
+                (not minimum) & finite.any(),
+                minimum & plain & ~finite.all(),
+            )
+            verdicts[mode] = dict(zip(COUNTS, map(bool, flags), strict=True))
+        return verdicts
+
+
+def _from_hessian(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The errors, and whether they plainly exist. Along a flat direction they are enormous."""
+    roots = np.sqrt(abs(np.diag(hessian)))
+    if not (np.isfinite(hessian).all() and roots.size):
+        return np.full(roots.size, np.nan), False
+    units = np.where(roots > 0, roots, 1)
+    values, vectors = np.linalg.eigh(hessian / units / units[:, None])
+    variances = vectors**2 @ (1 / np.maximum(abs(values), 1e-15))
+    return np.sqrt(variances) / roots, values.min() > PLAIN
+
+
+def _from_jacobian(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
+    roots = np.linalg.norm(jacobian, axis=0)
+    if not (np.isfinite(jacobian).all() and roots.size):
+        return np.full(roots.size, np.nan), False
+    _, values, vectors = np.linalg.svd(jacobian / np.where(roots > 0, roots, 1), False)
+    variances = np.maximum(values, 1e-15) ** -2 @ vectors**2
+    noise = residuals @ residuals / (residuals.size - np.sum(values > 1e-13))
+    return np.sqrt(noise * variances) / roots, values.min() ** 2 > PLAIN
