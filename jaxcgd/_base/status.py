@@ -18,9 +18,9 @@ class Status(enum.IntEnum):
     """
 
     CONVERGED = 0
-    """The gradient test holds. Of a line search: the step meets T1 or T2."""
+    """The gradient test holds. Of a line search: the step meets the Wolfe conditions."""
     PRECISION_LIMIT = 1
-    """Rounding error stopped progress before the stopping test held."""
+    """Rounding error kept the gradient from getting smaller. ``success`` may still be true."""
     MAX_ITERATIONS = 2
     """``maxiter`` ran out."""
     MAX_EVALUATIONS = 3

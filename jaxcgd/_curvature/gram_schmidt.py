@@ -134,4 +134,6 @@ class GramSchmidt(NamedTuple):
 
 
 def _first(turns: jax.Array) -> jax.Array:
-    return select(turns.max() > 0, lax.argmax(turns, 0, jnp.int32), turns.size)
+    # argmax of float64 cannot be compiled once the caller's x64 context has ended.
+    wanted = (turns == turns.max()) & (turns > 0)
+    return jnp.where(wanted, lax.iota(jnp.int32, turns.size), turns.size).min(initial=turns.size)

@@ -57,10 +57,9 @@ def minimize(
             ``"dyhs"``, ``"prp+"``, ``"hs"``, ``"fr"``, ``"dl"`` or ``"perry-shanno"``, in
             any letter case; a :class:`CG`, :class:`CG2005`, :class:`DaiLiao` or
             :class:`LBFGS`; or a function ``beta(grad, old_grad, old_direction)``.
-        gtol: Stop when ``max|g| <= gtol``. Without this or ``grtol``, the bound is 1e-6 in
-            float64, 1e-4 in float32 and 1e-2 in half precision, and the curvature must
-            also show a minimiser, whatever the units. Only then is a
-            point that is stationary to working precision a success too.
+        gtol: Stop when ``max|g| <= gtol``. Without this or ``grtol``, the solve goes on until
+            the curvature shows a minimiser, whatever the units. It then aims for 1e-6 in float64,
+            1e-4 in float32 and 1e-2 in half precision, or as near as rounding allows.
         maxiter: The most iterations; by default 5000 plus 200 for each unknown.
         has_aux: Whether ``fun`` returns ``(value, aux)``.
         bounds: ``(lower, upper)``. Each side is None, a number, or a pytree that is a prefix of

@@ -71,10 +71,9 @@ class Result:
 
     @property
     def success(self) -> jax.Array:
-        """Whether the gradient test holds.
+        """Whether ``x`` is a local minimiser, to working precision, that meets any constraints.
 
-        Under the default tolerance the curvature must also show a minimiser, whatever the
-        units; and a point that is stationary to working precision counts too.
+        With ``gtol`` or ``grtol``, that test of the gradient replaces the check for a minimiser.
         """
         return self.state.success
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 from problems import slow
+from project.pages import ROOT, code_of, run_page
 
 import jaxcgd
 
-ROOT = Path(__file__).parents[2]
 EXAMPLES = {path.stem for path in ROOT.glob("examples/*.py")}
 
 
@@ -39,6 +39,11 @@ CLAIMS = {
         and g["contact"].any()
         and (g["result"].x >= g["hills"]).all()
         and abs(g["result"].jac[~g["contact"]]).max() <= 1e-4
+    ),
+    "swing_up": lambda g: (
+        g["result"].success
+        and abs(g["path"][-1] - g["UPRIGHT"]).max() < 1e-3
+        and abs(abs(g["path"][:, 0]).max() - g["TRACK"]) < 1e-4
     ),
     "pixel_fits": lambda g: (
         g["success"][g["tissue"]].mean() > 0.995
@@ -73,20 +78,13 @@ def test_two_processes():
     assert len(gaps) == 2 and max(map(float, gaps)) < 1e-3
 
 
-def code_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-
-
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if code_blocks(page)]
+# The recipes have a test of their own.
+PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if code_of(p) and p.stem != "recipes"]
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *slow(*PAGES)], ids=lambda page: page.name)
-def test_code_in_the_docs(page, capsys):
-    """A comment after `print(...)` is what that line prints."""
-    code = "\n".join(code_blocks(page))
-    exec(compile(code, str(page), "exec"), {})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.M)
-    assert promised and capsys.readouterr().out.splitlines() == promised
+def test_code_in_the_docs(page):
+    assert "jaxcgd" in run_page(page)
 
 
 @pytest.mark.slow
@@ -96,7 +94,9 @@ def test_docstring_example(name):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-def test_the_reference_covers_the_public_names():
+def test_the_reference_is_in_step_with_the_docstrings():
+    """If not, run docs/reference.py."""
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert reference == runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
     public = {name for name in vars(jaxcgd) if not name.startswith("_")}
-    assert set(re.findall(r":: jaxcgd\.(\w+)", reference)) == set(jaxcgd.__all__) == public
+    assert set(re.findall(r"^### `(\w+)", reference, re.M)) == set(jaxcgd.__all__) == public

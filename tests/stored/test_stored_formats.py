@@ -14,6 +14,7 @@ import orbax.checkpoint as ocp
 import pytest
 from problems import rosenbrock, rosenbrock_start, slow
 from stored import write_format_2 as new
+from stored import write_format_3 as constrained
 from stored import write_optimisers_2 as optimisers
 from stored import write_with_0_1 as old
 from stored import write_with_0_2, write_with_0_3
@@ -206,6 +207,27 @@ def test_a_state_of_cg_descent_goes_on_with_the_pairs_that_it_was_stored_with(ki
     x, state = optimisers.train(kind, carry, 20)
     assert state.count == 22 and state.internal.course.memory.weights.size == pairs
     np.testing.assert_allclose(x, 1, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "n"), constrained.SIZES.items())
+def test_format_3_opens_whole_and_goes_on(name, n, tmp_path):
+    stored = dict(np.load(STORED / f"constrained-{name}-3.npz"))
+    template = jax.eval_shape(lambda: constrained.interrupted(n).state)
+    layout = [(path, leaf.shape, leaf.dtype) for path, leaf in by_path(template).items()]
+    assert layout == [(path, leaf.shape, leaf.dtype) for path, leaf in stored.items()]
+    state = jax.tree.unflatten(jax.tree.structure(template), stored.values())
+    assert_same(pickle.loads((STORED / "constrained-3.pkl").read_bytes())[name].state, state)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        assert_same(checkpointer.restore(tmp_path / "state", state), state)
+    exported = jax.export.export(jax.jit(jaxcgd.Result))(state).serialize()
+    assert_same(jax.export.deserialize(exported).call(state).state, state)
+
+    result = constrained.on_sphere(state, n)
+    assert result.success and result.nit > state.nit == 3 and state.internal.format == 3
+    np.testing.assert_allclose(result.x["x"], 0.5, atol=1e-6)
+    np.testing.assert_allclose(result.multipliers[0]["square"], -1, atol=1e-5)
 
 
 def test_restore_refuses_what_does_not_fit(pickled):
