@@ -27,7 +27,8 @@ class Judge:
         x = np.asarray(x, float)
         first = value = self.value(x, data)
         for _ in range(STEPS):
-            steps = self._steps(x, data, lower)
+            grad, hessian = map(np.asarray, self._derivatives(x, data))
+            steps = np.vstack([_newton_steps(x, grad, hessian, lower), _steepest_steps(x, grad)])
             points = np.maximum(x + steps[:, None] * SHARES[:, None], lower)
             values = np.reshape(self._values(points.reshape(-1, x.size), data), points.shape[:2])
             falling = np.diff(values, prepend=value) <= 0
@@ -40,18 +41,24 @@ class Judge:
                 break
         return first - value
 
-    def _steps(self, x: np.ndarray, data: Any, lower: np.ndarray) -> np.ndarray:
-        """One for each damping, and as many both ways along the least curvature."""
-        grad, hessian = map(np.asarray, self._derivatives(x, data))
-        if not np.isfinite(hessian).all():
-            return np.zeros((3 * DAMPINGS.size, x.size))
-        diagonal = np.abs(np.diag(hessian))
-        free = ~((x <= lower) & (grad > 0)) & (diagonal > 0)
-        sizes = np.where(free, diagonal, np.inf) ** -0.5
-        curvatures, vectors = np.linalg.eigh(hessian * sizes[:, None] * sizes)
-        newton = -(vectors.T @ (sizes * grad)) / (np.abs(curvatures) + DAMPINGS[:, None])
-        reach = np.abs(x / np.where(free, sizes, np.inf)).max() or 1
-        escapes = reach * (DAMPINGS[:, None] / DAMPINGS[-1]) ** 0.4 * vectors[:, 0]
-        return sizes * np.vstack(
-            [newton @ vectors.T, *(curvatures[0] < 0) * np.array([escapes, -escapes])]
-        )
+
+def _newton_steps(x: np.ndarray, grad: np.ndarray, hessian: np.ndarray, lower: Any) -> np.ndarray:
+    """One for each damping, and as many both ways along the least curvature."""
+    if not np.isfinite(hessian).all():
+        return np.zeros((3 * DAMPINGS.size, x.size))
+    diagonal = np.abs(np.diag(hessian))
+    free = ~((x <= lower) & (grad > 0)) & (diagonal > 0)
+    sizes = np.where(free, diagonal, np.inf) ** -0.5
+    curvatures, vectors = np.linalg.eigh(hessian * sizes[:, None] * sizes)
+    newton = -(vectors.T @ (sizes * grad)) / (np.abs(curvatures) + DAMPINGS[:, None])
+    reach = np.abs(x / np.where(free, sizes, np.inf)).max() or 1
+    escapes = reach * (DAMPINGS[:, None] / DAMPINGS[-1]) ** 0.4 * vectors[:, 0]
+    return sizes * np.vstack(
+        [newton @ vectors.T, *(curvatures[0] < 0) * np.array([escapes, -escapes])]
+    )
+
+
+def _steepest_steps(x: np.ndarray, grad: np.ndarray) -> np.ndarray:
+    """Shares of x itself. Where f is a ramp, its curvature gives no length."""
+    pull = np.nan_to_num(x * grad)
+    return -np.outer(10.0 ** np.arange(-6, 1), x * pull / (np.abs(pull).max() or 1))

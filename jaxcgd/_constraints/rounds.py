@@ -133,7 +133,9 @@ class Rounds(NamedTuple):
         anew = restoring | old.penalty.restoring | verdict.too_stiff
         energy = verdict.energy(old, tally, force, move)
         status, restoring, anew, energy = once((status, restoring, anew, energy))
-        penalty = Penalty(select(anew, 0, multipliers), scales.sizes, energy, restoring)
+        # Multipliers that leave a greater slope than f's own are worse than none.
+        forgets = restoring | old.penalty.restoring | (verdict.too_stiff & ~(slope < force))
+        penalty = Penalty(select(forgets, 0, multipliers), scales.sizes, energy, restoring)
         going = old._replace(
             penalty=trees.where(begins, _first_penalty(old, scales, force), penalty),
             scales=scales,

@@ -13,6 +13,7 @@ TILT = 3  # the margin on the error in a flat direction
 UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction
 ROUNDINGS = 4  # a direction that changes the model by no more is flat in any arithmetic
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
+SADDLE = 0.5  # of the variables' own curvatures: no valley of minimisers bends so far down
 LONGEST_STEP = 0.1  # Newton's, in standard errors
 HIDDEN_STEP = 16  # negligible changes of x
 
@@ -54,16 +55,15 @@ def errors(
     unsteady = abs(jnp.sum(weighted * dot(spectrum.changes, weighted), axis=0)) > UNSEEN * diagonal
     undetermined = point.free & (~spectrum.counts | shares.any(axis=0) | unsteady)
 
+    # The rounding of x excuses a step only if the curvature has survived that rounding.
     unseen = HIDDEN_STEP * precision.default_xtol * point.x / spectrum.sizes
-    most = (
-        LONGEST_STEP**2 * variance
-        + 2 * hidden
-        + jnp.sum(jnp.where(spectrum.counts, unseen, 0) ** 2)
-    )
+    unseen = jnp.sum(jnp.where(spectrum.counts & ~spectrum.blurred, unseen, 0) ** 2)
+    most = LONGEST_STEP**2 * variance + 2 * hidden + unseen
     step, floors = dot(spectrum.slopes, weighted), spectrum.floor * squares
     slides = flat & (spectrum.slopes**2 > most * jnp.maximum(abs(values), floors))
-    concave = (values < -floors) & (later < STAYS_CONCAVE * values)
+    concave = (values < -floors) & ((later < STAYS_CONCAVE * values) | (values < -SADDLE * squares))
     sound = (step * step <= most * diagonal).all() & ~(slides | concave).any()
+    sound &= dot(spectrum.slopes**2, inverses) <= most + variance  # in any direction, 1 in chi^2
     sound &= ~spectrum.unsound & (spectrum.pull <= most)
 
     sizes = jnp.sqrt(variance) * spectrum.sizes

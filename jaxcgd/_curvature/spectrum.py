@@ -47,7 +47,8 @@ class Spectrum(NamedTuple):
     basis: jax.Array  # likewise, in x's own units
     sizes: jax.Array
     counts: jax.Array  # the free variables whose curvature is known, or that a constraint ties
-    pull: jax.Array  # the most that any other free variable's slope promises
+    blurred: jax.Array  # some other free variable has a curvature, which rounding changes
+    pull: jax.Array  # the most that the slope of any of the others promises
     projector: jax.Array  # onto the moves that are allowed. The rest have a curvature of 1
     directions: jax.Array  # before that projection
     floor: jax.Array  # of the curvature in the matrix itself
@@ -67,9 +68,10 @@ def measured(point: Point, measure: Products) -> _Measured:
     x, identity = point.x, jnp.diag(point.free.astype(point.x.dtype))
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
     output, products = (jnp.zeros_like(a) for a in jax.eval_shape(measure, x, identity, zero))
-    start = Spectrum(
-        x, identity, x, point.free, zero, identity, identity, zero, x, x, products, identity, x, no
-    )
+    # The first residuals are differentiated in every variable, which tells the gaps.
+    first = jnp.eye(x.size, dtype=x.dtype) if point.of_residuals else identity
+    moves = identity, identity, zero
+    start = Spectrum(x, first, x, point.free, no, zero, *moves, x, x, products, identity, x, no)
     stages = [functools.partial(stage, point) for stage in (_sized, _turned, _refined, _compared)]
 
     def step(k: jax.Array, carry: _Measured) -> _Measured:
@@ -77,6 +79,7 @@ def measured(point: Point, measure: Products) -> _Measured:
         output, products = measure(old.x, old.basis, factor)
         seen = jnp.where(k == 0, output, carry[1]), carry[2] | (products != 0).any(axis=0)
         if point.of_residuals:
+            old = old._replace(basis=jnp.where(point.free[None, :], old.basis, 0))
             products = jnp.where((old.basis != 0).any(axis=1)[:, None], products, 0)
             slopes = dot(products, output)
         else:
@@ -133,6 +136,7 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
     new = old._replace(
         x=point.x,
         counts=counts,
+        blurred=(~counts & (diagonal != 0)).any(),
         pull=jnp.where(pulls, old.slopes**2 / abs(diagonal), 0).max(),
         projector=projector,
         directions=vectors.T * lax.rsqrt(jnp.maximum(abs(values), floor))[:, None],
