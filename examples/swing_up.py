@@ -36,16 +36,17 @@ def outcome(forces):
     return {"end": path[-1], "positions": path[:, 0]}
 
 
-result = jaxcgd.minimize(
-    lambda forces: DT * forces @ forces,
-    jnp.ones(STEPS),
-    bounds=(-STRONGEST, STRONGEST),
-    constraints=jaxcgd.Constraint(
-        outcome,
-        lower={"end": UPRIGHT, "positions": -TRACK},
-        upper={"end": UPRIGHT, "positions": TRACK},
-    ),
-)
+def plan(start):
+    limits = {"end": UPRIGHT, "positions": -TRACK}, {"end": UPRIGHT, "positions": TRACK}
+    return jaxcgd.minimize(
+        lambda forces: DT * forces @ forces,
+        start,
+        bounds=(-STRONGEST, STRONGEST),
+        constraints=jaxcgd.Constraint(outcome, *limits),
+    )
+
+
+result = plan(jnp.ones(STEPS))
 print(f"{result.message} Effort {result.fun:.1f}, violation {result.violation:.0e}.")
 
 path, times = simulate(result.x), DT * jnp.arange(1, STEPS + 1)

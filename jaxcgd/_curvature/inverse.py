@@ -12,6 +12,7 @@ from jaxcgd._curvature.spectrum import AGREEMENT, FLOOR, Point, Spectrum, allowe
 TILT = 3  # the margin on the error in a flat direction
 UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction
 ROUNDINGS = 4  # a direction that changes the model by no more is flat in any arithmetic
+PLAIN_SHARE = 300  # times the least that is seen
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
 SADDLE = 0.5  # of the variables' own curvatures: no valley of minimisers bends so far down
 LONGEST_STEP = 0.1  # Newton's, in standard errors
@@ -51,9 +52,13 @@ def errors(
     tilt = TILT**2 * dot(spectrum.changes**2, inverses)
     least = jnp.minimum(tilt, UNSEEN * jnp.maximum(abs(values), abs(later)))
     least += UNSEEN * (ROUNDINGS * point.eps) ** 2 * squares
-    shares = flat[:, None] & (moves * moves > least[:, None] * diagonal[None, :])
+    shares = jnp.where(flat[:, None], moves * moves / (least[:, None] * diagonal[None, :]), 0)
+    shares = jnp.where(moves != 0, shares, 0).max(axis=0)
+    # In a true redundancy each variable moves plainly or not at all. If a share is only just
+    # seen, others may lie just out of sight.
+    hides = ((shares > 1) & (shares < PLAIN_SHARE**2)).any()
     unsteady = abs(jnp.sum(weighted * dot(spectrum.changes, weighted), axis=0)) > UNSEEN * diagonal
-    undetermined = point.free & (~spectrum.counts | shares.any(axis=0) | unsteady)
+    undetermined = point.free & (~spectrum.counts | (shares > 1) | hides | unsteady)
 
     # The rounding of x excuses a step only if the curvature has survived that rounding.
     unseen = HIDDEN_STEP * precision.default_xtol * point.x / spectrum.sizes

@@ -342,17 +342,3 @@ def test_other_front_ends_point_to_minimize():
     for make in lambda **k: jaxcgd.Solver(jnp.sum, **k), jaxcgd.cg_descent:
         with pytest.raises(TypeError, match=r"Use jaxcgd\.minimize"):
             make(constraints=Constraint(jnp.sum, 0))
-
-
-@pytest.mark.slow
-def test_shooting_at_an_unstable_point_in_float32(float32):
-    """The constraints' gradients are nearly parallel, so only a stiff penalty meets them."""
-    step = np.eye(4) + 0.04 * np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 3, 0, 0], [0, 5, 0, 0]])
-    effects = np.stack([np.linalg.matrix_power(step, k) @ [0, 0, 0.04, 0.08] for k in range(50)], 1)
-    goal = np.array([1.0, 0, 0, 0])
-    least = np.linalg.lstsq(effects, goal)[0]
-    arrives = Constraint(lambda u: jnp.asarray(effects) @ u, goal, goal)
-    for start in np.random.default_rng(0).normal(size=(12, 50)):
-        result = minimize(lambda u: u @ u, start, constraints=arrives)
-        assert result.success
-        assert result.fun == pytest.approx(least @ least, rel=1e-3)

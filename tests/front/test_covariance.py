@@ -350,3 +350,45 @@ def test_constrained_errors_are_those_of_the_eliminated_model(best):
     found = both_ways(decay, whole(least), constraints=jaxcgd.Constraint(ties, 0, 0))
     for ours, reduced in zip(found, both_ways(lambda q: decay(whole(q)), least), strict=True):
         np.testing.assert_allclose(ours.matrix, slopes @ reduced.matrix @ slopes.T, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_residual_that_bounds_hold_at_zero_is_no_gap():
+    seen = np.array([1.0, 2, -3, -3, -3, -3])
+    design = np.vstack([np.eye(6), np.diff(np.eye(6), axis=0)])
+
+    def residuals(p):
+        return design @ p - np.append(seen, np.zeros(5))
+
+    fit = jaxcgd.minimize(lambda p: jnp.sum(residuals(p) ** 2), np.ones(6), bounds=(0, None))
+    found = jaxcgd.covariance(residuals, fit, bounds=(0, None), residuals=True)
+    assert (fit.x[2:] == 0).all()
+    variances = fit.fun / (11 - 2) * np.diag(np.linalg.inv(design[:, :2].T @ design[:, :2]))
+    np.testing.assert_allclose(found.stderr[:2], np.sqrt(variances), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_step_along_a_stiff_direction_is_seen_beside_wide_errors():
+    """Each variable is within a thousandth of its error of the minimum."""
+    found = jaxcgd.covariance(
+        lambda p: (p[0] + p[1] - 5) ** 2 + 1e-8 * (p[0] - p[1]) ** 2, np.zeros(2)
+    )
+    assert np.isnan(found.stderr).all()
+
+
+@pytest.mark.slow
+def test_peaks_that_cancel_in_float32_get_no_small_error(float32):
+    t = np.linspace(0, 10, 120)
+    p = np.array([1150, 3.02, 0.951, -1140, 3.02, 0.954, 1.4])
+
+    def model(p):
+        return sum(p[k] / (1 + ((t - p[k + 1]) / p[k + 2]) ** 2) for k in (0, 3)) + p[6]
+
+    with jax.enable_x64(True):
+        basis, triangle = np.linalg.qr(jax.jacfwd(model)(p))
+    noise = np.random.default_rng(0).normal(size=t.size)
+    noise -= basis @ (basis.T @ noise)
+    true = np.linalg.norm(np.linalg.inv(triangle), axis=1) * np.sqrt(noise @ noise / (120 - 7))
+    data = model(p) + noise
+    found = jaxcgd.covariance(lambda p: model(p) - data, p, residuals=True).stderr
+    assert (np.isinf(found) | (abs(found / true - 1) < 0.1)).all()

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from problems import slow
 from project.pages import ROOT, code_of, run_page
@@ -20,6 +21,16 @@ EXAMPLES = {path.stem for path in ROOT.glob("examples/*.py")}
 def within_two_errors(g, name):
     covered = abs(g["found"][name] - g[f"true_{name}"]) < 2 * g["errors"][name]
     return covered[g["tissue"] & g["success"]].mean()
+
+
+def swings_up(g):
+    """Near an unstable point the constraints' gradients are nearly parallel, so try more starts."""
+    others = map(g["plan"], 1 + 0.3 * np.random.default_rng(0).normal(size=(5, g["STEPS"])))
+    return (
+        abs(g["path"][-1] - g["UPRIGHT"]).max() < 1e-3
+        and abs(abs(g["path"][:, 0]).max() - g["TRACK"]) < 1e-4
+        and all(r.success and abs(r.fun - 69.8702) < 0.02 for r in (g["result"], *others))
+    )
 
 
 # What each example must achieve, given its global variables.
@@ -40,11 +51,7 @@ CLAIMS = {
         and (g["result"].x >= g["hills"]).all()
         and abs(g["result"].jac[~g["contact"]]).max() <= 1e-4
     ),
-    "swing_up": lambda g: (
-        g["result"].success
-        and abs(g["path"][-1] - g["UPRIGHT"]).max() < 1e-3
-        and abs(abs(g["path"][:, 0]).max() - g["TRACK"]) < 1e-4
-    ),
+    "swing_up": swings_up,
     "pixel_fits": lambda g: (
         g["success"][g["tissue"]].mean() > 0.995
         and not g["success"][100, 40:280].any()
