@@ -18,7 +18,7 @@ OPENING = """\
 
 Everything public is in the `jaxcgd` namespace. Names that start with an underscore are private, and
 so is `State.internal`. This page is written from the docstrings, which `help` shows with examples.
-T1, T2 and the numbers in brackets are [the paper's](algorithm.md#from-the-paper-to-the-code)."""
+T1, T2 and the numbers in brackets are [the paper's](algorithm.md)."""
 SECTIONS = {
     "Solving": "minimize Constraint Result Status History",
     "Error bars": "covariance Covariance",
