@@ -70,9 +70,9 @@ EXPERIMENTS = {
     "first-call": first_call.first_call,
     "first-step": first_call.first_step,
     "first-batch": first_call.first_batch,
+    "first-extras": first_call.first_extras,
     "collectives": scale.collectives,
     "pinn": pinn.full_batch,
-    "broyden": pinn.against_broyden,
     "training": training.digits,
 }
 

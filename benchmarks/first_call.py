@@ -16,7 +16,7 @@ import jaxcgd
 from benchmarks import solvers
 from benchmarks.common import Run, geometric_mean, in_new_process, table
 from benchmarks.store import Row
-from benchmarks.zoo.work import WORK, Work, curve_fit, decay_residuals
+from benchmarks.zoo.work import WORK, Work, curve_fit, decay_residuals, hierarchical
 
 ITERATIONS, GTOL, REPEATS = 5, 1e-4, 3
 PLAIN, REFERENCE, FITTER = "auto, without jit", "optax L-BFGS", "optimistix Levenberg-Marquardt"
@@ -24,6 +24,11 @@ SOLVERS = ["auto", PLAIN, REFERENCE, "optimistix L-BFGS"]
 TRAINED = ["logistic regression, 30", "a physics-informed network, 609", "a stencil, 10,000"]
 BATCH_SOLVERS = ["auto", "optimistix BFGS", FITTER, REFERENCE]
 BATCH_ITERATIONS = 200
+SMALL = ["a curve fit, 3 unknowns", "logistic regression, 30", "a simulator by scan, 4"]
+EXTRAS = {
+    "constrained": (["a constraint and bounds", "bounds"], [*SMALL, "a stencil, 10,000"]),
+    "errors": (["covariance", "jax.hessian and an inverse"], [*SMALL, "a hierarchical regression"]),
+}
 
 
 def _solve(work: Work, solver: str, iterations: int) -> Callable[..., Any]:
@@ -62,14 +67,32 @@ def _first_step(work: Work, solver: str) -> Callable[..., Any]:
     return lambda x0, data: step(x0, optimiser.init(x0), data)
 
 
+def _constrained(work: Work, solver: str) -> Callable[..., Any]:
+    ball = None if solver == "bounds" else jaxcgd.Constraint(lambda x: jnp.sum(x * x), upper=1)
+    options = {"bounds": (-5, 5), "constraints": ball, "maxiter": ITERATIONS}
+    return jax.jit(lambda x0, data: jaxcgd.minimize(work.fun, x0, (data,), **options).x)
+
+
+def _errors(work: Work, solver: str) -> Callable[..., Any]:
+    if solver == "covariance":
+        return jax.jit(lambda x, data: jaxcgd.covariance(work.fun, x, (data,)).matrix)
+    return jax.jit(lambda x, data: jnp.linalg.inv(jax.hessian(work.fun)(x, data)))
+
+
 def _here(kind: str, name: str, solver: str) -> Row:
     """The first and the second call, in a process that has compiled nothing of the kind."""
     if "optimistix" in solver:
         __import__("optimistix")
     jax.jit(jnp.negative)(1.0)  # starts the backend
-    work = curve_fit(int(name)) if kind == "batch" else WORK[name]()
-    iterations = BATCH_ITERATIONS if kind == "batch" else ITERATIONS
-    call = _first_step(work, solver) if kind == "step" else _solve(work, solver, iterations)
+    work = curve_fit(int(name)) if kind == "batch" else WORK.get(name, hierarchical)()
+    makers = {
+        "call": functools.partial(_solve, iterations=ITERATIONS),
+        "batch": functools.partial(_solve, iterations=BATCH_ITERATIONS),
+        "step": _first_step,
+        "constrained": _constrained,
+        "errors": _errors,
+    }
+    call = makers[kind](work, solver)
     inputs, times = jax.device_put((work.x0, work.data)), [time.perf_counter()]
     for _ in range(2):
         jax.block_until_ready(call(*inputs))
@@ -119,10 +142,21 @@ def first_batch(run: Run) -> str:
     """Seconds to the answer for so many curve fits, compiling included; then for a second call."""
     found = _seconds(run, "batch", ["1000", "10000", "100000", "1000000"], BATCH_SOLVERS)
     lines = [
-        [f"{int(size):,}", *("{first:.3g}, {second:.2g}".format(**rows[s]) for s in BATCH_SOLVERS)]
+        [f"{int(size):,}", call, *(rows[solver][call] for solver in BATCH_SOLVERS)]
+        for call in ("first", "second")
         for size, rows in found.items()
     ]
-    return table(["fits", *BATCH_SOLVERS], lines)
+    return table(["fits", "call", *BATCH_SOLVERS], lines)
+
+
+def first_extras(run: Run) -> str:
+    """Seconds for a first jitted call with a constraint or with error bars, and without ours."""
+    lines = []
+    for kind, (names, cases) in EXTRAS.items():
+        for case, rows in _seconds(run, kind, cases, names).items():
+            ours, plain = (rows[name]["first"] for name in names)
+            lines.append([case, names[0], ours, names[1], plain, ours / plain])
+    return table(["work", "with", "seconds", "beside", "seconds", "ratio"], lines)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ import optax
 from matplotlib.figure import Figure
 
 import jaxcgd
-from benchmarks import broyden
 from benchmarks.common import Run, geometric_mean, table
 from benchmarks.store import Row, Store
 from benchmarks.zoo import equations
@@ -25,7 +24,6 @@ OPTIMISERS = {
 _STEPS_PER_CALL = 10
 
 MODELS = equations.TUNING | equations.HELD_OUT
-EVALUATIONS, DENSE = 3000, 1500
 
 
 def _train(model: str, name: str, seeds: int, seconds: float) -> list[Row]:
@@ -105,48 +103,3 @@ def full_batch(run: Run) -> str:
 
 def _label(model: str) -> str:
     return model + ", held out" * (model in equations.HELD_OUT)
-
-
-def _race(model: str, seeds: int, evaluations: int) -> list[Row]:
-    network = MODELS[model]
-
-    def ours(x0: Any, budget: Any) -> tuple[Any, jax.Array]:
-        result = jaxcgd.minimize(network.loss, x0, gtol=0, maxfev=budget)
-        return result.x, result.nfev
-
-    peer = functools.partial(broyden.minimise, network.loss)
-    ours, peer = (jax.jit(f).lower(network.start(0), 1).compile() for f in (ours, peer))
-
-    def timed(solver: str, solve: Any, seed: int, budget: int) -> Row:
-        began = time.perf_counter()
-        x, _ = jax.block_until_ready(solve(network.start(seed), budget))
-        row = {"solver": solver, "n": optax.tree.size(x), "seconds": time.perf_counter() - began}
-        return {**row, "loss": float(network.loss(x)), "error": network.error(x)}
-
-    rows = []
-    for seed in range(seeds):
-        rows += [timed("Broyden", peer, seed, evaluations), timed("auto", ours, seed, evaluations)]
-        budget = int(evaluations * rows[-2]["seconds"] / rows[-1]["seconds"])
-        rows.append(timed("auto, in equal time", ours, seed, budget))
-    return rows
-
-
-def against_broyden(run: Run) -> str:
-    """In float64, after 3,000 evaluations from two starts: the loss, and in brackets the error."""
-    sizes = (1, 100) if run.quick else (2, EVALUATIONS)
-    models = [name for name, m in MODELS.items() if optax.tree.size(m.start(0)) <= DENSE]
-    cases = {m: functools.partial(_race, m, *sizes) for m in models[: 1 if run.quick else None]}
-    store, names = run.measure("broyden", cases), ["Broyden", "auto", "auto, in equal time"]
-
-    def line(label: str, size: Any, **case: str) -> list[Any]:
-        means = (
-            [
-                geometric_mean(r[k] for r in store.select(solver=s, **case))
-                for k in ("loss", "error")
-            ]
-            for s in names
-        )
-        return [label, size, *(f"{loss:.1e} ({error:.1e})" for loss, error in means)]
-
-    lines = [line(_label(m), rows[0]["n"], case=m) for m in cases if (rows := store.select(case=m))]
-    return table(["model", "n", *names], [*lines, line("geometric mean", "")])

@@ -86,6 +86,19 @@ def _stencil() -> Work:
     return Work(energy, np.zeros((100, 100), np.float32), _normal(100, 100))
 
 
+def hierarchical() -> Work:
+    """The log density of a regression with an intercept and a slope for each of 20 groups."""
+    groups, logpdf = np.arange(400) % 20, jax.scipy.stats.norm.logpdf
+
+    def density(p: jax.Array, data: jax.Array) -> jax.Array:
+        means, logs, effects = p[:2], p[2:5], p[5:].reshape(20, 2)
+        lines = (means + jnp.exp(logs[:2]) * effects)[groups]
+        seen = logpdf(data[1], lines[:, 0] + lines[:, 1] * data[0], jnp.exp(logs[2]))
+        return -seen.sum() - logpdf(p).sum()
+
+    return Work(density, np.zeros(45, np.float32), _normal(2, 400))
+
+
 WORK: dict[str, Callable[[], Work]] = {
     "a curve fit, 3 unknowns": curve_fit,
     "the same with bounds": functools.partial(curve_fit, bounds=(0, 5)),
