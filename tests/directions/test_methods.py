@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from directions import plain_broyden as broyden
 from problems import iterates, quadratic, rosenbrock, spd_matrix
 
 import jaxcgd
-from benchmarks import broyden
 from jaxcgd._directions import bfgs, methods
 from jaxcgd._directions.base import LastStep, Metric, NewBatch
 from jaxcgd._directions.compact_lbfgs import CompactBFGS
