@@ -1,15 +1,10 @@
-"""A peer: Al-Baali's self-scaled Broyden method (1998), with optax's strong Wolfe search.
+"""Al-Baali's self-scaled Broyden update (1998), written plainly.
 
 The choices of its two parameters are those of Urban, Stefanou and Pons (J. Comput. Phys., 2025).
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import optax
-from jax.flatten_util import ravel_pytree
 
 
 def updated(inverse: jax.Array, s: jax.Array, y: jax.Array, b: jax.Array) -> jax.Array:
@@ -26,29 +21,3 @@ def updated(inverse: jax.Array, s: jax.Array, y: jax.Array, b: jax.Array) -> jax
     v = s / sy - hy / yhy
     kept = inverse - jnp.outer(hy, hy / yhy) + jnp.outer(phi * yhy * v, v)
     return kept / tau + jnp.outer(s, s / sy)
-
-
-def minimise(fun: Callable[[Any], jax.Array], x0: Any, budget: Any) -> tuple[Any, jax.Array]:
-    """The point after about ``budget`` evaluations, and their number."""
-    flat, unravel = ravel_pytree(x0)
-    search = optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")
-
-    def of_flat(x: jax.Array) -> jax.Array:
-        return fun(unravel(x))
-
-    def step(carry: Any) -> Any:
-        x, value, grad, inverse, state, count = carry
-        newton = -inverse @ grad
-        s, state = search.update(newton, state, x, value=value, grad=grad, value_fn=of_flat)
-        y = state.grad - grad
-        # A pair without curvature changes nothing: these two give H back.
-        usable = s @ y > 0
-        b = jnp.where(usable, -state.learning_rate * (s @ grad) / (s @ y), 1)
-        inverse = updated(inverse, jnp.where(usable, s, newton), jnp.where(usable, y, -grad), b)
-        count += state.info.num_linesearch_steps.astype(count.dtype)
-        return x + s, state.value, state.grad, inverse, state, count
-
-    first = jax.value_and_grad(of_flat)(flat)
-    start = flat, *first, jnp.eye(flat.size), search.init(flat), jnp.int32(1)
-    x, *_, count = jax.lax.while_loop(lambda carry: carry[-1] < budget, step, start)
-    return unravel(x), count
