@@ -175,7 +175,9 @@ class Rounds(NamedTuple):
         fall = select(afresh, terms, jnp.maximum(terms, abs(old.origin.fun - old.fun)))
         origin = fresh.origin._replace(fun=fresh.fun + fall)
         if not iteration.stopping.by_default:
-            origin = origin._replace(max_grad=select(outer.penalty.restoring, 0, self._gtol(outer)))
+            floor = iteration.precision.point_eps * origin.max_grad  # gtol is for f alone
+            gtol = select(outer.penalty.restoring, floor, self._gtol(outer))
+            origin = origin._replace(max_grad=gtol)
         counts = "nit", "nfev", "njev", "first_nit", "first_nfev"
         now = fresh._replace(
             success=jnp.bool_(False),
