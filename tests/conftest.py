@@ -21,6 +21,27 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # lowers faster
 gc.set_threshold(200_000, 1_000_000)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--sample", action="store_true", help="one slow case of each test at most")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """A sample has a case of every test, and all of the manual, the examples and stored states."""
+    if not config.getoption("sample"):
+        return
+    seen = {item.function for item in items if not item.get_closest_marker("slow")}
+
+    def wanted(item):
+        if not item.get_closest_marker("slow") or item.path.parent.name in ("project", "stored"):
+            return True
+        first = item.function not in seen
+        seen.add(item.function)
+        return first and not item.get_closest_marker("outside_the_sample")
+
+    items[:] = filter(wanted, items)
+
+
 def pytest_unconfigure():
     gc.freeze()  # or Python searches all those caches for cycles as it exits
 

@@ -172,6 +172,7 @@ def test_given_tolerances_keep_their_meaning():
     np.testing.assert_allclose(never.x, HS71_X, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_budgets_and_counts_cover_the_call(either_route):
     for maxiter in 0, 7, 15:
         result = solve_hs71(maxiter=maxiter, maxfev=1000)
@@ -182,12 +183,14 @@ def test_budgets_and_counts_cover_the_call(either_route):
         assert result.status == Status.MAX_EVALUATIONS and maxfev - 2 <= result.nfev <= maxfev
 
 
+@pytest.mark.slow
 def test_a_failure_returns_the_best_feasible_point():
     result = in_the_plane(jnp.sum, lambda x: (2 - x @ x, x[0] + 9), [0.5, 0.5], maxiter=8)
     assert result.status == Status.MAX_ITERATIONS and result.violation == 0 and result.fun <= 1
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_history_and_a_callback_span_the_rounds(wrap):
     seen = []
     watched = wrap(lambda: solve_hs71(history=60, callback=seen.append))()
@@ -230,6 +233,7 @@ def test_a_state_needs_its_constraints():
 
 
 @pytest.mark.parametrize("on_cpu", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_bad_member_harms_no_other(on_cpu, monkeypatch):
     monkeypatch.setattr("jaxcgd._xla.members.Batch.on_cpu", on_cpu)
     least = jnp.array([25, 1000, jnp.nan, 30])

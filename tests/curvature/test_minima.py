@@ -165,6 +165,7 @@ def many_unknowns(n):
         *slow((400, "auto", False), (400, "cg", True), (100, "auto", False), (30, "lbfgs", True)),
     ],
 )
+@pytest.mark.slow
 def test_many_unknowns(n, method, x64, subtests):
     cases = many_unknowns(n)
     if method == "cg":

@@ -320,6 +320,7 @@ def test_a_forgotten_bound_gives_no_error_bar():
 
 
 @pytest.mark.parametrize("x64", [True, *slow(False)])
+@pytest.mark.slow
 def test_shares_that_sum_to_one_have_the_multinomial_covariance(x64):
     counts = np.array([30.0, 50, 15, 5])
     shares, total = counts / 100, [jaxcgd.Constraint(jnp.sum, 1, 1), jaxcgd.Constraint(jnp.sin, 0)]

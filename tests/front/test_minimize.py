@@ -22,6 +22,7 @@ def distance(x, target):
 @pytest.mark.parametrize(
     ("method", "n"), [("bfgs", 3), *slow(("auto", 300), ("cg", 300), ("cg2005", 3), ("lbfgs", 3))]
 )
+@pytest.mark.slow
 def test_mixed_pytree_keeps_its_structure_and_dtypes(method, n, strict):
     dtypes = [jnp.float32, jnp.float64, jnp.complex64, jnp.bfloat16]
     x0 = {"none": None, "empty": jnp.zeros((0, 2)), "leaves": [jnp.ones(n, d) for d in dtypes]}
@@ -227,6 +228,7 @@ def test_the_program_does_not_grow(n, most):
 
 
 @pytest.mark.parametrize(("gtol", "vectors"), [(None, 10.5), (1e-6, 8)])
+@pytest.mark.slow
 def test_a_million_unknowns_need_few_work_vectors(gtol, vectors):
     def chain(x):
         return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum((x**2 - 1) ** 2)

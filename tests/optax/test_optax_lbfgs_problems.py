@@ -68,6 +68,7 @@ def run(optimiser, fun, x, conjugate_first=True, conjugate_grad=True):
     return jax.lax.while_loop(going, step, (x, optimiser.init(x), 0))[0]
 
 
+@pytest.mark.slow
 def test_real_problems(subtests):
     branches = [fun for fun, _, _ in REAL.values()]
     solve = jax.jit(lambda k, x: run(lbfgs(), lambda x: jax.lax.switch(k, branches, x), x))

@@ -126,6 +126,7 @@ CONSTRAINTS = {
 
 @pytest.mark.parametrize("kind", ["dicts", pytest.param("objects", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("single", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_constraints_give_slsqps_answer(kind, single, request):
     given = {"x0": [1, 5, 5, 1], "bounds": [(1, 5)] * 4}
     wanted = scipy.optimize.minimize(hs71, **given, constraints=CONSTRAINTS["dicts"](), tol=1e-12)

@@ -190,6 +190,7 @@ def test_float64(method, subtests):
 
 
 @pytest.mark.parametrize("method", [*QUICK, *slow("cg2005", "lbfgs")])
+@pytest.mark.slow
 def test_float32(method, subtests, float32):
     run = functools.partial(solve, method, np.float32)
 

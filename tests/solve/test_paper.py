@@ -25,6 +25,7 @@ from jaxcgd._directions.base import LastStep
 
 @pytest.mark.parametrize("method", ["cg", *slow("cg2005")])
 @pytest.mark.parametrize("name", [*list(TABLE_5_1)[:3], *slow(*list(TABLE_5_1)[3:])])
+@pytest.mark.slow
 def test_table_5_1_reaches_1e_12(name, method):
     fun, x0 = TABLE_5_1[name]
     result = jaxcgd.minimize(fun, x0, method=method, gtol=1e-12)

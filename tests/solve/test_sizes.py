@@ -48,6 +48,7 @@ def assert_every_kind_of_start_and_box(n, subtests, fun=chain, split=lambda a: a
 
 
 @pytest.mark.parametrize("n", [101, *slow(*{n + k for n in ORDINARY for k in (0, 1)} - {101})])
+@pytest.mark.slow
 def test_the_default(n, subtests):
     assert_every_kind_of_start_and_box(n, subtests)
 
@@ -60,6 +61,7 @@ def test_cg_with_and_without_values_alone(n, subtests):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("more", "method"), [(0, "bfgs"), (1, "lbfgs")])
+@pytest.mark.outside_the_sample
 def test_a_costly_objective_at_the_largest_dense_matrix(more, method, subtests):
     n = sizes.AUTO_DENSE + more
     mixing = np.full((n, 5000), 1e-30)

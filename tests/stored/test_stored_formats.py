@@ -62,6 +62,7 @@ KINDS = ["cg", "lbfgs", "bfgs", *OPTIMISERS]
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_format_1_opens_whole_and_goes_on(kind):
     stored = dict(np.load(STORED / f"{kind}-1.npz"))
     template = jax.eval_shape(lambda: advance(kind, None, 0)[0])
@@ -171,6 +172,7 @@ def test_restore_needs_no_method_and_no_history(name, pickled):
 
 
 @pytest.mark.parametrize("name", new.PROBLEMS)
+@pytest.mark.slow
 def test_format_2_opens_whole_and_goes_on(name):
     fun, x0 = new.PROBLEMS[name]
     stored = np.load(STORED / f"auto-{name}-2.npz")

@@ -179,6 +179,7 @@ def by_jax(family):
 @pytest.mark.parametrize(
     "family", [slow(f)[0] if f in ("special", "stats") else f for f in FAMILIES]
 )
+@pytest.mark.slow
 def test_value_and_gradient_are_jax_s(family, form):
     """One program holds the family, with a copy of x for each function."""
     functions, (in_form, rows) = FAMILIES[family], FORMS[form]

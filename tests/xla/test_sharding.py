@@ -49,6 +49,7 @@ def on_one_device():
 
 
 @pytest.mark.parametrize("method", ["auto", *slow("lbfgs")])
+@pytest.mark.slow
 def test_minimize_stays_sharded(on_one_device, mesh, method):
     answer = run_sharded(
         lambda p, data: jaxcgd.minimize(energy, p, data, method=method, gtol=1e-9).x, mesh
