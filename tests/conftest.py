@@ -39,7 +39,9 @@ def pytest_collection_modifyitems(config, items):
         seen.add(item.function)
         return first and not item.get_closest_marker("outside_the_sample")
 
-    items[:] = filter(wanted, items)
+    kept = list(filter(wanted, items))
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 def pytest_unconfigure():

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jaxcgd._base import flattening, trees
+from jaxcgd._base import checks, flattening, trees
 from jaxcgd._base.box import Box
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
@@ -20,8 +21,10 @@ from jaxcgd._optax.protocol import SearchState, UpdateCall, as_params, init_sear
 from jaxcgd._solve import resuming, search_loop
 from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import Internal, State, loaded, point_of, stored
+from jaxcgd._solve.state import Internal, State, format_of, loaded, point_of, stored
 from jaxcgd._tracing import staging
+from jaxcgd._tracing.program import inside_jit
+from jaxcgd._xla import devices
 from jaxcgd._xla.packed_loop import only_if
 
 LOSS_COST = 1e18  # `auto` chooses before it sees the loss, and takes that to be costly
@@ -37,19 +40,18 @@ class IterationState(NamedTuple):
 
 def init(options: Options, params: Tree) -> IterationState:
     """The state before the first update."""
-    params = as_params(params)
-    iteration = _iteration(options, params, jax.eval_shape(init_search, params).value.dtype)
+    params, search = as_params(params), init_search(params)
+    iteration = _iteration(options, params, search.value.dtype)
 
-    def zeros(params: Tree) -> IterationState:
-        internal = stored(iteration.blank(params, None)).internal
-        return IterationState(jnp.int32(0), _emptied(internal), init_search(params))
+    def blank() -> Internal:
+        return stored(iteration.blank(params, None)).internal
 
-    # Outside jit each operation would be compiled apart, but inside, zeros lose their sharding.
-    return (
-        zeros(params)
-        if flattening.may_be_sharded(params)
-        else jax.jit(zeros, keep_unused=True)(params)
-    )
+    if inside_jit() or checks.is_traced(params) or flattening.may_be_sharded(params):
+        return IterationState(jnp.int32(0), _emptied(blank()), search)
+    # Outside jit, each operation of `blank` would be compiled apart.
+    zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(blank))
+    internal = jax.device_put(zeros._replace(format=np.int32(format_of(zeros.course))))
+    return IterationState(jnp.int32(0), devices.together((params, internal))[1], search)
 
 
 def update(

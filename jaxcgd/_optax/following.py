@@ -1,5 +1,7 @@
 """Following an objective that changes between iterations, as a training loop's may."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -45,7 +47,7 @@ def followed(iteration: Iteration, now: Iterate, before: Evaluation, ascent: Tre
         norm=now.records.norm * (fresh.norm / now.norm),
     )
     moved = now._replace(norm=fresh.norm, resolution=fresh.resolution, records=records)
-    counts = {"nit": now.nit, "nfev": now.nfev, "njev": now.njev}
+    counts: Any = {"nit": now.nit, "nfev": now.nfev, "njev": now.njev}
     fresh = fresh._replace(
         records=fresh.records._replace(nit=now.nit), heading=now.heading, **counts
     )

@@ -95,14 +95,20 @@ def loaded(state: State) -> Iterate:
     )
 
 
+def format_of(heading: SearchDirection) -> int:
+    """The oldest that has its kind of memory."""
+    return 1 + isinstance(heading.memory, CompactMemory | ScaledMemory)
+
+
 def stored(now: Iterate) -> State:
-    """In the oldest format that has its kind of memory."""
+    """As users keep it."""
     retries, perturbs, passed, some_flat, all_flat = now.standing
     codes = [(all_flat, ALL_FLAT), (some_flat, SOME_FLAT), (passed, PASSED), (perturbs, PERTURBS)]
     progress = Progress(*now.records, first_that_holds(codes, retries))
-    newer = isinstance(now.heading.memory, CompactMemory | ScaledMemory)
     sizes, rest = (now.norm, now.resolution, now.noise), (now.first_nit, now.first_nfev)
-    own = Internal(jnp.int32(1 + newer), now.heading, *sizes, now.origin, progress, *rest)
+    own = Internal(
+        jnp.int32(format_of(now.heading)), now.heading, *sizes, now.origin, progress, *rest
+    )
     return State._make([*now[: len(State._fields) - 1], own])
 
 
