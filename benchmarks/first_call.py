@@ -25,9 +25,10 @@ TRAINED = ["logistic regression, 30", "a physics-informed network, 609", "a sten
 BATCH_SOLVERS = ["auto", "optimistix BFGS", FITTER, REFERENCE]
 BATCH_ITERATIONS = 200
 SMALL = ["a curve fit, 3 unknowns", "logistic regression, 30", "a simulator by scan, 4"]
+FOR_ERRORS = {"a hierarchical regression": hierarchical}
 EXTRAS = {
     "constrained": (["a constraint and bounds", "bounds"], [*SMALL, "a stencil, 10,000"]),
-    "errors": (["covariance", "jax.hessian and an inverse"], [*SMALL, "a hierarchical regression"]),
+    "errors": (["covariance", "jax.hessian and an inverse"], [*SMALL, *FOR_ERRORS]),
 }
 
 
@@ -84,7 +85,7 @@ def _here(kind: str, name: str, solver: str) -> Row:
     if "optimistix" in solver:
         __import__("optimistix")
     jax.jit(jnp.negative)(1.0)  # starts the backend
-    work = curve_fit(int(name)) if kind == "batch" else WORK.get(name, hierarchical)()
+    work = curve_fit(int(name)) if kind == "batch" else (WORK | FOR_ERRORS)[name]()
     makers = {
         "call": functools.partial(_solve, iterations=ITERATIONS),
         "batch": functools.partial(_solve, iterations=BATCH_ITERATIONS),

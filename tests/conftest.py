@@ -3,13 +3,14 @@ import os
 from importlib.metadata import version
 
 # Before JAX starts: four simulated devices, and quick compiles, which dominate the tests.
-os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
-    " --xla_cpu_parallel_codegen_split_count=1"
-)
-if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+if os.environ.setdefault("JAX_PLATFORMS", "cpu") == "cpu":
+    os.environ["XLA_FLAGS"] += (
+        " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    )
+    if version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the workers share an accelerator
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
@@ -61,6 +62,12 @@ def either_route(request, monkeypatch):
     """A plain call as it is, and as a sharded or a vast one would be."""
     if request.param == "in one program":
         monkeypatch.setattr("jaxcgd._base.sizes.HOST_LOOP", -1)
+
+
+@pytest.fixture
+def four_devices():
+    if jax.device_count() < 4:
+        pytest.skip("needs four devices")
 
 
 @pytest.fixture

@@ -246,7 +246,7 @@ def test_a_bad_member_harms_no_other(on_cpu, monkeypatch):
 
 
 @pytest.mark.slow
-def test_members_on_a_mesh():
+def test_members_on_a_mesh(four_devices):
     mesh, least = jax.make_mesh((4,), ("i",)), np.array([25.0, 26, 27, 28])
     split = jax.shard_map(
         lambda a: solve_hs71(least=a[0]).x[None],

@@ -162,7 +162,10 @@ def many_unknowns(n):
     ("n", "method", "x64"),
     [
         (400, "auto", True),
-        *slow((400, "auto", False), (400, "cg", True), (100, "auto", False), (30, "lbfgs", True)),
+        (400, "auto", False),
+        (400, "cg", True),
+        (100, "auto", False),
+        (30, "lbfgs", True),
     ],
 )
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def small_cases(tiny):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("method", ["auto", *slow("cg", "cg2005", "lbfgs")])
+@pytest.mark.parametrize("method", ["auto", "cg", "cg2005", "lbfgs"])
 @pytest.mark.slow
 def test_badly_scaled_inputs_are_solved_by_auto_and_misreported_by_none(method, x64, subtests):
     with jax.enable_x64(x64):

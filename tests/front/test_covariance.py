@@ -319,7 +319,7 @@ def test_a_forgotten_bound_gives_no_error_bar():
     assert np.isnan(sloping.stderr).all()
 
 
-@pytest.mark.parametrize("x64", [True, *slow(False)])
+@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow
 def test_shares_that_sum_to_one_have_the_multinomial_covariance(x64):
     counts = np.array([30.0, 50, 15, 5])

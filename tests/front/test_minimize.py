@@ -20,7 +20,7 @@ def distance(x, target):
 
 
 @pytest.mark.parametrize(
-    ("method", "n"), [("bfgs", 3), *slow(("auto", 300), ("cg", 300), ("cg2005", 3), ("lbfgs", 3))]
+    ("method", "n"), [("bfgs", 3), ("auto", 300), ("cg", 300), ("cg2005", 3), ("lbfgs", 3)]
 )
 @pytest.mark.slow
 def test_mixed_pytree_keeps_its_structure_and_dtypes(method, n, strict):

@@ -59,7 +59,7 @@ def test_large_models_of_about_one_cost_share_the_solver():
 
 
 @pytest.mark.slow
-def test_data_that_is_committed_to_a_device_compiles_no_step_twice():
+def test_data_that_is_committed_to_a_device_compiles_no_step_twice(four_devices):
     def solve(centre):
         with compilations() as compiled:
             result = jaxcgd.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), np.zeros(17), centre)
@@ -110,7 +110,7 @@ def test_the_caller_s_arrays_outlive_the_solve():
 
 
 @pytest.mark.slow
-def test_an_objective_that_shards_its_own_work():
+def test_an_objective_that_shards_its_own_work(four_devices):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
 
     @jax.shard_map(mesh=mesh, in_specs=(jax.P(), jax.P("d")), out_specs=jax.P())

@@ -134,7 +134,7 @@ def test_a_pool_serves_members_that_share_much_data():
     [("Auto", (4,)), ("Explicit", (4,)), ("Auto", (2, 2)), ("Explicit", (2, 2))],
 )
 @pytest.mark.slow
-def test_each_device_of_a_mesh_pools_its_own_members(kind, layout):
+def test_each_device_of_a_mesh_pools_its_own_members(kind, layout, four_devices):
     kinds = (getattr(jax.sharding.AxisType, kind),) * len(layout)
     mesh = jax.make_mesh(layout, ("d", "e")[: len(layout)], axis_types=kinds)
     centres = np.linspace(-3, 3, 2400) ** 3 / 3
@@ -183,7 +183,7 @@ def test_a_progress_bar_counts_the_members(transform, members, options, capfd, m
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["in turn", "pools"], indirect=True)
-def test_each_device_of_a_shard_map_runs_its_own_members(way):
+def test_each_device_of_a_shard_map_runs_its_own_members(way, four_devices):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     solve = jax.vmap(lambda c: jaxcgd.minimize(lambda x: jnp.cosh(x - c), 0.0).x)
     centres = np.linspace(-2, 2, 400)

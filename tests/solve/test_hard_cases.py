@@ -189,7 +189,7 @@ def test_float64(method, subtests):
         assert (result.x == 1).all() and result.fun == 6
 
 
-@pytest.mark.parametrize("method", [*QUICK, *slow("cg2005", "lbfgs")])
+@pytest.mark.parametrize("method", [*QUICK, "cg2005", "lbfgs"])
 @pytest.mark.slow
 def test_float32(method, subtests, float32):
     run = functools.partial(solve, method, np.float32)

@@ -23,8 +23,8 @@ from jaxcgd._directions import methods
 from jaxcgd._directions.base import LastStep
 
 
-@pytest.mark.parametrize("method", ["cg", *slow("cg2005")])
-@pytest.mark.parametrize("name", [*list(TABLE_5_1)[:3], *slow(*list(TABLE_5_1)[3:])])
+@pytest.mark.parametrize("method", ["cg", "cg2005"])
+@pytest.mark.parametrize("name", TABLE_5_1)
 @pytest.mark.slow
 def test_table_5_1_reaches_1e_12(name, method):
     fun, x0 = TABLE_5_1[name]

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import slow
 
 import jaxcgd
 from jaxcgd._base import sizes
@@ -47,7 +46,7 @@ def assert_every_kind_of_start_and_box(n, subtests, fun=chain, split=lambda a: a
                 assert (x == box[1]).all() and max(first.nfev, again.nfev) <= 40
 
 
-@pytest.mark.parametrize("n", [101, *slow(*{n + k for n in ORDINARY for k in (0, 1)} - {101})])
+@pytest.mark.parametrize("n", sorted({n + k for n in ORDINARY for k in (0, 1)}))
 @pytest.mark.slow
 def test_the_default(n, subtests):
     assert_every_kind_of_start_and_box(n, subtests)

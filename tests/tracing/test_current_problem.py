@@ -445,7 +445,7 @@ def test_vmap_may_come_after_the_x64_context_has_ended(float32):
 
 
 @pytest.mark.slow
-def test_a_jitted_objective_may_close_over_data_on_another_device(either_route):
+def test_a_jitted_objective_may_close_over_data_on_another_device(either_route, four_devices):
     centre = jax.device_put(jnp.ones(2), jax.devices()[0])
     fun = jax.jit(lambda x: wells(x, centre))
     result = jaxcgd.minimize(fun, jax.device_put(jnp.zeros(2), jax.devices()[1]))

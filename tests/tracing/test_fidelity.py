@@ -173,12 +173,8 @@ def by_jax(family):
     return jax.jit(jax.value_and_grad(fun, has_aux=True))
 
 
-@pytest.mark.parametrize(
-    "form", [form if form == "vmap over columns" else slow(form)[0] for form in FORMS]
-)
-@pytest.mark.parametrize(
-    "family", [slow(f)[0] if f in ("special", "stats") else f for f in FAMILIES]
-)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.slow
 def test_value_and_gradient_are_jax_s(family, form):
     """One program holds the family, with a copy of x for each function."""

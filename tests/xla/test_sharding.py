@@ -23,7 +23,7 @@ def energy(p, data):
 
 
 @pytest.fixture(params=[AxisType.Explicit, *slow(AxisType.Auto)])
-def mesh(request):
+def mesh(request, four_devices):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
     with jax.set_mesh(mesh):
         yield mesh
@@ -48,7 +48,7 @@ def on_one_device():
     return np.asarray(jaxcgd.minimize(energy, START, DATA, gtol=1e-9).x["w"])
 
 
-@pytest.mark.parametrize("method", ["auto", *slow("lbfgs")])
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
 @pytest.mark.slow
 def test_minimize_stays_sharded(on_one_device, mesh, method):
     answer = run_sharded(
@@ -123,7 +123,7 @@ def test_dense_bfgs_takes_sharded_parameters(mesh):
 
 @pytest.mark.parametrize(("method", "n"), [("auto", 3), ("cg", 300), ("lbfgs", 3), ("auto", 300)])
 @pytest.mark.slow
-def test_shard_map_splits_a_batch_from_one_shared_start(method, n):
+def test_shard_map_splits_a_batch_from_one_shared_start(method, n, four_devices):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
 
     def solve(centre):
@@ -139,7 +139,7 @@ def test_shard_map_splits_a_batch_from_one_shared_start(method, n):
 
 
 @pytest.mark.slow
-def test_shard_map_with_a_loss_summed_over_devices():
+def test_shard_map_with_a_loss_summed_over_devices(four_devices):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
 
     def mean(rows):
