@@ -13,12 +13,12 @@ import jax
 
 try:
     from benchmarks import (
-        batch_costs,
         batches,
         boxes,
         certified,
         chart,
         constrained,
+        cores,
         cutest,
         exploring,
         first_call,
@@ -57,8 +57,7 @@ EXPERIMENTS = {
     "accuracy": paper.accuracy,
     "large": paper.large,
     "batch": batches.batch,
-    "batch-costs": batch_costs.costs,
-    "cores": batch_costs.cores,
+    "cores": cores.cores,
     "errors": batches.errors,
     "growth": batches.growth,
     "boxes": boxes.speed,

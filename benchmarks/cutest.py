@@ -8,7 +8,7 @@ from benchmarks.common import Run, checker, geometric_mean, table
 from benchmarks.store import Row, Store
 
 GTOL, BUDGET = 1e-6, 20_000
-# jaxcgd runs on its defaults in float32, and optax to the same tolerance.
+# jaxcgd runs on its defaults in float32, and a peer to about the same tolerance.
 FLOAT32_GTOL = 1e-4
 REFERENCE = "C default"
 QUICK = ["BARD", "BEALE", "CHNROSNB", "DIXMAANB", "EG2", "PALMER1C", "ROSENBR", "SNAIL", "WOODS"]
@@ -110,9 +110,7 @@ def _report(store: Store, against: str = REFERENCE) -> str:
 
 def standard(run: Run) -> str:
     """CUTEst from its standard starts."""
-    peers = [REFERENCE, "C plain CG", "optax L-BFGS", "SciPy L-BFGS-B", "SciPy CG"]
-    peers += ["optimistix L-BFGS", "optimistix CG", "jaxopt CG"]
-    return _report(_count(run, "cutest", ["auto", "cg", *peers]))
+    return _report(_count(run, "cutest", ["auto", REFERENCE, "optax L-BFGS"]))
 
 
 def perturbed(run: Run) -> str:
@@ -122,7 +120,7 @@ def perturbed(run: Run) -> str:
 
 def bounded(run: Run) -> str:
     """The CUTEst problems with bounds alone, to the same tolerance on the projected gradient."""
-    names = ["auto", "cg", "lbfgs", BOUNDED_REFERENCE]
+    names = ["auto", BOUNDED_REFERENCE]
     return _report(_count(run, "bounded", names), BOUNDED_REFERENCE)
 
 
@@ -134,7 +132,7 @@ def bounded_perturbed(run: Run) -> str:
 
 def float32(run: Run) -> str:
     """CUTEst in float32, against the values that the same solver reaches in float64."""
-    names = ["auto", "optax L-BFGS"]
+    names = ["auto"]
     double = _by_solver(_count(run, "cutest", names))
     with jax.enable_x64(False):
         single = _by_solver(_count(run, "float32", names))

@@ -14,7 +14,6 @@ from benchmarks.zoo import fits
 
 DECADES = {"float32": 4, "float64": 8}
 DRAWS = 10
-SOLVERS = ["auto", "cg", "SciPy L-BFGS-B"]
 SETS = {"tuning": fits.TUNING, "held out": fits.HELD_OUT}
 
 
@@ -73,7 +72,7 @@ def units(run: Run) -> str:
         rows = solves(SETS[part][name], solver, dtype)
         return [{"set": part, "solver": solver, "dtype": dtype, **row} for row in rows]
 
-    solvers = run.solvers or (["auto"] if run.quick else SOLVERS)
+    solvers = run.solvers or ["auto"]
     cases = {
         f"{name}, {solver}, {dtype}": functools.partial(case, part, name, solver, dtype)
         for solver in solvers

@@ -10,6 +10,10 @@ import pytest
 METHODS = ["cg", "cg2005", "lbfgs", "bfgs", "dy", "dyhs", "prp+", "hs", "fr", "dl", "perry-shanno"]
 
 
+ON_ACCELERATOR = jax.default_backend() != "cpu"
+cpu_only = pytest.mark.skipif(ON_ACCELERATOR, reason="it tests how a CPU runs the solve")
+
+
 def slow(*cases):
     """Parameters that only `-m slow` runs. A tuple is the arguments of one case."""
     return [pytest.param(*(c if type(c) is tuple else (c,)), marks=pytest.mark.slow) for c in cases]

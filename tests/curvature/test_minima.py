@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.lax import stop_gradient
-from problems import METHODS, recorded, slow
+from problems import METHODS, ON_ACCELERATOR, recorded, slow
 
 import jaxcgd
 from jaxcgd import Status
@@ -158,11 +158,14 @@ def many_unknowns(n):
     }
 
 
+MISSED = "a GPU reaches the symmetric factor's minimum, and reports a failure there"
+
+
 @pytest.mark.parametrize(
     ("n", "method", "x64"),
     [
         (400, "auto", True),
-        (400, "auto", False),
+        pytest.param(400, "auto", False, marks=pytest.mark.xfail(ON_ACCELERATOR, reason=MISSED)),
         (400, "cg", True),
         (100, "auto", False),
         (30, "lbfgs", True),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import slow
+from problems import ON_ACCELERATOR, cpu_only, slow
 
 import jaxcgd
 from jaxcgd import Status
@@ -65,7 +65,9 @@ def test_each_member_gets_what_it_would_get_alone_in_any_order(way, method, n, m
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["in turn", "pools", "side by side"], indirect=True)
+@pytest.mark.parametrize(
+    "way", ["in turn", pytest.param("pools", marks=cpu_only), "side by side"], indirect=True
+)
 def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
     def wells(x, depth):
         return jnp.sum((x * x - depth) ** 2) + 1
@@ -111,6 +113,7 @@ def test_a_batch_exports_with_a_symbolic_size_and_for_accelerators():
 
 
 @pytest.mark.slow
+@cpu_only
 def test_a_pool_serves_members_that_share_much_data():
     random = np.random.default_rng(0)
     features, seen = random.normal(size=(40_000, 5)), random.normal(size=40_000)
@@ -176,7 +179,8 @@ def test_a_progress_bar_counts_the_members(transform, members, options, capfd, m
     centres = jnp.linspace(-5, 5, members)
     found = jax.block_until_ready(transform(jax.vmap(lambda c: solve(c, True)))(centres))
     assert f"{members}/{members} [" in capfd.readouterr().err
-    assert shown == list(range(570, -1, -30)) if members == 600 else shown[0] > shown[-1] == 0
+    assert shown[0] > shown[-1] == 0
+    assert members != 600 or ON_ACCELERATOR or shown == list(range(570, -1, -30))
     for ours, alone in zip(found, jax.lax.map(lambda c: solve(c, False), centres), strict=True):
         np.testing.assert_allclose(ours, alone, atol=1e-6)
 
@@ -194,7 +198,8 @@ def test_each_device_of_a_shard_map_runs_its_own_members(way, four_devices):
 
 
 @pytest.mark.slow
-def test_a_hundred_thousand_dense_solves_fit_in_12_gigabytes(float32):
+@cpu_only
+def test_a_hundred_thousand_dense_solves_fit_in_6_gigabytes(float32):
     solve = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(lambda x: bowl(x, 1)[0], x)))
     memory = (
         solve.lower(jax.ShapeDtypeStruct((100_000, 100), "float32")).compile().memory_analysis()

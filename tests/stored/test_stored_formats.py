@@ -125,7 +125,8 @@ def test_the_pickles_and_the_exported_program_of_0_2_open():
     assert jax.eval_shape(pickled["Solver"].init, -2.0).x.shape == ()
     exported = jax.export.deserialize(bytearray((STORED / "exported-2.bin").read_bytes()))
     wanted = jax.tree.structure(jax.eval_shape(write_with_0_2.records, jnp.zeros(2)))
-    for records in pickled["records"], exported.call(jnp.zeros(2)):
+    on_cpu = jax.device_put(np.zeros(2), jax.devices("cpu")[0])  # which it was exported for
+    for records in pickled["records"], exported.call(on_cpu):
         assert jax.tree.structure(records) == wanted and records[0].success
         np.testing.assert_allclose(records[0].x, 1, atol=1e-7)
 
