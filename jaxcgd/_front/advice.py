@@ -113,7 +113,7 @@ def _against_slowness(solve: Solve) -> str:
     if solve.method == "bfgs":
         return "If BFGS needs many iterations, the minimum may be at infinity: add a regulariser."
     if not solve.finds_units:
-        return 'Try method="auto", with a better preconditioner or with none.'
+        return 'Try method="auto". If you gave a preconditioner, try a better one, or none.'
     if solve.size <= sizes.AUTO_DENSE:
         return 'method="bfgs" is likely to need far fewer evaluations.'
     return "A preconditioner is the likeliest way to fewer iterations."
