@@ -19,7 +19,7 @@ from jaxcgd._solve.state import State
 
 _stored.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CG",
