@@ -110,7 +110,7 @@ def _report(store: Store, against: str = REFERENCE) -> str:
 
 def standard(run: Run) -> str:
     """CUTEst from its standard starts."""
-    return _report(_count(run, "cutest", ["auto", REFERENCE, "optax L-BFGS"]))
+    return _report(_count(run, "cutest", ["auto", REFERENCE]))
 
 
 def perturbed(run: Run) -> str:

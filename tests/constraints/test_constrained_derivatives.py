@@ -58,6 +58,7 @@ def test_against_differences_on_a_curved_face(single, request):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_where_there_is_no_derivative_it_is_nan():
     def x_and_fun(level):
         limits = Constraint(

@@ -65,6 +65,7 @@ def test_a_logistic_regression_on_raw_columns_gets_every_coefficient():
         ("dose response", False, 0.02),
     ],
 )
+@pytest.mark.outside_the_sample
 def test_few_successes_from_rough_starts_can_be_bettered(name, places, most):
     """Only the places start right. A component may die, and leave a plateau."""
     from benchmarks.judge import Judge

@@ -70,6 +70,7 @@ def test_pytrees_results_and_aux(best):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_nist_s_certified_deviations(subtests):
     from benchmarks.zoo.nist import REGRESSIONS
 

@@ -122,6 +122,7 @@ def test_an_objective_that_shards_its_own_work(four_devices):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_another_process_finds_the_solver_in_jax_s_cache(tmp_path):
     program = f"""
 import sys, jax, jax.numpy as jnp, jaxcgd
