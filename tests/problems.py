@@ -10,8 +10,14 @@ import pytest
 METHODS = ["cg", "cg2005", "lbfgs", "bfgs", "dy", "dyhs", "prp+", "hs", "fr", "dl", "perry-shanno"]
 
 
+NEWEST_JAX = jax.__version_info__ >= (0, 12)
 ON_ACCELERATOR = jax.default_backend() != "cpu"
 cpu_only = pytest.mark.skipif(ON_ACCELERATOR, reason="it tests how a CPU runs the solve")
+
+
+def import_nnx():
+    """Or skip. NNX leans on JAX's private names, and that of Flax 0.12.12 fails with jax 0.12.2."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def slow(*cases):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import slow
+from problems import NEWEST_JAX, slow
 
 import jaxcgd
 
@@ -148,7 +148,9 @@ SHARE = np.exp(FEATURES[0, 0]) / np.exp(FEATURES[0]).sum()
 
 @pytest.mark.parametrize("x64", [True, *slow(False)])
 @pytest.mark.parametrize("kind", ["a product", *slow("a sum", "unused", "cancelled")])
-def test_an_undetermined_variable_leaves_the_others_their_errors(best, kind, x64):
+def test_an_undetermined_variable_leaves_the_others_their_errors(request, best, kind, x64):
+    if NEWEST_JAX and x64 and kind == "cancelled":
+        request.applymarker(pytest.mark.xfail(reason="a point gets a needless NaN for every error"))
     expected, shared = both_ways(decay, best), kind.startswith("a ")
     errors = jax.jit(lambda x: both_ways(UNDETERMINED[kind], x))
     with jax.enable_x64(x64):

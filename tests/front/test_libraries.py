@@ -8,8 +8,7 @@ import optax
 import optimistix
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
-from problems import rosenbrock, rosenbrock_start, slow
+from problems import import_nnx, rosenbrock, rosenbrock_start, slow
 
 import jaxcgd
 
@@ -21,7 +20,12 @@ def error(model):
     return jnp.mean((jax.vmap(model)(X) - Y) ** 2)
 
 
-def nnx_model():
+@pytest.fixture
+def nnx():
+    return import_nnx()
+
+
+def nnx_model(nnx):
     options = {"rngs": nnx.Rngs(0), "param_dtype": jnp.float64}
     return nnx.Sequential(nnx.Linear(1, 8, **options), jnp.tanh, nnx.Linear(8, 1, **options))
 
@@ -31,8 +35,8 @@ def equinox_model():
 
 
 @pytest.mark.slow
-def test_nnx_optimizer():
-    model = nnx_model()
+def test_nnx_optimizer(nnx):
+    model = nnx_model(nnx)
     optimizer = nnx.Optimizer(model, jaxcgd.cg_descent(), wrt=nnx.Param)
 
     @nnx.jit
@@ -54,7 +58,7 @@ def test_nnx_optimizer():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "cg"])
-def test_nnx_with_batch_norm_and_dropout(float32, method):
+def test_nnx_with_batch_norm_and_dropout(nnx, float32, method):
     """The search sees the dropout mask that gave the gradient, and leaves the statistics alone."""
     options = {"rngs": nnx.Rngs(0)}
     hidden = nnx.Linear(1, 16, **options), nnx.BatchNorm(16, **options), jnp.tanh
@@ -104,10 +108,14 @@ def test_equinox_training_loop(method):
 
 
 @pytest.mark.slow
-def test_models_go_through_minimize():
-    graph, params = nnx.split(nnx_model())
+def test_an_nnx_model_goes_through_minimize(nnx):
+    graph, params = nnx.split(nnx_model(nnx))
     result = jaxcgd.minimize(lambda p: error(nnx.merge(graph, p)), params, maxiter=150)
     assert error(nnx.merge(graph, result.x)) < 1e-4
+
+
+@pytest.mark.slow
+def test_an_equinox_model_goes_through_minimize():
     params, static = eqx.partition(equinox_model(), eqx.is_inexact_array)
     result = jaxcgd.minimize(
         lambda p, static: error(eqx.combine(p, static)), params, (static,), maxiter=150
@@ -161,7 +169,7 @@ def test_solver_state_survives_orbax(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_model_with_batch_norm_goes_through_minimize(float32):
+def test_a_model_with_batch_norm_goes_through_minimize(nnx, float32):
     options = {"rngs": nnx.Rngs(0)}
     model = nnx.Sequential(nnx.Linear(1, 1, **options), nnx.BatchNorm(1, **options))
     graph, params, rest = nnx.split(model, nnx.Param, ...)

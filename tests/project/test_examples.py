@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from problems import slow
+from problems import import_nnx, slow
 from project.pages import ROOT, code_of, run_page
 
 import jaxcgd
@@ -95,6 +95,8 @@ LONG = [page for page in PAGES if page not in QUICK]
 
 @pytest.mark.parametrize("page", [*QUICK, *slow(*LONG)], ids=lambda page: page.name)
 def test_code_in_the_docs(page):
+    if "import nnx" in code_of(page):
+        import_nnx()
     assert "jaxcgd" in run_page(page)
 
 
