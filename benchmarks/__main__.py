@@ -1,11 +1,7 @@
 """Run benchmarks and print their tables. An interrupted run resumes."""
 
 import argparse
-import io
-import os
-import subprocess
 import sys
-import tarfile
 import warnings
 from pathlib import Path
 
@@ -22,7 +18,9 @@ try:
         cutest,
         exploring,
         first_call,
+        gate,
         models,
+        offsets,
         paper,
         pinn,
         scale,
@@ -32,7 +30,7 @@ try:
         training,
         units,
     )
-    from benchmarks.common import Run
+    from benchmarks.common import LAST_RELEASE, Run, run_release
 except ModuleNotFoundError as error:
     raise SystemExit(
         f'{error}. The benchmarks need an extra: pip install ".[benchmarks]"'
@@ -40,6 +38,8 @@ except ModuleNotFoundError as error:
 
 EXPERIMENTS = {
     "scoreboard": scoreboard.scoreboard,
+    "offsets": offsets.offsets,
+    "gate": gate.gate,
     "models": models.models,
     "units": units.units,
     "nist": certified.nist,
@@ -76,18 +76,6 @@ EXPERIMENTS = {
 }
 
 
-def _run_release(revision: str, folder: Path) -> int:
-    """The same command, with the package as git has it at ``revision``."""
-    root, package = Path(__file__).parents[1], (folder / "package").resolve()
-    archive = subprocess.check_output(["git", "archive", revision, "jaxcgd"], cwd=root)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(package, filter="data")
-    # Python would look in the current folder first, and find the checkout's package.
-    paths = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{package}{os.pathsep}{root}"}
-    command = [sys.executable, "-m", "benchmarks", *sys.argv[1:], "--release=", f"--out={folder}"]
-    return subprocess.call(command, env=os.environ | paths)
-
-
 def main() -> None:
     """The command line."""
     listing = "\n".join(
@@ -118,16 +106,20 @@ def main() -> None:
     parser.add_argument(
         "--release", metavar="REVISION", help="measure the package of this git revision instead"
     )
+    parser.add_argument(
+        "--against", default=LAST_RELEASE, metavar="REVISION", help="what the gate compares with"
+    )
     options = parser.parse_args()
-    if options.release:
-        sys.exit(_run_release(options.release, options.out / options.release))
     if unknown := set(options.experiments) - set(EXPERIMENTS):
         parser.error(f"no experiment {min(unknown)!r}; choose from {', '.join(EXPERIMENTS)}")
 
+    folder = options.out / "quick" if options.quick else options.out
+    run = Run(folder, options.quick, options.report_only, options.solver or (), options.against)
+    if revision := options.release:
+        sys.exit(run_release(revision, run.of_release(revision), options.experiments).wait())
+
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # the peers warn freely on problems that they fail
-    folder = options.out / "quick" if options.quick else options.out
-    run = Run(folder, options.quick, options.report_only, options.solver or ())
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}; results in {folder}")
     for name in options.experiments or EXPERIMENTS:
         print(f"\n## {name}\n\n{EXPERIMENTS[name].__doc__}\n\n{EXPERIMENTS[name](run)}", flush=True)

@@ -1,10 +1,12 @@
 """Timing, progress and tables, for all experiments."""
 
 import dataclasses
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -21,6 +23,8 @@ from benchmarks.store import Row, Store
 
 T = TypeVar("T")
 
+LAST_RELEASE = "667cb1a"
+
 
 @dataclasses.dataclass(frozen=True)
 class Run:
@@ -30,6 +34,16 @@ class Run:
     quick: bool = False
     report_only: bool = False
     solvers: Sequence[str] = ()
+    against: str = LAST_RELEASE
+
+    @property
+    def out(self) -> Path:
+        """The folder that the command line named."""
+        return self.folder.parent if self.quick else self.folder
+
+    def of_release(self, revision: str) -> "Run":
+        """The same run, with its results where those of that revision lie."""
+        return dataclasses.replace(self, folder=self.out / revision / ("quick" * self.quick))
 
     def timings(self, experiment: str) -> Store:
         """Times hold only for one version of JAX on one kind of device."""
@@ -51,6 +65,23 @@ class Run:
     def save(self, figure: Figure, name: str) -> None:
         """Write a chart beside the results."""
         figure.savefig(self.folder / f"{name}.png", dpi=110)
+
+
+def run_release(
+    revision: str, run: Run, experiments: Sequence[str], quiet: bool = False
+) -> subprocess.Popen:
+    """Start these experiments on the package as git has it at ``revision``."""
+    root, package = Path(__file__).parents[1], (run.out / "package").resolve()
+    archive = subprocess.check_output(["git", "archive", revision, "jaxcgd"], cwd=root)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(package, filter="data")
+    # Python would look in the current folder first, and find the checkout's package.
+    paths = {"PYTHONSAFEPATH": "1", "PYTHONPATH": f"{package}{os.pathsep}{root}"}
+    command = [sys.executable, "-m", "benchmarks", *experiments, f"--out={run.out}"]
+    command += ["--quick"] * run.quick + ["--report-only"] * run.report_only
+    command += [f"--solver={name}" for name in run.solvers]
+    output = subprocess.DEVNULL if quiet else None
+    return subprocess.Popen(command, env=os.environ | paths, stdout=output)
 
 
 def side_by_side(

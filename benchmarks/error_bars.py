@@ -14,6 +14,12 @@ PLAIN = 1e-10  # the least curvature, beside a diagonal of 1, that float64 is su
 COUNTS = ["a finite error is off", "finite at no minimum", "needless inf or NaN"]
 
 
+def as_box(bounds: Any) -> tuple[Any, Any]:
+    """With infinity for None."""
+    lower, upper = bounds or (-np.inf, None)
+    return lower, np.inf if upper is None else upper
+
+
 class ErrorBars:
     """Those of one family. A sum of squares is judged as residuals, and as a likelihood."""
 
@@ -48,7 +54,8 @@ class ErrorBars:
             found = jax.device_get(self._ours(x, data, x.dtype.type(variance), bounds))
         exact = jax.tree.map(lambda a: np.asarray(a, float), (x, data, variance))
         grad, hessian, rows = jax.device_get(self._derivatives(*exact))
-        free = ~((x <= bounds[0]) & (grad >= 0)) if bounds else np.ones(x.size, bool)
+        lower, upper = as_box(bounds)
+        free = ~((x <= lower) & (grad >= 0)) & ~((x >= upper) & (grad <= 0))
         verdicts = {}
         for mode, errors in found.items():
             if mode == "residuals":

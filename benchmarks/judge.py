@@ -9,6 +9,7 @@ import numpy as np
 STEPS = 100
 DAMPINGS = 10.0 ** np.arange(-14, 9, 2)  # beside a Hessian whose diagonal is 1
 SHARES = np.linspace(0, 1, 7)[1:]  # of a step: f must fall at each
+ALIVE, DEAD = 1e-2, 1e-5  # shares of f, by which a variable's own size changes it
 
 
 class Judge:
@@ -22,14 +23,14 @@ class Judge:
         """f at one point."""
         return float(self._values(np.asarray(x, float)[None], data)[0])
 
-    def gain(self, x: np.ndarray, data: Any, lower: np.ndarray, enough: float) -> float:
+    def gain(self, x: np.ndarray, data: Any, box: Any, enough: float) -> float:
         """How far f falls from ``x``. The walk ends once that is more than ``enough``."""
         x = np.asarray(x, float)
         first = value = self.value(x, data)
         for _ in range(STEPS):
             grad, hessian = map(np.asarray, self._derivatives(x, data))
-            steps = np.vstack([_newton_steps(x, grad, hessian, lower), _steepest_steps(x, grad)])
-            points = np.maximum(x + steps[:, None] * SHARES[:, None], lower)
+            steps = np.vstack([_newton_steps(x, grad, hessian, box), _steepest_steps(x, grad)])
+            points = np.clip(x + steps[:, None] * SHARES[:, None], *box)
             values = np.reshape(self._values(points.reshape(-1, x.size), data), points.shape[:2])
             falling = np.diff(values, prepend=value) <= 0
             values = np.where(np.logical_and.accumulate(falling, axis=1), values, np.inf)
@@ -41,13 +42,27 @@ class Judge:
                 break
         return first - value
 
+    def on_plateau(self, x: np.ndarray, start: np.ndarray, data: Any, box: Any) -> bool:
+        """Whether a variable moved f at the start and no longer does, with none on a bound."""
+        x, start = np.asarray(x, float), np.asarray(start, float)
+        if np.any((x <= box[0]) | (x >= box[1])):
+            return False
+        lengths = np.maximum(abs(x), abs(start))
 
-def _newton_steps(x: np.ndarray, grad: np.ndarray, hessian: np.ndarray, lower: Any) -> np.ndarray:
+        def shares(point: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+            grad, hessian = map(np.asarray, self._derivatives(point, data))
+            changes = abs(grad) * lengths + abs(np.diag(hessian)) * lengths**2
+            return changes / abs(self.value(point, data))
+
+        return bool(np.any((shares(start, abs(start)) > ALIVE) & (shares(x, lengths) < DEAD)))
+
+
+def _newton_steps(x: np.ndarray, grad: np.ndarray, hessian: np.ndarray, box: Any) -> np.ndarray:
     """One for each damping, and as many both ways along the least curvature."""
     if not np.isfinite(hessian).all():
         return np.zeros((3 * DAMPINGS.size, x.size))
     diagonal = np.abs(np.diag(hessian))
-    free = ~((x <= lower) & (grad > 0)) & (diagonal > 0)
+    free = ~((x <= box[0]) & (grad > 0)) & ~((x >= box[1]) & (grad < 0)) & (diagonal > 0)
     sizes = np.where(free, diagonal, np.inf) ** -0.5
     curvatures, vectors = np.linalg.eigh(hessian * sizes[:, None] * sizes)
     newton = -(vectors.T @ (sizes * grad)) / (np.abs(curvatures) + DAMPINGS[:, None])

@@ -16,13 +16,30 @@ from benchmarks.judge import Judge
 from benchmarks.store import Row, Store
 from benchmarks.zoo import families
 from benchmarks.zoo.families import Draw, Family
+from benchmarks.zoo.hard_starts import HARD_STARTS, HardStart
 
-SETS = {"tuning": families.TUNING, "held out": families.HELD_OUT}
+SETS = {"tuning": families.TUNING, "held out": families.HELD_OUT, "hard starts": HARD_STARTS}
 DRAWS, LARGE_DRAWS = 30, 6  # of each kind of start and of unit
 TINY = -12, -6  # decades
 ROUGH = 3, 10  # the factor by which a rough start is off, either way
 VARIANTS = ("float32", False), ("float64", False), ("float32", True), ("float64", True)
-COUNTS = ["false successes", "fall when solved again", "failures at a minimum", "other failures"]
+POOR = 3, 20  # times the truth's sum of squares; above its negative log-likelihood
+
+
+def is_needless_failure(row: Row) -> bool:
+    """Whether a solve failed at a good fit that is a minimum."""
+    return not row["success"] and row["minimum"] and not row["poor"]
+
+
+COUNTS = {
+    "false successes": lambda row: row["success"] and not row["minimum"],
+    "fall when solved again": lambda row: row["success"] and row["falls"],
+    "successes on a plateau": lambda row: row["success"] and row["plateau"],
+    "poor fits": lambda row: row["poor"],
+    "failures at a good minimum": is_needless_failure,
+    "other failures": lambda row: not row["success"] and not is_needless_failure(row),
+    "out of iterations": lambda row: row["status"] == jaxcgd.Status.MAX_ITERATIONS,
+}
 
 
 def draws(
@@ -58,22 +75,25 @@ class _Board:
         if result.status == jaxcgd.Status.NONFINITE_START:
             return None
         exact = jax.device_put(jax.tree.map(lambda a: a.astype(float), data))
-        lower = bounds[0] if bounds else -np.inf
+        box = error_bars.as_box(bounds)
 
         def judged(x: np.ndarray) -> tuple[float, bool, dict[str, Row]]:
             # A poor fit takes its own residuals for the noise, as its error bars would.
             one = max(draw.noise**2, self._judge.value(x, exact) / self._points)
-            minimum = not self._judge.gain(x, exact, lower, one) > one
+            minimum = not self._judge.gain(x, exact, box, one) > one
             return one, minimum, self._bars.judged(x, data, one, bounds, minimum)
 
         one, minimum, bars = judged(result.x)
+        value, true = (self._judge.value(x, exact) for x in (result.x, draw.truth))
         return {
             "success": bool(result.success),
             "status": int(result.status),
             "nfev": int(result.nfev),
             "minimum": minimum,
-            "falls": self._judge.value(result.x, exact) - self._judge.value(again, exact) > one,
-            "errors": {"start": judged(np.maximum(start, lower))[2], "end": bars},
+            "falls": value - self._judge.value(again, exact) > one,
+            "plateau": self._judge.on_plateau(result.x, start, exact, box),
+            "poor": not value <= (POOR[0] * true if self._points < np.inf else true + POOR[1]),
+            "errors": {"start": judged(np.clip(start, *box))[2], "end": bars},
         }
 
 
@@ -88,12 +108,19 @@ def _fits(name: str, family: Family, count: int) -> list[Row]:
     return rows
 
 
+def _hard_fits(name: str, hard: HardStart, count: int) -> list[Row]:
+    random = np.random.default_rng(zlib.crc32(name.encode()))
+    problems = [hard.draw(random) for _ in range(count)]
+    board = _Board(hard.family, problems[0][0])
+    bounds = None if hard.bounds is None else tuple(hard.bounds.astype(hard.dtype))
+    return [
+        {"dtype": hard.dtype, "index": index, **board.fit(draw, start.astype(hard.dtype), bounds)}
+        for index, (draw, start) in enumerate(problems)
+    ]
+
+
 def _counts(rows: list[Row]) -> list[int]:
-    good, bad = ([row for row in rows if row["success"] == flag] for flag in (True, False))
-    stuck = sum(row["minimum"] for row in bad)
-    false, falling = sum(not row["minimum"] for row in good), sum(row["falls"] for row in good)
-    spent = sum(row["status"] == jaxcgd.Status.MAX_ITERATIONS for row in bad)
-    return [len(rows), false, falling, stuck, len(bad) - stuck, spent]
+    return [len(rows), *(sum(map(holds, rows)) for holds in COUNTS.values())]
 
 
 def report(store: Store) -> str:
@@ -107,7 +134,7 @@ def report(store: Store) -> str:
         ]
         every = list(itertools.chain(*found.values()))
         lines.append([f"**{part}**", *_counts(every), geometric_mean(medians)])
-    header = ["family", "fits", *COUNTS, "out of iterations", "median evaluations"]
+    header = ["family", "fits", *COUNTS, "median evaluations"]
     return f"{table(header, lines)}\n\n{_errors(store)}"
 
 
@@ -123,13 +150,23 @@ def _errors(store: Store) -> str:
     return table(["error bars at the", "mode", "dtype", "points", *error_bars.COUNTS], lines)
 
 
-def scoreboard(run: Run) -> str:
-    """Seeded fits with default options. At a minimum, no walk downhill gains 1 in chi-squared."""
+def measured(run: Run) -> Store:
+    """The rows of every family."""
+
+    def rows(name: str, family: Family | HardStart) -> list[Row]:
+        if isinstance(family, HardStart):
+            return _hard_fits(name, family, LARGE_DRAWS if run.quick else family.count)
+        few = run.quick or family.positive.size > 100
+        return _fits(name, family, LARGE_DRAWS if few else DRAWS)
+
     cases = {
-        name: functools.partial(
-            _fits, name, family, LARGE_DRAWS if run.quick or family.positive.size > 100 else DRAWS
-        )
+        name: functools.partial(rows, name, family)
         for members in SETS.values()
         for name, family in list(members.items())[: 1 if run.quick else None]
     }
-    return report(run.measure("scoreboard", cases))
+    return run.measure("scoreboard", cases)
+
+
+def scoreboard(run: Run) -> str:
+    """Seeded fits with default options. At a minimum, no walk downhill gains 1 in chi-squared."""
+    return report(measured(run))

@@ -82,7 +82,7 @@ def test_few_successes_from_rough_starts_can_be_bettered(name, places, most):
     for (draw, _), x, success in zip(fits, result.x, result.success, strict=True):
         misfit = judge.value(x, draw.data) / len(draw.data[0]) if family.squares else 0
         one = max(draw.noise**2, misfit)  # in chi-squared
-        false += success and judge.gain(x, draw.data, free, one) > one
+        false += success and judge.gain(x, draw.data, (free, -free), one) > one
     assert false <= most * len(fits) and result.success.mean() > 0.9
 
 

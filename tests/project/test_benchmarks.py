@@ -7,7 +7,7 @@ import pytest
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 
-from benchmarks import cutest
+from benchmarks import cutest, gate
 from benchmarks.common import Run
 from benchmarks.store import Store
 
@@ -26,6 +26,20 @@ def test_a_run_resumes_after_an_interruption(tmp_path):
         Run(tmp_path).measure("toy", cases)
     rows = Run(tmp_path).measure("toy", cases).rows
     assert rows == [{"case": "a", "seconds": 1}, {"case": "b", "seconds": 3}]
+
+
+def test_the_gate_lists_a_rise_that_is_beyond_chance(tmp_path):
+    def rows(case, wrong, failed, nfev):
+        verdicts = ["wrong point"] * wrong + ["failed"] * failed + ["right"] * 50
+        return [{"case": case, "verdict": verdict, "nfev": nfev} for verdict in verdicts]
+
+    old, new = Store(tmp_path, "old"), Store(tmp_path, "new")
+    old.add(rows("a", 3, 4, 100) + rows("b", 0, 30, 100))
+    new.add(rows("a", 45, 6, 105) + rows("b", 0, 0, 120))
+    assert list(gate.regressions(old, new, gate.OF_CONSTRAINED)) == [
+        ["a", "false successes", 3, 45],
+        ["b", "median evaluations", 100, 120],
+    ]
 
 
 def test_the_report_trusts_only_the_rechecked_gradient(tmp_path):
