@@ -89,7 +89,8 @@ def default_of(parameter: inspect.Parameter) -> str:
 
 def members(kind: Any) -> list[tuple[str, str, str]]:
     """Python does not keep the string that follows each member of an enum."""
-    body = ast.parse(inspect.getsource(kind)).body[0].body  # type: ignore[attr-defined]
+    module = ast.parse(inspect.getsource(jaxcgd._base.status))
+    body = next(node.body for node in module.body if isinstance(node, ast.ClassDef))
     strings = [node.value.value for node in body[1:] if isinstance(node, ast.Expr)]
     return [(f"`{m.name}`", str(m.value), text) for m, text in zip(kind, strings, strict=True)]
 

@@ -1,6 +1,7 @@
 """Naming the cause and the cure of the usual reasons why a function cannot be traced."""
 
 import contextlib
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -45,6 +46,21 @@ def explaining_errors(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -
                 "objective wants an array. Pass jnp.array(x0)."
             ) from error
         raise
+
+
+def is_missing_rule(error: Exception) -> bool:
+    """Whether a derivative failed for want of a rule, and not by a fault of ours.
+
+    JAX has no type of error for that. It arises while the caller's trace is evaluated, or in the
+    derivative that is being taken, with no other call of ours in between.
+    """
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    ours = [
+        frame for frame in frames if frame.f_globals.get("__package__", "").startswith("jaxcgd")
+    ]
+    return isinstance(error, TypeError | ValueError | NotImplementedError) and (
+        ours[-1] is not frames[-1]
+    )
 
 
 def is_foreign_array(leaf: Any) -> bool:

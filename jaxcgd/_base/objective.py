@@ -11,6 +11,12 @@ from jaxcgd._base import checks
 from jaxcgd._base.mistakes import explaining_errors
 from jaxcgd._base.trees import Tree
 
+FORWARD_ONLY = (
+    "jaxcgd takes the gradient in reverse mode. If the objective has only forward mode, pass "
+    "value_and_grad=lambda x, *args: (fun(x, *args), jax.jacfwd(fun)(x, *args)). With diffrax, "
+    "its default adjoint works too."
+)
+
 
 class Evaluation(NamedTuple):
     """The value, JAX's gradient and the auxiliary output at one point."""
@@ -65,7 +71,12 @@ class Objective(NamedTuple):
         """The value with the gradient."""
         if self.own_gradient is not None:
             return self.own_gradient(x)
-        (value, aux), jac = jax.value_and_grad(self.value_and_aux, has_aux=True)(x)
+        try:
+            (value, aux), jac = jax.value_and_grad(self.value_and_aux, has_aux=True)(x)
+        except ValueError as error:
+            if "Reverse-mode differentiation does not work" in str(error):
+                error.add_note(FORWARD_ONLY)
+            raise
         return Evaluation(value, jac, aux)
 
 

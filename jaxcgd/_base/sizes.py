@@ -14,8 +14,8 @@ CHEAP_CHECK = 12
 AUTO_DENSE = 1500
 # The units of the variables are measured at once, with no test of whether they need to be.
 ALWAYS_SCALED = 12
-# A probe takes the gradient too.
-NO_VALUE_PROBES = 20
+# A search never opens with a value alone, which is the paper's QuadStep.
+NO_QUAD_STEP = 20
 # A pass over a vector costs less than a branch around it.
 NO_BRANCHES = 200
 # Leaves of this mean size are solved for as one vector: their kernels cost more than the copy.

@@ -10,9 +10,9 @@ from jax import lax
 
 from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._constraints.limits import Limits
-from jaxcgd._curvature import matrices
-from jaxcgd._curvature.random import times_random
+from jaxcgd._linear import matrices
+from jaxcgd._linear.random import times_random
+from jaxcgd._problem.limits import Limits
 
 WHOLE = 32  # rows are kept. With more, the norms come from products
 PRODUCTS = 16  # for one set of norms

@@ -1,10 +1,9 @@
 """A constrained solve between two iterations, as it is worked with."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
@@ -23,6 +22,7 @@ class Ending(enum.IntEnum):
     SOLVED = 3  # well enough for the next multipliers, or as far as the solver can
     CUT_SHORT = 4  # it has used its iterations
     RAN_AWAY = 5  # the penalty is too weak to hold f
+    UPDATED = 6  # and the multipliers have been moved since
 
 
 class Round(NamedTuple):
@@ -65,12 +65,13 @@ class Outer(NamedTuple):
     now: Iterate
     penalty: Penalty
     scales: Scales
-    force: jax.Array  # the change in f over the lengths, when they were measured
+    fun_scale: jax.Array  # the change in f over the lengths, when they were measured
     curvature: jax.Array  # likewise, over the latest round that moved
     first_grad: jax.Array  # max|g| at the start, for grtol
     round: Round
     best: Candidate  # of the points that ended a round; after a success, that point
     tally: Tally
+    shown: jax.Array  # the latest iteration whose row of the history holds f, and not the merit
     success: jax.Array
     status: jax.Array
 
@@ -78,20 +79,6 @@ class Outer(NamedTuple):
     def done(self) -> jax.Array:
         """Whether the call has ended."""
         return self.status != Status.RUNNING
-
-    @property
-    def turns(self) -> jax.Array:
-        """Whether a round is over, and must be closed."""
-        return ~self.done & (self.round.ending != Ending.NOT_YET)
-
-    def goes_on(self, last: jax.Array) -> jax.Array:
-        """Unless it is done, or waits for a search after iteration ``last``."""
-        return self.turns | (~self.done & (self.now.nit < last))
-
-    def pause(self, last: Any) -> jax.Array:
-        """The iteration after which the solver next pauses. Each row of a history needs one."""
-        look = self.round.look if self.now.history is None else self.now.nit + 1
-        return jnp.minimum(look, last)
 
     @property
     def own(self) -> Evaluation:

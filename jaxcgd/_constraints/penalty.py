@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base.objective import Evaluation, Objective
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.trees import Tree
-from jaxcgd._constraints.limits import Limits
+from jaxcgd._problem.constraints import Constraints
+from jaxcgd._problem.functions import Functions
+from jaxcgd._problem.limits import Limits
 
 
 class Sample(NamedTuple):
@@ -18,23 +20,23 @@ class Sample(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """The merit is f + sum(e (y + rho e / 2)), where rho = energy / sizes^2.
+    """The merit is f + sum(e (y + rho e / 2)), where rho = weight / sizes^2.
 
     The error e is the distance from the limit that holds a constraint, or else -y / rho.
     """
 
     multipliers: jax.Array  # y: positive on an upper limit, so the public ones are -y
     sizes: jax.Array
-    energy: jax.Array
+    weight: jax.Array
     restoring: jax.Array  # f is left out, so that the violation alone is minimised
 
     def errors(self, limits: Limits, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         """e, and the next multipliers y + rho e, which are exactly 0 where no limit holds."""
-        shift = self.multipliers * self.sizes / self.energy * self.sizes
+        shift = self.multipliers * self.sizes / self.weight * self.sizes
         below, above = values - limits.lower, values - limits.upper
         errors = jnp.where(below + shift < 0, below, jnp.where(above + shift > 0, above, -shift))
         held = (below + shift < 0) | (above + shift > 0)
-        return errors, jnp.where(held, (errors + shift) / self.sizes * self.energy / self.sizes, 0)
+        return errors, jnp.where(held, (errors + shift) / self.sizes * self.weight / self.sizes, 0)
 
     def value(self, limits: Limits, fun: jax.Array, values: jax.Array) -> jax.Array:
         """The merit. It is NaN wherever f or a constraint is not finite."""
@@ -51,9 +53,37 @@ class Penalty(NamedTuple):
         own = own._replace(fun=own.fun.astype(values.dtype))
         return Evaluation(self.value(limits, own.fun, values), jac, Sample(own, values))
 
-    def merit(self, limits: Limits, objective: Objective) -> Objective:
-        """For the solver."""
-        return Objective(
-            lambda x: (self.value(limits, objective.value(x), limits.values(x)), None),
-            jax.jit(lambda x: self.evaluation(limits, x, objective.evaluate(x)), inline=True),
+
+class Merit(NamedTuple):
+    """What the inner loop minimises."""
+
+    penalty: Penalty
+
+    def answer(self, functions: Functions) -> Functions:
+        """From the caller's."""
+        penalty, constrained = self.penalty, functions.constrained
+        return functions._replace(
+            value=lambda x: constrained(_value, x, penalty, functions.value(x)),
+            evaluate=lambda x: constrained(_evaluation, x, penalty, functions.evaluate(x)),
         )
+
+
+class MeritAt(NamedTuple):
+    """Asks for it at a point whose objective is known."""
+
+    x: Tree
+    penalty: Penalty
+    own: Evaluation
+
+    def answer(self, functions: Functions) -> Evaluation:
+        """With its gradient."""
+        return functions.constrained(_evaluation, *self)
+
+
+def _value(constraints: Constraints, x: Tree, penalty: Penalty, fun: jax.Array) -> jax.Array:
+    limits = constraints.limits(penalty.weight.dtype)
+    return penalty.value(limits, fun, limits.values(x))
+
+
+def _evaluation(constraints: Constraints, x: Tree, penalty: Penalty, own: Evaluation) -> Evaluation:
+    return penalty.evaluation(constraints.limits(penalty.weight.dtype), x, own)

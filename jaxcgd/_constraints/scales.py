@@ -1,5 +1,6 @@
 """The sizes of the variables, the constraints and f near one point, so that no rule has units."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import Box, Region
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._constraints.jacobian import Norms, magnitudes, norms_at
-from jaxcgd._constraints.limits import Limits
 from jaxcgd._constraints.penalty import Sample
-from jaxcgd._xla.fusion import once
+from jaxcgd._problem.constraints import Constraints
+from jaxcgd._problem.functions import Functions
+from jaxcgd._problem.limits import Limits
+from jaxcgd._xla.fusion import materialise_scalars
 from jaxcgd._xla.packed_loop import while_loop
 
 PASSES = 4  # of Sinkhorn's iteration
@@ -30,7 +34,29 @@ class Scales(NamedTuple):
     free_terms: jax.Array  # likewise, without the variables that are on a bound
 
 
-def measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Sample) -> Scales:
+class ScalesAt(NamedTuple):
+    """Asks for the constraints' values at x, and for the scales if they are ``stale``."""
+
+    x: Tree
+    before: Tree
+    own: Evaluation
+    region: Region
+    old: Scales
+    stale: jax.Array
+
+    def answer(self, functions: Functions) -> tuple[jax.Array, Scales]:
+        """Both."""
+        return functions.constrained(_answered, self.x, self)
+
+
+def _answered(constraints: Constraints, x: Tree, asked: ScalesAt) -> tuple[jax.Array, Scales]:
+    limits = constraints.limits(asked.old.sizes.dtype)
+    sample = Sample(asked.own, limits.values(x))
+    measure = functools.partial(_measured, limits, asked.region, x, asked.before, sample)
+    return sample.values, jax.lax.cond(asked.stale, measure, lambda: asked.old)
+
+
+def _measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Sample) -> Scales:
     """A length is |x|, unless the derivatives say that a variable is small only by chance."""
     dtype, norms = sample.values.dtype, norms_at(limits, x)
     here, slopes = magnitudes((x, sample.own.jac), dtype)
@@ -49,7 +75,7 @@ def measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Samp
     count = select(count > 0, count, _usual([gaps * reach, by_fun], dtype))
     count = select(count > 0, count, 1)
     needed = _usual(limits.violations(sample.values) * reach, dtype)
-    count = once(jnp.maximum(count, jnp.sqrt(count) * jnp.sqrt(needed)))
+    count = materialise_scalars(jnp.maximum(count, jnp.sqrt(count) * jnp.sqrt(needed)))
 
     def length(size: jax.Array, unit: jax.Array, width: jax.Array) -> jax.Array:
         most = jnp.where((size > 0) & ~tame, jnp.minimum(MOST_GROWTH * size, width), width)

@@ -9,7 +9,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._constraints.scales import Scales
 
 ROUNDINGS = 4
-WORTH = 10  # default gtols of the force: what a violation may gain for f
+WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
 VANISHED = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
 
 
@@ -31,7 +31,7 @@ class Tolerance(NamedTuple):
         scales: Scales,
         values: jax.Array,
         multipliers: jax.Array,
-        force: jax.Array,
+        fun_scale: jax.Array,
     ) -> "Tolerance":
         """The default: a share of the constraint's terms, and too little to be worth much of f."""
         share, plain = relative_tolerance(precision), precision.default_gtol
@@ -39,8 +39,8 @@ class Tolerance(NamedTuple):
         rounding = ROUNDINGS * eps * jnp.hypot(scales.terms, values)
         least = jnp.minimum(share * VANISHED * scales.sizes, plain)
         needed = jnp.maximum(share * scales.free_terms, least)
-        worth = WORTH * plain * force
-        costly = (abs(multipliers) * needed > worth) & (force > 0)
+        worth = WORTH * plain * fun_scale
+        costly = (abs(multipliers) * needed > worth) & (fun_scale > 0)
         needed = jnp.where(costly, worth / abs(multipliers), needed)
         return cls(jnp.maximum(needed, rounding), jnp.maximum(jnp.minimum(needed, plain), rounding))
 

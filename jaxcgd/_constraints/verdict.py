@@ -7,17 +7,17 @@ import jax.numpy as jnp
 
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select
-from jaxcgd._constraints.limits import Limits
 from jaxcgd._constraints.outer import Ending, Outer, Tally
 from jaxcgd._constraints.scales import Scales, largest
 from jaxcgd._constraints.tolerance import Tolerance
+from jaxcgd._problem.limits import Limits
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
-# A stiffness is the penalty's energy over f's own change along the variables' lengths.
+# A stiffness is the penalty's weight over f's own change along the variables' lengths.
 LEAST_STIFFNESS, STIFFNESS, TRUSTED_STIFFNESS = 10, 100, 1e3
 FAST, SLOW, STUCK = 0.1, 0.5, 0.9  # the share of its error that a round leaves
-RAISES = 10, 100  # of the energy, after a round that was not fast, or was stuck or ran away
+RAISES = 10, 100  # of the weight, after a round that was not fast, or was stuck or ran away
 BEFORE_RESTORING = 3  # stuck rounds
 MOST_RUNAWAYS, MOST_SOFTENINGS, MOST_ROUNDS = 12, 3, 200
 CLEARLY = 10  # default tolerances: a smaller violation may be rounding error
@@ -46,14 +46,14 @@ class Verdict(NamedTuple):
         ctol: jax.Array | None,
         old: Outer,
         scales: Scales,
-        force: jax.Array,
+        fun_scale: jax.Array,
         slope: jax.Array,
     ) -> "Verdict":
-        """The last three are of the round's end. ``slope`` is the merit's force."""
+        """The last three are of the round's end. ``slope`` is the merit's scale."""
         now, penalty, values = old.now, old.penalty, old.now.aux.values
         ending, precision, restoring = old.round.ending, iteration.precision, penalty.restoring
         errors, violations = abs(penalty.errors(limits, values)[0]), limits.violations(values)
-        by_default = Tolerance.of(precision, scales, values, penalty.multipliers, force)
+        by_default = Tolerance.of(precision, scales, values, penalty.multipliers, fun_scale)
         needed, wanted = by_default.unless(ctol)
         terms = [violations - needed, errors - needed, errors - wanted]
         terms += [violations - CLEARLY * by_default.needed, errors / penalty.sizes]
@@ -63,15 +63,15 @@ class Verdict(NamedTuple):
         # Rounding may keep the wanted tolerance out of reach, even of a stiffer penalty.
         met = settled | (near & ~(rate < SLOW) & (old.tally.stuck > 0))
 
-        level = 100 * precision.default_gtol  # a slope that is none, beside the force
-        stiffness = shrinking * shrinking * penalty.energy / force
-        trusted = (slope <= level * force) | (stiffness <= TRUSTED_STIFFNESS) | (force == 0)
-        trusted |= not iteration.stopping.by_default
+        level = 100 * precision.default_gtol  # a slope that is none, beside the scale of f
+        stiffness = shrinking * shrinking * penalty.weight / fun_scale
+        trusted = (slope <= level * fun_scale) | (stiffness <= TRUSTED_STIFFNESS) | (fun_scale == 0)
+        trusted |= not iteration.stopping.checks
         minimised, success = now.done & ~restoring, ~restoring & now.success & met & trusted
         ran_away = (ending == Ending.RAN_AWAY) | (now.status == Status.UNBOUNDED)
         ran_away = (ran_away & ~feasible) | (now.status == Status.NONFINITE_START)
 
-        least = now.success if iteration.stopping.by_default else slope <= level * now.fun
+        least = now.success if iteration.stopping.checks else slope <= level * now.fun
         dead_end = restoring & now.done & ~feasible
         found = cls(
             rate=rate,
@@ -86,7 +86,7 @@ class Verdict(NamedTuple):
             cut_short=ending == Ending.CUT_SHORT,
             weak=(ending == Ending.SOLVED) & ~restoring & ~settled & (rate > FAST),
         )
-        return once(found)
+        return materialise_scalars(found)
 
     @property
     def stuck(self) -> jax.Array:
@@ -124,21 +124,27 @@ class Verdict(NamedTuple):
         ]
         return first_that_holds(cases, Status.RUNNING)
 
-    def energy(self, old: Outer, tally: Tally, force: jax.Array, move: jax.Array) -> jax.Array:
+    def penalty_weight(
+        self, old: Outer, tally: Tally, fun_scale: jax.Array, move: jax.Array
+    ) -> jax.Array:
         """For the next round. ``move`` is 0 unless the scales were measured again."""
-        energy, known = old.penalty.energy, force > 0
-        raised = select(self.stuck & ~self.near, RAISES[1] * energy, RAISES[0] * energy)
+        weight, known = old.penalty.weight, fun_scale > 0
+        raised = select(self.stuck & ~self.near, RAISES[1] * weight, RAISES[0] * weight)
         # A round that outlasts its budget, or whose end is not to be trusted, was too stiff.
-        eased = jnp.clip(TRUSTED_STIFFNESS * force, energy / RAISES[0], energy)
-        softened = jnp.minimum(energy / RAISES[0], STIFFNESS * force)
-        new = select(self.weak, raised, select(self.cut_short & known, eased, energy))
+        eased = jnp.clip(TRUSTED_STIFFNESS * fun_scale, weight / RAISES[0], weight)
+        softened = jnp.minimum(weight / RAISES[0], STIFFNESS * fun_scale)
+        new = select(self.weak, raised, select(self.cut_short & known, eased, weight))
         new = select(self.too_stiff & known, softened, new)
-        # What was needed elsewhere says little here: the energy falls with the force.
-        new *= select((move > 0) & known & (force < old.force), force / old.force, 1)
+        # What was needed elsewhere says little here: the weight falls with the scale of f.
+        new *= select(
+            (move > 0) & known & (fun_scale < old.fun_scale), fun_scale / old.fun_scale, 1
+        )
         setbacks = (tally.runaways + tally.stuck).astype(move.dtype)
-        most = TRUSTED_STIFFNESS * force * RAISES[0] ** setbacks
+        most = TRUSTED_STIFFNESS * fun_scale * RAISES[0] ** setbacks
         new = select((move > STUCK) & known, jnp.minimum(new, most), new)
-        return jnp.maximum(new, select(self.restored, STIFFNESS * force, LEAST_STIFFNESS * force))
+        return jnp.maximum(
+            new, select(self.restored, STIFFNESS * fun_scale, LEAST_STIFFNESS * fun_scale)
+        )
 
 
 def _one(flag: jax.Array) -> jax.Array:

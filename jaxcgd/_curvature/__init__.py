@@ -1,5 +1,5 @@
-"""The Hessian: equilibrating it, testing it and solving with it.
+"""Probes of the Hessian, which find the variables' units and check a stop.
 
-During a solve its products are differences of gradients. Those need no second derivative, and
-no further copy of the objective to compile.
+Their products are differences of gradients. Those need no second derivative, and no further copy
+of the objective to compile.
 """

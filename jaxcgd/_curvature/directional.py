@@ -17,7 +17,7 @@ from jaxcgd._base.reductions import reduced
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._curvature.base_point import RETREAT, BasePoint, Probe
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
 VISIBLE = 100  # real falls: an energy that f itself must show
 SHORT, LONG = 0.1, 30  # of the energy aimed at: a probe between these is taken
@@ -163,7 +163,7 @@ def classified(base: BasePoint, real_fall: jax.Array, probe: Reading) -> jax.Arr
         (energy > LONG * wanted, Kind.TOO_LONG),
         ((reach > FAR) & unconfirmed & ((reach > 2) | (curvature > 3 * abs(fall))), Kind.FLAT),
     ]
-    return once(first_that_holds(cases, Kind.CURVED))
+    return materialise_scalars(first_that_holds(cases, Kind.CURVED))
 
 
 def _terms(kind: jax.Array, probe: Reading) -> tuple[jax.Array, ...]:
@@ -175,7 +175,9 @@ def _terms(kind: jax.Array, probe: Reading) -> tuple[jax.Array, ...]:
     pivot = select(flat, lax.max(wanted, energy) * jnp.maximum(reach * reach, 1), pivot)
     steepness = select(flat, 0, lax.square(fall / energy))
     fall = select(fell, -rise, select(flat | outside, 0, fall))
-    return once((select(outside, jnp.inf, pivot), fall, select(outside, jnp.inf, steepness)))
+    return materialise_scalars(
+        (select(outside, jnp.inf, pivot), fall, select(outside, jnp.inf, steepness))
+    )
 
 
 def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: Reading) -> Length:
@@ -190,5 +192,5 @@ def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: Reading) 
     factor = lax.min(factor, select(reach < 1 / 2, jnp.minimum(1 / reach, most), most))
     between = too_short * select(old.tries < TRIES - 2, lax.sqrt(too_long / too_short), 1)
     new = select(kind == Kind.OUTSIDE, RETREAT, factor) * size
-    new = once(select((too_short > 0) & (too_long < jnp.inf), between, new))
+    new = materialise_scalars(select((too_short > 0) & (too_long < jnp.inf), between, new))
     return Length(select(old.value < 0, -new, new), too_short, too_long, old.tries + 1)

@@ -23,8 +23,8 @@ from jaxcgd._base.precision import eps
 from jaxcgd._base.reductions import reduced
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._curvature.base_point import RETREAT, BasePoint, Probe
-from jaxcgd._curvature.random import times_random
-from jaxcgd._xla.fusion import apart, once
+from jaxcgd._linear.random import times_random
+from jaxcgd._xla.fusion import in_branch, materialise_scalars
 
 PROBES = 12  # before the energies are even. Each halves the logarithm of the error
 LEAST_ULPS = 32  # a smaller move is mostly rounding error
@@ -41,11 +41,6 @@ TAME = 4.5, 16.0
 BEFORE_AVERAGING = 4  # a few variables may still be far off when the energies look even
 NOISE = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
 MOST_PULL = 3  # of one probe on an average, so that a rare large energy cannot upset it
-
-
-def balanced(size: jax.Array, energy: jax.Array) -> jax.Array:
-    """One step of Ruiz's iteration, towards an energy of 1."""
-    return size / jnp.sqrt(energy)
 
 
 class Units(NamedTuple):
@@ -95,13 +90,15 @@ class Equilibration(NamedTuple):
         def operands() -> tuple[Tree, ...]:
             return base.x, base.grad, probe.move, probe.change, trees.scale(old.growth, old.sizes)
 
-        mean, scatter, peak = apart(size, going, lambda: self._statistics(error, probe, operands()))
+        mean, scatter, peak = in_branch(
+            size, going, lambda: self._statistics(error, probe, operands())
+        )
         is_even, is_tame = ((scatter <= a * a) & (peak <= b) for a, b in (EVEN, TAME))
         first = self._tests_units & (taken == 1)
         suited = first & select(self.at_start, is_tame, is_even) & ~self.must_measure
         even = old.even + (is_even | (old.even > 0)).astype(jnp.int32)
         done = suited | (even >= self.even_probes) | (taken >= PROBES + self.even_probes)
-        usual, believed, wild, even, suited, done = once(
+        usual, believed, wild, even, suited, done = materialise_scalars(
             (jnp.exp(mean), jnp.isfinite(mean), first & ~is_tame, even, suited, done)
         )
 
@@ -111,7 +108,7 @@ class Equilibration(NamedTuple):
                 energy = _averaged(energy, usual, even)
             # A size that grew further at once would overshoot wherever f is no parabola.
             energy = jnp.maximum(energy, min(LEAST_ULPS * base.precision.point_eps, 1e-4))
-            new = select(believed, balanced(h, energy), RETREAT * h)
+            new = select(believed, h / jnp.sqrt(energy), RETREAT * h)
             if self._tests_units:
                 new = select(wild, self._guess(0, x, g), new)
             return select(going, new, kept)
@@ -123,7 +120,7 @@ class Equilibration(NamedTuple):
             return reduced(lambda a, h: [a / h], usual.dtype, least, sizes, maxima=1)[0]
 
         # Growing would undo a retreat.
-        growth = select(believed, jnp.maximum(apart(size, ~done, shortfall), 1), 1)
+        growth = select(believed, jnp.maximum(in_branch(size, ~done, shortfall), 1), 1)
         new = Units(sizes, growth, even, old.wild | wild, suited, done)
         return trees.where(going, new, old._replace(sizes=sizes))
 

@@ -16,8 +16,8 @@ from jaxcgd._base import flattening, trees
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._curvature import directional
 from jaxcgd._curvature.base_point import BasePoint, Probe
-from jaxcgd._curvature.directional import Findings, Kind, Length, Reading
-from jaxcgd._xla.fusion import stored
+from jaxcgd._curvature.directional import Curvature, Findings, Kind, Length, Reading
+from jaxcgd._xla.fusion import materialise
 
 PUT_OFF = 1e-3  # of x: the length at which a column waits
 
@@ -65,50 +65,31 @@ class GramSchmidt(NamedTuple):
         return flattening.unflatten(sign * basis.length.value * column, self.base.grad)
 
     def observe(self, basis: Basis, probe: Probe) -> Basis:
-        """Take in one probe."""
+        """Take in one probe: decide what becomes of its column, and then do that."""
         base, s, y = self.base, self._flat(probe.move), self._flat(probe.change)
         stiffness = flattening.unflatten(basis.stiffness, base.grad)
         reading = Reading.of(probe, self.real_fall, stiffness)
-        couplings = jnp.dot(y, basis.columns, precision="highest")
-        # What the earlier variables should have done to keep f least.
-        excess = select(self._free & (basis.turns == 0), couplings, 0)
-        explained, first_turn = jnp.sum(excess * excess), basis.turns.max() == 1
         kind = directional.classified(base, self.real_fall, reading)
         length, line = directional.measured(base, basis.length, kind, reading)
         line = line._replace(taken=line.taken & ~basis.done)  # as it is if every variable is held
-        used = line.taken & (line.pivot < jnp.inf)
-        corrects = ~line.taken & (kind <= Kind.TOO_SHORT)
-        corrects &= (explained > 0) & (explained < 2 * reading.energy)
+        couplings = jnp.dot(y, basis.columns, precision="highest")
+        # What the earlier variables should have done to keep f least.
+        excess = select(self._free & (basis.turns == 0), couplings, 0)
+        fate = _Fate.of(basis, reading, line, length, excess)
 
-        # A column that would have to be as long as x is put off, as by pivoting, so that flat ones
-        # come last. Those are mixed, since a degenerate saddle falls only if several variables
-        # move. They weigh about alike, but not so exactly that they cancel.
-        far = abs(length.value / basis.length.value) * reading.reach > 1 / 2
-        put_off = (kind == Kind.TOO_SHORT) & first_turn & far
-        growth = PUT_OFF * (1 + basis.place % 3).astype(s.dtype) / reading.reach
-        later = (basis.place + 1).astype(s.dtype) / (s.size + 1)
-        waiting = select(basis.turns < 1, basis.turns, 0)
-        mixed = put_off & (waiting > 0) & (waiting == waiting.max())
-        excess = select(corrects, excess, 0) - select(mixed, 1 / growth, 0)
-
-        # A flat column is eliminated too. If it is coupled to a later one, that turns concave.
-        norming, couples = lax.rsqrt(line.pivot), used & (kind != Kind.FELL) & (basis.turns > 0)
-        shares = select(couples, -couplings / line.pivot, 0)
-        own = select(used, norming, select(put_off, growth, 1 / basis.length.value))
-        changed = used | corrects | put_off
         this = jnp.arange(s.size, dtype=jnp.int32) == basis.place
-        s = select(used, s, s - jnp.dot(basis.columns, excess, precision="highest"))
-        s, shares = stored((select(changed, s, 0), select(this & changed, own, shares)))
-        turns = select(this & line.taken, 0, select(this & put_off, later, basis.turns))
+        later = (basis.place + 1).astype(s.dtype) / (s.size + 1)
+        turns = select(this & line.taken, 0, select(this & fate.put_off, later, basis.turns))
+        norming, moves_on = lax.rsqrt(line.pivot), line.taken | fate.put_off
         stiffer = lax.max(basis.stiffness, abs(y) * norming)
         return Basis(
-            columns=select((this & changed)[None, :], 0, basis.columns) + jnp.outer(s, shares),
-            weights=select(this & used, line.fall * norming, basis.weights),
-            stiffness=select(used & (kind == Kind.CURVED), stiffer, basis.stiffness),
+            columns=_columns_after(basis, fate, line, reading.reach, s, couplings, excess),
+            weights=select(this & fate.eliminated, line.fall * norming, basis.weights),
+            stiffness=select(fate.eliminated & (kind == Kind.CURVED), stiffer, basis.stiffness),
             turns=turns,
             place=_first(turns),
-            sign=select(line.taken | put_off, 0, select(changed, 1, self._current(basis)[1])),
-            length=trees.where(line.taken | put_off, Length.first(jnp.ones_like(own)), length),
+            sign=select(moves_on, 0, select(fate.changed, 1, self._current(basis)[1])),
+            length=trees.where(moves_on, Length.first(jnp.ones_like(norming)), length),
             findings=basis.findings.including(line),
         )
 
@@ -131,6 +112,58 @@ class GramSchmidt(NamedTuple):
 
     def _flat(self, tree: Tree) -> jax.Array:
         return flattening.flatten(tree, self.base.precision.dtype)
+
+
+class _Fate(NamedTuple):
+    """What becomes of a column that has been probed. If nothing, only its length changes."""
+
+    eliminated: jax.Array  # from the later ones, even if it is flat
+    corrected: jax.Array  # made more nearly conjugate to the earlier ones, and probed again
+    put_off: jax.Array  # as by pivoting, since it would have to be as long as x
+
+    @classmethod
+    def of(
+        cls, basis: Basis, reading: Reading, line: Curvature, length: Length, excess: jax.Array
+    ) -> "_Fate":
+        explained = jnp.sum(excess * excess)
+        mends = (explained > 0) & (explained < 2 * reading.energy)
+        far = abs(length.value / basis.length.value) * reading.reach > 1 / 2
+        return cls(
+            eliminated=line.taken & (line.pivot < jnp.inf),
+            corrected=~line.taken & (line.kind <= Kind.TOO_SHORT) & mends,
+            put_off=(line.kind == Kind.TOO_SHORT) & (basis.turns.max() == 1) & far,
+        )
+
+    @property
+    def changed(self) -> jax.Array:
+        return self.eliminated | self.corrected | self.put_off
+
+
+def _columns_after(
+    basis: Basis,
+    fate: _Fate,
+    line: Curvature,
+    reach: jax.Array,
+    move: jax.Array,
+    couplings: jax.Array,
+    excess: jax.Array,
+) -> jax.Array:
+    """The probed column becomes a multiple of the ``move``, and later ones lose a share of it."""
+    # Columns that are put off are mixed, since a degenerate saddle falls only if several variables
+    # move. They weigh about alike, but not so exactly that they cancel.
+    growth = PUT_OFF * (1 + basis.place % 3).astype(move.dtype) / reach
+    waiting = select(basis.turns < 1, basis.turns, 0)
+    mixed = fate.put_off & (waiting > 0) & (waiting == waiting.max())
+    excess = select(fate.corrected, excess, 0) - select(mixed, 1 / growth, 0)
+    move = select(fate.eliminated, move, move - jnp.dot(basis.columns, excess, precision="highest"))
+
+    couples = fate.eliminated & (line.kind != Kind.FELL) & (basis.turns > 0)
+    shares = select(couples, -couplings / line.pivot, 0)
+    own = select(fate.put_off, growth, 1 / basis.length.value)
+    own = select(fate.eliminated, lax.rsqrt(line.pivot), own)
+    this = (jnp.arange(move.size, dtype=jnp.int32) == basis.place) & fate.changed
+    move, shares = materialise((select(fate.changed, move, 0), select(this, own, shares)))
+    return select(this[None, :], 0, basis.columns) + jnp.outer(move, shares)
 
 
 def _first(turns: jax.Array) -> jax.Array:

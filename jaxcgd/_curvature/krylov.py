@@ -16,7 +16,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._curvature import directional
 from jaxcgd._curvature.base_point import BasePoint, Probe
 from jaxcgd._curvature.directional import VISIBLE, Findings, Kind, Length, Reading
-from jaxcgd._curvature.random import times_random
+from jaxcgd._linear.random import times_random
 
 RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's energy
 CONVERGED = 0.03  # the residual's length, over one element of that part

@@ -16,12 +16,11 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcgd._base import trees
+from jaxcgd._base import mistakes, trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
-from jaxcgd._curvature import linear_solve
-from jaxcgd._curvature.matrices import NO_RULE
 from jaxcgd._derivatives.final_face import FinalFace
+from jaxcgd._linear import linear_solve
 from jaxcgd._tracing.staging import Problem
 
 
@@ -125,7 +124,9 @@ class _Change:
         # A custom_vjp has only reverse mode, and a while_loop only forward mode.
         try:
             value, gradient = jax.value_and_grad(of_values)(self.values)
-        except NO_RULE:
+        except Exception as error:
+            if not mistakes.is_missing_rule(error):
+                raise
             return jax.jvp(of_values, (self.values,), (self.tangents,))[1]
         return trees.dot(trees.conj(gradient), self.tangents, value.dtype)
 
@@ -137,7 +138,9 @@ class _Change:
         """
         try:
             return tangent()
-        except NO_RULE as error:
+        except Exception as error:
+            if not mistakes.is_missing_rule(error):
+                raise
             reason = (
                 f"The derivative of {field} is NaN, because JAX cannot differentiate the "
                 f"objective far enough: {type(error).__name__}: {error}\n"

@@ -61,7 +61,7 @@ def of_memory(memory: Any, preconditioned: bool) -> Choice:
             "This state comes from a solve without a preconditioner. To add one, start afresh "
             "from state.x."
         )
-    return Choice(type(memory), memory.weights.shape[-1] if family(memory) == "lbfgs" else 0)
+    return Choice(type(memory), memory.weights.shape[-1] if hasattr(memory, "weights") else 0)
 
 
 def build(choice: Choice, size: int, precondition: Preconditioner | None) -> Method:
@@ -83,8 +83,8 @@ def every_choice(size: int, pair_counts: list[int]) -> list[Method]:
     return [build(choice, size, None) for choice in (*map(Choice, kinds), *limited)]
 
 
-def family(memory: Any) -> str:
-    """The name of the method that keeps this memory."""
-    if isinstance(memory, DenseMemory):
-        return "bfgs"
-    return "lbfgs" if isinstance(memory, LimitedMemory | CompactMemory) else "cg"
+def kind_of(memory: Any) -> tuple[str, bool]:
+    """The name of the method that keeps this memory, and whether it finds the variables' units."""
+    name = "lbfgs" if isinstance(memory, LimitedMemory | CompactMemory) else "cg"
+    finds_units = not isinstance(memory, ConjugateMemory | LimitedMemory)
+    return "bfgs" if isinstance(memory, DenseMemory) else name, finds_units

@@ -95,7 +95,7 @@ class Method(Protocol):
     def restart(
         self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
     ) -> SearchDirection:
-        """Go on from a direction that a survey gave, with what it can use of the metric."""
+        """Go on from a direction that probes gave, with what it can use of the metric."""
 
 
 def as_scale(sizes: Tree) -> Tree:

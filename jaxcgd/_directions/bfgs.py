@@ -22,7 +22,7 @@ from jaxcgd._directions.base import (
 )
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
-from jaxcgd._xla.fusion import apart, once
+from jaxcgd._xla.fusion import in_branch, materialise_scalars
 
 MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvature by more
 # Self-scaling pays in a long solve whose curvature keeps changing, as a network's does. It slows
@@ -116,7 +116,7 @@ class DenseBFGS:
         scale = jnp.sqrt(jnp.where(usable, grown, unchanged))
 
         weights = jnp.sqrt(ratio / pair.curvature), scale / pair.curvature
-        usable, scale, weights = once((usable, scale, weights))
+        usable, scale, weights = materialise_scalars((usable, scale, weights))
         row = jnp.where(usable, weights[0] * preimage - weights[1] * jy, 0)
         # A constant identity would be stored, and read in every update.
         index = jnp.arange(s.size)
@@ -163,9 +163,9 @@ def _stretched(
     square, overlap = flattening.sums(across * across, across * jg)
     sigma, tau = broyden.parameters(square / (along * along), h, jy.size)
     wanted &= (along > 0) & (square > 0) & (tau > 0) & (sigma < jnp.inf)
-    wanted, tau, more = once((wanted, tau, select(wanted, lax.rsqrt(sigma) - 1, 0)))
+    wanted, tau, more = materialise_scalars((wanted, tau, select(wanted, lax.rsqrt(sigma) - 1, 0)))
     across, square = select(wanted, across, 0), select(wanted, square, 1)
-    image, row = apart(jy.size, wanted, lambda: _dot(factor, across)), more / square * across
+    image, row = in_branch(jy.size, wanted, lambda: _dot(factor, across)), more / square * across
     factor = factor + image[:, None] * row[None, :]
     return wanted, tau, factor, jy + more * across, jg + select(wanted, overlap, 0) * row
 

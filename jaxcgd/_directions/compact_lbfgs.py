@@ -31,7 +31,7 @@ from jaxcgd._directions.base import (
 )
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
 LEAST_SHARE = 1e-3  # of its curvature that a variable keeps in one update
 LONG_MEMORY = 150  # pairs; with 100, a stretched initial matrix saves no evaluations
@@ -85,7 +85,7 @@ class CompactBFGS:
         """Store the new pair and apply the inverse Hessian."""
         dtype = last.norm.dtype
         pair = secant_pair(current, last)
-        restart = once(restart | ~pair.usable)
+        restart = materialise_scalars(restart | ~pair.usable)
         memory = self._with_pair(current, last, pair, restart)
         square = trees.dot(pair.change, _times(memory.diagonal, pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)

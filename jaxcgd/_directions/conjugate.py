@@ -13,7 +13,7 @@ from jaxcgd._directions.base import LastStep, Metric, NewBatch, SearchDirection,
 from jaxcgd._directions.beta import Products
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
 DESCENT = 1e-3  # a direction counts as downhill if g.d <= -DESCENT g.g
 DESCENT_FOR_NEW_BATCH = 0.01  # one that keeps less of a new gradient's slope is dropped
@@ -54,7 +54,7 @@ class ConjugateMemory(NamedTuple):
     quadratic_run: jax.Array  # how many of the latest steps looked quadratic
 
 
-class Turn(NamedTuple):
+class Bend(NamedTuple):
     """d+ / |g| = -P g / |g| + along_d * (the old unit direction) + along_y * P y / |g|."""
 
     along_d: jax.Array
@@ -157,7 +157,7 @@ class ConjugateGradient:
         restart: jax.Array,
         gg: jax.Array,
         gh: jax.Array,
-    ) -> Turn:
+    ) -> Bend:
         """The next direction in scalars, from g . P g and g . P g_old over |g|^2."""
         memory: ConjugateMemory = current.memory
         p = _products(current, last, gg, gh)
@@ -169,7 +169,7 @@ class ConjugateGradient:
         descent = beta * p.dg - p.gg + along_y * p.yg
         dd = p.gg + beta * (beta * p.dd - 2 * p.dg)
         downhill = (descent <= -DESCENT * p.gg) & (p.dy > 0) & (dd > 0) & jnp.isfinite(dd)
-        restart, beta, descent, dd = once((restart | ~downhill, beta, descent, dd))
+        restart, beta, descent, dd = materialise_scalars((restart | ~downhill, beta, descent, dd))
 
         def unless_restart(value: jax.Array, fresh: jax.Array | float = 0) -> jax.Array:
             return jnp.where(restart, fresh, value)
@@ -181,10 +181,10 @@ class ConjugateGradient:
             age=unless_restart(age),
             quadratic_run=unless_restart(run),
         )
-        return Turn(along_d, along_y, restart, unless_restart(descent, -gg), p, memory)
+        return Bend(along_d, along_y, restart, unless_restart(descent, -gg), p, memory)
 
     def along(
-        self, direction: Tree, stretch: jax.Array, turn: Turn, last: LastStep
+        self, direction: Tree, stretch: jax.Array, turn: Bend, last: LastStep
     ) -> SearchDirection:
         """The turn's unit ``direction``, which was ``stretch`` times |g| long."""
         length, slope = stretch * last.norm, turn.descent / stretch * last.norm

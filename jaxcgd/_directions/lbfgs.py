@@ -24,7 +24,7 @@ from jaxcgd._directions.base import (
 )
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
 
 class LimitedMemory(NamedTuple):
@@ -65,7 +65,7 @@ class LimitedMemoryBFGS:
         """Store the new pair and apply the inverse Hessian."""
         dtype = last.norm.dtype
         pair = secant_pair(current, last)
-        restart = once(restart | ~pair.usable)
+        restart = materialise_scalars(restart | ~pair.usable)
         old: LimitedMemory = current.memory
         slot = (old.newest + 1) % self.memory_size
 

@@ -19,7 +19,7 @@ from jaxcgd._linesearch.conditions import Trial
 from jaxcgd._linesearch.interpolation import secant
 from jaxcgd._linesearch.records import Bracket
 from jaxcgd._linesearch.rules import Rules
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
 RHO = 5.0  # Algorithm 851's factor of expansion
 # From these trials on it is larger, so that an unbounded line is soon recognised.
@@ -54,7 +54,7 @@ def is_rising(trial: Trial) -> jax.Array:
 
 def update(bracket: Bracket, trial: Trial, ceiling: jax.Array) -> tuple[Bracket, Trial]:
     """U1-U3: ``trial`` replaces one end. Returns the end that it replaced, too."""
-    is_low = once(is_finite(trial) & (trial.slope < 0) & (trial.value <= ceiling))
+    is_low = materialise_scalars(is_finite(trial) & (trial.slope < 0) & (trial.value <= ceiling))
     updated = bracket._replace(
         low=trees.where(is_low, trial, bracket.low),
         high=trees.where(is_low, bracket.high, trial),

@@ -35,7 +35,7 @@ def approximate_wolfe(
 
 
 def strays(origin: Trial, low: Trial, trial: Trial, error: jax.Array, factor: float) -> jax.Array:
-    """Whether a lower trial lies many hills beyond ``low``, as on a periodic function.
+    """Whether a lower trial has passed many other minima, as on a periodic function.
 
     Both are steep, and f has hardly changed. To go on from there would lose the digits of x.
     """

@@ -23,8 +23,8 @@ CONCAVE_EXPANSION = 2  # the slope has not begun to rise
 # The first trial.
 FIRST_SHARES = 0.1, 0.5  # a quasi-Newton search may accept this step, so it is no timid one
 PREDICTION_RANGE = 0.2, 20  # of the last step: the ratio of slopes is a rough guide
-PARABOLA_RANGE = 1e-4, 1e5  # of the probe: far from it the parabola says little
-CONCAVE_PROBE = 10  # the multiple of the probe to try if there is no parabola
+PARABOLA_RANGE = 1e-4, 1e5  # of the QuadStep: far from it the parabola says little
+IF_CONCAVE = 10  # the multiple of the QuadStep to try if there is no parabola
 
 
 def _interpolate(low: Trial, high: Trial, secant_step: jax.Array, noise: jax.Array) -> jax.Array:
@@ -75,11 +75,13 @@ def _predict(last_step: jax.Array, slope_ratio: jax.Array) -> jax.Array:
     return last_step * jnp.clip(slope_ratio, *PREDICTION_RANGE)
 
 
-def _after_probe(origin: Trial, probe: Trial) -> jax.Array:
-    """The minimiser of the parabola through the probe, if it is convex."""
-    convex = probe.value - origin.value > probe.step * origin.slope
-    vertex = jnp.clip(quadratic(origin, probe), *(share * probe.step for share in PARABOLA_RANGE))
-    return jnp.where(convex, vertex, CONCAVE_PROBE * probe.step)
+def _after_quad_step(origin: Trial, quad_step: Trial) -> jax.Array:
+    """The minimiser of the parabola through the QuadStep, if it is convex."""
+    convex = quad_step.value - origin.value > quad_step.step * origin.slope
+    vertex = jnp.clip(
+        quadratic(origin, quad_step), *(share * quad_step.step for share in PARABOLA_RANGE)
+    )
+    return jnp.where(convex, vertex, IF_CONCAVE * quad_step.step)
 
 
 DEFAULT = Strategy(
@@ -92,7 +94,7 @@ DEFAULT = Strategy(
     first_shares=FIRST_SHARES,
     predict=_predict,
     openings=(1.0, 1.0),
-    after_probe=_after_probe,
-    probes_at_first=True,
-    no_probes_up_to=sizes.NO_VALUE_PROBES,
+    after_quad_step=_after_quad_step,
+    quad_step_at_first=True,
+    no_quad_step_up_to=sizes.NO_QUAD_STEP,
 )

@@ -17,7 +17,7 @@ from jaxcgd._linesearch.bracket import is_finite
 from jaxcgd._linesearch.conditions import Trial, overshoots, strays
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
-from jaxcgd._xla.fusion import once
+from jaxcgd._xla.fusion import materialise_scalars
 
 
 def start(rules: Rules, line: Line, step: jax.Array, noise: jax.Array) -> Search:
@@ -29,7 +29,7 @@ def start(rules: Rules, line: Line, step: jax.Array, noise: jax.Array) -> Search
         noise=noise,
         max_slope=line.slope,
         trials=jnp.int32(0),
-        probes=jnp.int32(0),
+        quad_steps=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
         done=jnp.bool_(False),
     )
@@ -55,21 +55,23 @@ def step_without_history(
     return jnp.where((step > 0) & jnp.isfinite(step), step, 1)
 
 
-def worth_probing(rules: Rules, line: Line, search: Search) -> jax.Array:
+def worth_quad_step(rules: Rules, line: Line, search: Search) -> jax.Array:
     """Whether a value alone at the first step would have the digits for a parabola."""
     return -line.slope * search.step > noises.least_difference(rules, line, search.noise)
 
 
-def observe_probe(rules: Rules, line: Line, search: Search, value: jax.Array) -> Search:
+def observe_quad_step(rules: Rules, line: Line, search: Search, value: jax.Array) -> Search:
     """Take in the value alone, and ask for the quadratic first step."""
-    probe = Trial(search.step, value, jnp.full_like(value, jnp.nan))
-    step = rules.strategy.after_probe(line.origin, probe)
-    step = jnp.where(jnp.isfinite(value) & (step > 0), step, brackets.BACK_INTO_DOMAIN * probe.step)
+    quad_step = Trial(search.step, value, jnp.full_like(value, jnp.nan))
+    step = rules.strategy.after_quad_step(line.origin, quad_step)
+    step = jnp.where(
+        jnp.isfinite(value) & (step > 0), step, brackets.BACK_INTO_DOMAIN * quad_step.step
+    )
     return search._replace(
         step=jnp.minimum(step, rules.longest_step),
-        best=trees.where(jnp.isfinite(value) & (value < line.value), probe, search.best),
+        best=trees.where(jnp.isfinite(value) & (value < line.value), quad_step, search.best),
         trials=search.trials + 1,
-        probes=search.probes + 1,
+        quad_steps=search.quad_steps + 1,
     )
 
 
@@ -90,14 +92,14 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     exists, error = is_finite(trial), line.noise_limit + line.rounding + search.noise
     stray = strays(line.origin, search.bracket.low, trial, error, rules.strategy.stray)
     # A stray says no more about this stretch of the line than a point outside the domain does.
-    value = jnp.where(once(stray), jnp.nan, value)
+    value = jnp.where(materialise_scalars(stray), jnp.nan, value)
     trial = trial._replace(value=value)
     trials = search.trials + 1
     max_slope = jnp.where(
         brackets.is_rising(trial), jnp.maximum(search.max_slope, slope), search.max_slope
     )
 
-    noisy = once(noises.shows_noise(rules, line, search, trial))
+    noisy = materialise_scalars(noises.shows_noise(rules, line, search, trial))
     noise = jnp.where(noisy, noises.MARGIN * (value - line.value), search.noise)
     epsilon_k = jnp.maximum(rules.epsilon * jnp.abs(line.value), noise)  # (4.3)
     allowance = rules.strategy.allowance(line, epsilon_k)
@@ -113,7 +115,7 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
     status = jnp.where(
         accepted,
         jnp.int32(Status.CONVERGED),
-        verdicts.reason_to_end(rules, line, bracket, best, trials, search.probes),
+        verdicts.reason_to_end(rules, line, bracket, best, trials, search.quad_steps),
     )
     taken = (status == Status.CONVERGED) | (status == Status.STEP_LIMIT)
     advanced = Search(
@@ -127,15 +129,15 @@ def observe(rules: Rules, line: Line, search: Search, value: jax.Array, slope: j
         noise=noise,
         max_slope=max_slope,
         trials=trials,
-        probes=search.probes,
+        quad_steps=search.quad_steps,
         status=status,
         done=taken | ((status != Status.RUNNING) & (best.step == trial.step) & is_finite(trial)),
     )
-    # Back at the best step. If that was a probe, its gradient may turn out not to exist.
+    # Back at the best step. If that was a QuadStep, its gradient may turn out not to exist.
     arrived = exists | (trial.step == 0)
     returned = search._replace(step=jnp.where(arrived, trial.step, 0), trials=trials, done=arrived)
     search = trees.where(search.status == Status.RUNNING, advanced, returned)
-    step, status, done, phase, width = once(
+    step, status, done, phase, width = materialise_scalars(
         (search.step, search.status, search.done, *search.bracket[2:])
     )
     bracket = search.bracket._replace(phase=phase, width=width)

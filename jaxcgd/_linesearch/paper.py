@@ -9,17 +9,17 @@ from jaxcgd._linesearch.strategy import Strategy
 
 # Algorithm 851's constants, under its names.
 PSI_0 = 0.01  # the very first step, as a share of x
-PSI_1 = 0.1  # the probe, as a share of the last step
-PSI_2 = 2.0  # the first trial without a probe, as a multiple of the last step
+PSI_1 = 0.1  # the QuadStep, as a share of the last step
+PSI_2 = 2.0  # the first trial without a QuadStep, as a multiple of the last step
 
 STRAY = 100  # the paper has no such test, so this one hardly ever holds within a single valley
 
 
-def _after_probe(origin: Trial, probe: Trial) -> jax.Array:
-    """I1 and I2: the parabola's minimiser if it is convex and the probe is no higher."""
-    convex = probe.value - origin.value > probe.step * origin.slope
-    usable = convex & (probe.value <= origin.value)
-    return jnp.where(usable, quadratic(origin, probe), PSI_2 / PSI_1 * probe.step)
+def _after_quad_step(origin: Trial, quad_step: Trial) -> jax.Array:
+    """I1 and I2: the parabola's minimiser if it is convex and the QuadStep is no higher."""
+    convex = quad_step.value - origin.value > quad_step.step * origin.slope
+    usable = convex & (quad_step.value <= origin.value)
+    return jnp.where(usable, quadratic(origin, quad_step), PSI_2 / PSI_1 * quad_step.step)
 
 
 PAPER = Strategy(
@@ -32,7 +32,7 @@ PAPER = Strategy(
     first_shares=(PSI_0, PSI_0),
     predict=lambda last_step, slope_ratio: last_step,
     openings=(PSI_1, PSI_2),
-    after_probe=_after_probe,
-    probes_at_first=False,
-    no_probes_up_to=-1,
+    after_quad_step=_after_quad_step,
+    quad_step_at_first=False,
+    no_quad_step_up_to=-1,
 )

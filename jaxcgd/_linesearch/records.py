@@ -43,8 +43,8 @@ class Search(NamedTuple):
     best: Trial
     noise: jax.Array  # the error in f beyond (4.3) that trials have shown
     max_slope: jax.Array  # the greatest that any trial had
-    trials: jax.Array  # evaluations, with the probe
-    probes: jax.Array  # value-only evaluations: 0 or 1
+    trials: jax.Array  # evaluations, with the QuadStep
+    quad_steps: jax.Array  # 0 or 1: the paper's opening with a value alone
     status: jax.Array
     done: jax.Array
 

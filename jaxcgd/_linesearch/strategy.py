@@ -28,11 +28,11 @@ class Strategy(NamedTuple):
     first_shares: tuple[float, float]
     # (last step, last initial slope / new initial slope) -> a guess at the next step.
     predict: Callable[[jax.Array, jax.Array], jax.Array]
-    # Where a search opens, as multiples of that guess: with a probe, and without.
+    # Where a search opens, as multiples of that guess: with a QuadStep, and without.
     openings: tuple[float, float]
-    # (origin, probe) -> the first trial after a value-only probe.
-    after_probe: Callable[[Trial, Trial], jax.Array]
-    # Whether the very first search probes too.
-    probes_at_first: bool
+    # (origin, QuadStep) -> the first trial after a QuadStep.
+    after_quad_step: Callable[[Trial, Trial], jax.Array]
+    # Whether the very first search takes one too.
+    quad_step_at_first: bool
     # Up to this many unknowns no search does.
-    no_probes_up_to: int
+    no_quad_step_up_to: int

@@ -29,7 +29,12 @@ def accepts(
 
 
 def reason_to_end(
-    rules: Rules, line: Line, bracket: Bracket, best: Trial, trials: jax.Array, probes: jax.Array
+    rules: Rules,
+    line: Line,
+    bracket: Bracket,
+    best: Trial,
+    trials: jax.Array,
+    quad_steps: jax.Array,
 ) -> jax.Array:
     """Why a search without an acceptable step cannot go on, or RUNNING."""
     low, high = bracket.low, bracket.high
@@ -40,7 +45,7 @@ def reason_to_end(
         | (-line.slope * width < COLLAPSED_ROUNDING * line.rounding)
         | (width < float(jnp.finfo(dtype).tiny) / eps(dtype))
     )
-    failed = collapsed | (trials - probes >= rules.max_trials)
+    failed = collapsed | (trials - quad_steps >= rules.max_trials)
     at_longest = low.step >= rules.longest_step
     # Or it fell so far that the next trial overflowed.
     overflowed = (high.value == -jnp.inf) | (

@@ -14,14 +14,15 @@ from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.bfgs import DenseBFGS
-from jaxcgd._front.bounds import as_region
+from jaxcgd._formats.layouts import Internal, State, point_of
 from jaxcgd._linesearch import machine
 from jaxcgd._optax import following
 from jaxcgd._optax.protocol import SearchState, UpdateCall, as_params, init_search, stored_like
+from jaxcgd._problem.bounds import as_region
 from jaxcgd._solve import resuming, search_loop
 from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import Internal, State, format_of, loaded, point_of, stored
+from jaxcgd._solve.storing import format_of, loaded, stored
 from jaxcgd._tracing import staging
 from jaxcgd._tracing.program import inside_jit
 from jaxcgd._xla import devices
@@ -70,15 +71,17 @@ def update(
     before = Evaluation(saved.search.value, saved.search.grad)
     now = following.followed(iteration, loaded(state), before, ascent)
     ray, line = iteration.ray(now), iteration.line(now)
-    search, probe = iteration.begin(now)
+    search, quad_step = iteration.begin(now)
     invalid = now.status == Status.INVALID_BOUNDS
     search = machine.refuse_unless_downhill(
         line._replace(slope=jnp.where(invalid, 0, line.slope)), search
     )
-    search, at, slope = search_loop.run(call.objective, iteration.rules, ray, line, search, probe)
+    search, at, slope = search_loop.run(
+        call.objective, iteration.rules, ray, line, search, quad_step
+    )
     # No ending is final: the next batch may differ.
     new = iteration.finish(now, search, ray.point(search), at, slope)
-    ended, internal = ~(new.heading.slope < 0), stored(new).internal
+    ended, internal = ~(new.descent.slope < 0), stored(new).internal
     course = only_if(ended, trees.zeros_like, internal.course, new.fun)
     internal = trees.where(ended, _emptied(internal), internal)._replace(course=course)
 

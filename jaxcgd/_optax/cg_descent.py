@@ -29,7 +29,6 @@ def cg_descent(
     epsilon: Number | None = None,
     theta: Number = 1.0,
     eta: Number = 0.4,
-    constraints: None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Any method of :func:`minimize` as an optimiser, called as ``optax.lbfgs`` is.
 
@@ -54,7 +53,6 @@ def cg_descent(
         epsilon: See :class:`LineSearch`.
         theta: For ``"cg"`` only; see :class:`CG`.
         eta: For ``"cg"`` only; see :class:`CG`.
-        constraints: Refused: they are for :func:`minimize`.
 
     Returns:
         The optimiser.
@@ -75,8 +73,6 @@ def cg_descent(
         >>> print(params.round(1))
         [3. 3.]
     """
-    if constraints is not None:
-        raise TypeError("cg_descent takes no constraints. Use jaxcgd.minimize, which does.")
     constants = checked_constants(max_linesearch_steps, delta, sigma, epsilon)
     max_step, theta, eta = map(real_option, (max_step, theta, eta))
     checks.require("max_step", max_step, "positive", lambda v: v > 0)

@@ -24,22 +24,22 @@ def followed(iteration: Iteration, now: Iterate, before: Evaluation, ascent: Tre
     # Only the sizes of `fresh` are used, so its direction is never computed.
     fresh = iteration.start(now.x, here)
 
-    def redirected(heading: SearchDirection) -> SearchDirection:
+    def redirected(descent: SearchDirection) -> SearchDirection:
         grad, old_grad = (trees.conj(free(now.x, at.jac)) for at in (here, before))
         batch = NewBatch(grad, old_grad, fresh.norm, now.norm, free(now.x, ascent))
-        return iteration.confined(now.x, now.jac, iteration.method.redirected(heading, batch))
+        return iteration.confined(now.x, now.jac, iteration.method.redirected(descent, batch))
 
     differs = jax.tree.map(
         lambda g, a, old: (g != old) | (a != old.conj()), now.jac, ascent, before.jac
     )
     # Rounding may have left a variable just off the bound that held it.
     changed = (trees.count(differs) > 0) | isinstance(iteration.region, Box)
-    changed &= now.heading.slope < 0
-    heading = only_if(changed, redirected, now.heading, now.fun)
-    unfit = ~(heading.slope < 0)
+    changed &= now.descent.slope < 0
+    descent = only_if(changed, redirected, now.descent, now.fun)
+    unfit = ~(descent.slope < 0)
     if isinstance(iteration.region, Box):
         unfit |= iteration.region.is_empty()
-    heading = only_if(unfit, lambda _: iteration.start(now.x, here).heading, heading, now.fun)
+    descent = only_if(unfit, lambda _: iteration.start(now.x, here).descent, descent, now.fun)
 
     # The records move with the objective, so that only our own steps can break them.
     records = now.records._replace(
@@ -49,6 +49,6 @@ def followed(iteration: Iteration, now: Iterate, before: Evaluation, ascent: Tre
     moved = now._replace(norm=fresh.norm, resolution=fresh.resolution, records=records)
     counts: Any = {"nit": now.nit, "nfev": now.nfev, "njev": now.njev}
     fresh = fresh._replace(
-        records=fresh.records._replace(nit=now.nit), heading=now.heading, **counts
+        records=fresh.records._replace(nit=now.nit), descent=now.descent, **counts
     )
-    return trees.where(unfit, fresh, trees.where(changed, moved, now))._replace(heading=heading)
+    return trees.where(unfit, fresh, trees.where(changed, moved, now))._replace(descent=descent)

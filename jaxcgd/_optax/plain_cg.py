@@ -66,7 +66,7 @@ def descend(
     guess = search_loop.step_without_history(call.params, current.direction, line, call.rules)
     step = jnp.where(current.step > 0, current.step, guess)
 
-    search, at, slope = call.search(line, current.direction, step, state.search, may_probe=True)
+    search, at, slope = call.search(line, current.direction, step, state.search, may_quad_step=True)
     x = call.ray(current.direction).point(search)
     updates, search_state = call.outcome(search, at, x, state.search)
     end = Trial(search.step, at.fun.astype(dtype), slope)

@@ -178,13 +178,15 @@ class UpdateCall(NamedTuple):
         direction: Tree,
         step: jax.Array,
         state: SearchState,
-        may_probe: bool = False,
+        may_quad_step: bool = False,
     ) -> tuple[Search, Evaluation, jax.Array]:
         """Search from ``step``. Returns what ``search_loop.run`` does."""
         noise = jnp.asarray(state.noise, step.dtype)
         search = machine.refuse_unless_downhill(line, machine.start(self.rules, line, step, noise))
-        probe = machine.worth_probing(self.rules, line, search) if may_probe else None
-        return search_loop.run(self.objective, self.rules, self.ray(direction), line, search, probe)
+        quad_step = machine.worth_quad_step(self.rules, line, search) if may_quad_step else None
+        return search_loop.run(
+            self.objective, self.rules, self.ray(direction), line, search, quad_step
+        )
 
     def outcome(
         self, search: Search, at: Evaluation, x: Tree, state: SearchState

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcgd._base import mistakes
-from jaxcgd._front import bounds
-from jaxcgd._front.constraints import Traced
+from jaxcgd._problem import bounds
+from jaxcgd._problem.constraints import Traced
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +46,9 @@ class HostConstraint(NamedTuple):
         values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
         sparse = hasattr(given, "tocoo")
         jacobian: Any = given.tocoo() if sparse else np.atleast_2d(given)
+        if not values.size:
+            jacobian = np.zeros((0, x.size))
+            sparse = False
         if jacobian.shape != (values.size, x.size):
             raise ValueError(
                 f"The Jacobian of {self.name} must have shape {(values.size, x.size)}, but it has "
@@ -66,10 +69,11 @@ class HostConstraint(NamedTuple):
 
 
 def from_scipy(constraints: Any) -> list[HostConstraint]:
-    """One, or a sequence of them."""
+    """One, or any iterable of them."""
     if constraints is None:
         return []
-    given = constraints if isinstance(constraints, list | tuple) else [constraints]
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, dict | str)
+    given = constraints if several else [constraints]
     return [_translated(f"constraints[{k}]", one) for k, one in enumerate(given)]
 
 
@@ -107,7 +111,8 @@ def _evaluator(name: str, fun: Any, jac: Any, args: Any) -> Callable[[np.ndarray
 
     def evaluate(x: np.ndarray) -> Any:
         try:
-            return jax.device_get(both(x))
+            with jax.enable_x64(True):  # SciPy's x is float64, and so is what NumPy makes of it
+                return jax.device_get(both(x))
         except mistakes.NEEDS_VALUES as error:
             raise TypeError(
                 f"JAX cannot trace {name}, so it needs its own Jacobian: pass it as jac. jaxcgd "

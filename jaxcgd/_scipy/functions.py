@@ -13,7 +13,7 @@ from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.staging import Problem
 
 
-class Functions(NamedTuple):
+class OnArrays(NamedTuple):
     """Both functions take a float64 array, and answer in the precision that they work in."""
 
     value: Callable[[np.ndarray], np.ndarray]
@@ -22,7 +22,7 @@ class Functions(NamedTuple):
 
 def python_objective(
     fun: Callable[..., Any], jac: Callable[..., Any], args: tuple[Any, ...]
-) -> Functions:
+) -> OnArrays:
     """Any Python code, with its own gradient."""
 
     def value(x: np.ndarray) -> np.ndarray:
@@ -39,10 +39,10 @@ def python_objective(
             )
         return output, grad
 
-    return Functions(value, value_and_grad)
+    return OnArrays(value, value_and_grad)
 
 
-def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> Functions:
+def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> OnArrays:
     """A JAX function, traced once."""
     try:
         problem = staging.stage(fun, checks.as_parameters("x0", x0), args).to_solve
@@ -53,7 +53,7 @@ def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]
         ) from error.__cause__
     problem = jax.device_put(problem)
     value, both = (cache.repeated(f, (), problem) for f in (_value, _value_and_grad))
-    return Functions(lambda x: np.asarray(value(x)), lambda x: jax.device_get(both(x)))
+    return OnArrays(lambda x: np.asarray(value(x)), lambda x: jax.device_get(both(x)))
 
 
 def _value(problem: Problem, x: jax.Array) -> jax.Array:

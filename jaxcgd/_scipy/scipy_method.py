@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxcgd._api.result import Result
 from jaxcgd._base import checks
 from jaxcgd._base.status import Status
-from jaxcgd._front import watching
-from jaxcgd._front.result import Result
+from jaxcgd._drivers import watching
+from jaxcgd._formats.layouts import State
 from jaxcgd._scipy import solving
 from jaxcgd._scipy.constraints import from_scipy
 from jaxcgd._scipy.functions import jax_objective, python_objective
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import State
 
 _SCIPY_SPELLINGS = {"maxfun": "maxfev"}
 

@@ -1,34 +1,36 @@
 """The host loop on SciPy's terms: float64 NumPy arrays, and any code as the objective."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcgd._api.call import traced_method
+from jaxcgd._api.plans import Minimising
 from jaxcgd._base.box import Box
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
 from jaxcgd._directions import cost
-from jaxcgd._front.bounds import as_region
-from jaxcgd._front.call import traced_method
-from jaxcgd._front.constraints import Constraints
-from jaxcgd._front.host_loop import HostLoop, HostObjective
-from jaxcgd._front.host_rounds import HostRounds
+from jaxcgd._drivers.host_loop import HostLoop
+from jaxcgd._formats.layouts import State
+from jaxcgd._problem.bounds import as_region
+from jaxcgd._problem.constraints import Constraints
+from jaxcgd._problem.functions import Functions
 from jaxcgd._scipy.constraints import HostConstraint, Tangent
-from jaxcgd._scipy.functions import Functions
+from jaxcgd._scipy.functions import OnArrays
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.state import State
-from jaxcgd._tracing import staging
+from jaxcgd._tracing import cache, staging
 
 PYTHON_COST = 200  # for each unknown: NumPy makes a pass for each operation, and x is copied
 
 
 def solve(
-    functions: Functions,
+    objective: OnArrays,
     x0: np.ndarray,
     options: Options,
     constraints: list[HostConstraint],
@@ -44,19 +46,13 @@ def solve(
         wide = np.asarray(x, np.float64)
         return np.clip(wide, *region) if isinstance(region, Box) else wide
 
-    first = [functions.value_and_grad(for_caller(x0))]
+    first = [objective.value_and_grad(for_caller(x0))]
     dtype = np.float32 if all(a.dtype == np.float32 for a in first[0]) else np.float64
 
     def evaluate(x: jax.Array) -> Evaluation:
-        value, grad = first.pop() if first else functions.value_and_grad(for_caller(x))
+        value, grad = first.pop() if first else objective.value_and_grad(for_caller(x))
         return Evaluation(value.astype(dtype), grad.astype(dtype))  # type: ignore[arg-type]
 
-    objective = HostObjective(
-        lambda x: functions.value(for_caller(x)).astype(dtype),
-        evaluate,
-        lambda: cost.HOST_CALL + PYTHON_COST * x0.size,
-        dtype,
-    )
     x0 = x0.astype(dtype)
     with jax.enable_x64(True):
         precondition = options.preconditioner and staging.program_of(options.preconditioner, x0)
@@ -73,18 +69,26 @@ def solve(
     def tangents(x: Any) -> list[Tangent]:
         return tangents_at(np.asarray(x, dtype).tobytes())
 
-    advance: Callable[[float], State]
-    if constraints:
-        pairs = list(zip(constraints, tangents(for_caller(x0)), strict=True))
-        with jax.enable_x64(True):
-            traced = Constraints([constraint.traced(first) for constraint, first in pairs], ctol)
-        problem = dataclasses.replace(problem, constraints=traced)
-        advance = HostRounds(objective, problem, x0, options, 0, tangents).advance
-    else:
-        advance = HostLoop.begun(objective, problem, x0, options, 0, for_scipy=True).advance
+    def constrained(function: Callable[..., Any], x: Any, *data: Any) -> Any:
+        near = problem.constraints.with_functions(tangents(x))
+        with _in_float64():
+            return cache.repeated(function, ())(near, x, *data)
+
+    pairs = list(zip(constraints, tangents(for_caller(x0)), strict=True))
+    with jax.enable_x64(True):
+        limits = Constraints([constraint.traced(first) for constraint, first in pairs], ctol)
+    problem = dataclasses.replace(problem, constraints=limits if limits.size else None)
+    functions = Functions(
+        value=lambda x: objective.value(for_caller(x)).astype(dtype),
+        evaluate=evaluate,
+        constrained=constrained,
+        cost=lambda: cost.HOST_CALL + PYTHON_COST * x0.size,
+        value_dtype=dtype,
+    )
+    loop = HostLoop(Minimising(for_scipy=True), problem, x0, options, True, functions, _in_float64)
 
     def after(iterations: float) -> State:
-        state = advance(iterations)
+        state = loop.advance(iterations)
         return state._replace(x=for_caller(state.x))
 
     state = after(0 if watch else math.inf)
@@ -93,3 +97,10 @@ def solve(
         if watch(state) and int(state.status) == Status.RUNNING:
             state = state._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
     return state
+
+
+@contextlib.contextmanager
+def _in_float64() -> Iterator[None]:
+    """These settings end before the caller's code runs. A search holds NaN by design."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        yield

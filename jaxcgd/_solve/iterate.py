@@ -1,4 +1,4 @@
-"""A solve between two iterations, as the solver works with it. ``state.py`` has the stored form."""
+"""A solve between two iterations, as the solver works with it."""
 
 import enum
 from typing import Any, NamedTuple
@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import SearchDirection
-from jaxcgd._solve.history import History
+from jaxcgd._formats.history import History
+from jaxcgd._formats.layouts import Origin
 
 
 class Phase(enum.IntEnum):
@@ -17,19 +19,11 @@ class Phase(enum.IntEnum):
     DONE = 0
     START = 1  # at x itself
     SEARCH = 2
-    # The others are surveys: probes around x.
+    # The others are for probes around x.
     FIRST_UNITS = 3  # are the caller's units fit to start in?
     REVIEW_UNITS = 4  # would CG do better in others?
     NEW_UNITS = 5  # after a stall, with a tolerance
     CHECK = 6  # is this a minimiser?
-
-
-class Origin(NamedTuple):
-    """The sizes of things at the start. A check takes from them only a limit on noise."""
-
-    fun: jax.Array
-    max_grad: jax.Array
-    max_x: jax.Array
 
 
 class Records(NamedTuple):
@@ -41,7 +35,7 @@ class Records(NamedTuple):
     idle: jax.Array  # the steps since then that showed no more to be had
 
 
-class Standing(NamedTuple):
+class Evidence(NamedTuple):
     """What stalls and checks have shown since the last progress."""
 
     retries: jax.Array  # stalls; under the default tolerance, checks that did not pass
@@ -51,7 +45,7 @@ class Standing(NamedTuple):
     all_flat: jax.Array
 
     @classmethod
-    def clear(cls) -> "Standing":
+    def clear(cls) -> "Evidence":
         """Nothing."""
         return cls(jnp.int32(0), *[jnp.bool_(False)] * 4)
 
@@ -70,13 +64,13 @@ class Iterate(NamedTuple):
     njev: jax.Array
     history: History | None
     phase: jax.Array
-    heading: SearchDirection
+    descent: SearchDirection
     norm: jax.Array  # of the gradient
     resolution: jax.Array  # see GradientSizes
     noise: jax.Array  # see Search
     origin: Origin
     records: Records
-    standing: Standing
+    evidence: Evidence
     first_nit: jax.Array  # budgets count from here
     first_nfev: jax.Array
 
@@ -86,7 +80,22 @@ class Iterate(NamedTuple):
         return self.phase == Phase.DONE
 
     @property
-    def surveying(self) -> jax.Array:
+    def started(self) -> jax.Array:
+        """Whether x has been evaluated."""
+        return self.phase != Phase.START
+
+    @property
+    def iterating(self) -> jax.Array:
+        """Whether a search comes next."""
+        return ~self.done & ~self.probing
+
+    @property
+    def may_pause(self) -> jax.Array:
+        """A solve pauses only before a search."""
+        return self.phase == Phase.SEARCH
+
+    @property
+    def probing(self) -> jax.Array:
         """Whether probes come next."""
         return self.phase > Phase.SEARCH
 
@@ -94,3 +103,12 @@ class Iterate(NamedTuple):
     def rounding(self) -> jax.Array:
         """The change in f from rounding x."""
         return self.resolution * self.norm
+
+    @property
+    def working_norm(self) -> jax.Array:
+        """|g|, or on the way off a saddle the slope further on."""
+        return jax.lax.max(self.norm, -self.descent.slope)
+
+    def cancelled(self, precision: Precision) -> jax.Array:
+        """The most noise from terms of f that cancel. Only its fall shows how large they are."""
+        return precision.value_noise * abs(self.origin.fun - self.fun)

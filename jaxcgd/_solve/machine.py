@@ -1,9 +1,8 @@
 """The whole solver as one machine, which asks for a point and is told its evaluation.
 
-It calls no objective, so the same machine runs inside one program, in a pool, and from Python.
+It calls no objective, so the same machine runs inside one program and from Python.
 """
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +11,13 @@ import jax.numpy as jnp
 from jaxcgd._base import trees
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.trees import Tree, select
+from jaxcgd._drivers.algorithm import Wanted
 from jaxcgd._linesearch import machine as line_search
 from jaxcgd._linesearch.records import Search
 from jaxcgd._solve.iterate import Iterate
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.survey import Probes, Survey
+from jaxcgd._solve.probing import Probes, Probing
 from jaxcgd._xla.packed_loop import Packed, Packing
-
-
-class Wanted(enum.IntEnum):
-    """The evaluation that the machine waits for."""
-
-    NOTHING = 0  # the next search or survey is not open yet
-    TRIAL = 1
-    PROBE = 2
-    VALUE = 3  # alone
 
 
 class Work(NamedTuple):
@@ -37,7 +28,7 @@ class Work(NamedTuple):
     point: Tree
     search: Search
     slope: jax.Array  # at the search's latest trial
-    probes: Any  # None if it makes no surveys
+    probes: Any  # None if it takes none
 
 
 class Machine:
@@ -45,12 +36,21 @@ class Machine:
 
     def __init__(self, iteration: Iteration, like: Iterate) -> None:
         def parts(now: Iterate) -> Work:
-            probes = Survey.opened(iteration, now)[1] if iteration.surveys else None
+            probes = Probing.begun(iteration, now)[1] if iteration.takes_probes else None
             return Work(now, now.phase, now.x, iteration.begin(now)[0], now.fun, probes)
 
         self._iteration = iteration
         self._layout = jax.eval_shape(parts, like)
         self.packing = Packing(self._layout, like.fun.dtype, by_part=True)
+
+    @property
+    def layout(self) -> Packed:
+        """The shapes of the packed work."""
+        return jax.eval_shape(self.packing.pack, self._layout)
+
+    def unpacked(self, work: Packed) -> Work:
+        """To be read."""
+        return self.packing.unpack(work)
 
     def started(self, now: Iterate) -> Packed:
         """Before the first ``ask``."""
@@ -58,20 +58,20 @@ class Machine:
 
     def ask(self, work: Packed) -> Packed:
         """With the next point, and what is wanted there."""
-        steps = [self._ask_search, self._ask_survey][: 1 + self._iteration.surveys]
-        return self.packing.switch(lambda old: old.now.surveying, steps, work)
+        steps = [self._ask_search, self._ask_probe][: 1 + self._iteration.takes_probes]
+        return self.packing.switch(lambda old: old.now.probing, steps, work)
 
     def tell(self, work: Packed, at: Evaluation) -> Packed:
-        """Take in that evaluation. If it ends a search or a survey, the iterate moves on."""
-        surveys, takes_values = self._iteration.surveys, self._iteration.takes_values
-        steps = [_unchanged, self._tell_search, self._tell_survey if surveys else _unchanged]
+        """Take in that evaluation. If it ends a search or a set of probes, the iterate moves on."""
+        takes_probes, takes_values = self._iteration.takes_probes, self._iteration.takes_values
+        steps = [_unchanged, self._tell_search, self._tell_probe if takes_probes else _unchanged]
         steps += [self._tell_value] * takes_values
         work = self.packing.switch(lambda old: old.wanted, steps, work, at)
         work = self.packing.repeat(_ends_search, self._end_search, work, at)
-        return self.packing.repeat(_ends_survey, self._end_survey, work) if surveys else work
+        return self.packing.repeat(_ends_probing, self._end_probing, work) if takes_probes else work
 
-    def _survey(self, now: Iterate, probes: Probes) -> Survey:
-        return Survey.of(self._iteration, now, probes.extent)
+    def _probing(self, now: Iterate, probes: Probes) -> Probing:
+        return Probing.of(self._iteration, now, probes.extent)
 
     def _ask_search(self, old: Work) -> Work:
         opens, wanted = old.wanted == Wanted.NOTHING, jnp.int32(Wanted.TRIAL)
@@ -82,10 +82,10 @@ class Machine:
         point = self._iteration.ray(old.now).point(search)
         return old._replace(wanted=wanted, point=point, search=search)
 
-    def _ask_survey(self, old: Work) -> Work:
+    def _ask_probe(self, old: Work) -> Work:
         opens = old.wanted == Wanted.NOTHING
-        probes = trees.where(opens, Survey.opened(self._iteration, old.now)[1], old.probes)
-        point = self._survey(old.now, probes).point(probes)
+        probes = trees.where(opens, Probing.begun(self._iteration, old.now)[1], old.probes)
+        point = self._probing(old.now, probes).point(probes)
         return old._replace(wanted=jnp.int32(Wanted.PROBE), point=point, probes=probes)
 
     def _tell_search(self, old: Work, at: Evaluation) -> Work:
@@ -93,21 +93,21 @@ class Machine:
         search, slope = ray.observe(self._iteration.rules, line, old.search, old.point, at)
         return old._replace(search=search, slope=slope)
 
-    def _tell_survey(self, old: Work, at: Evaluation) -> Work:
-        survey = self._survey(old.now, old.probes)
-        return old._replace(probes=survey.observe(old.probes, old.point, at))
+    def _tell_probe(self, old: Work, at: Evaluation) -> Work:
+        probing = self._probing(old.now, old.probes)
+        return old._replace(probes=probing.observe(old.probes, old.point, at))
 
     def _tell_value(self, old: Work, at: Evaluation) -> Work:
         rules, line = self._iteration.rules, self._iteration.line(old.now)
         value = at.fun.astype(line.value.dtype)
-        return old._replace(search=line_search.observe_probe(rules, line, old.search, value))
+        return old._replace(search=line_search.observe_quad_step(rules, line, old.search, value))
 
     def _end_search(self, old: Work, at: Evaluation) -> Work:
         now = self._iteration.finish(old.now, old.search, old.point, at, old.slope)
         return old._replace(now=now, wanted=jnp.int32(Wanted.NOTHING))
 
-    def _end_survey(self, old: Work) -> Work:
-        now = self._survey(old.now, old.probes).closed(old.probes)
+    def _end_probing(self, old: Work) -> Work:
+        now = self._probing(old.now, old.probes).finished(old.probes)
         return old._replace(now=now, wanted=jnp.int32(Wanted.NOTHING))
 
 
@@ -119,5 +119,5 @@ def _ends_search(work: Work) -> jax.Array:
     return (work.wanted == Wanted.TRIAL) & work.search.done
 
 
-def _ends_survey(work: Work) -> jax.Array:
+def _ends_probing(work: Work) -> jax.Array:
     return (work.wanted == Wanted.PROBE) & work.probes.done

@@ -27,6 +27,11 @@ class Options(NamedTuple):
     value_and_grad: Callable[..., Any] | None = None
     bounds: Any = None
 
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether the caller gave one for the gradient."""
+        return self.gtol is not None or self.grtol is not None
+
     def checked(self) -> "Options":
         """Raise on a bad option, and spell the method's name one way."""
         for name in ("gtol", "grtol", "maxiter"):
@@ -58,7 +63,7 @@ _ADVICE = {
     "max_steps": "Use maxiter.",
     "constraints": "Use jaxcgd.minimize, which takes constraints.",
     "ctol": "Use jaxcgd.minimize, which takes constraints.",
-    "disp": "Use progress=True, or print result.message.",
+    "disp": "Print result.message, or give minimize progress=True.",
 }
 
 

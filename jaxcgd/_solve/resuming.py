@@ -2,37 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
-from jaxcgd._solve.history import recorded, resized
-from jaxcgd._solve.iterate import Iterate, Standing
+from jaxcgd._formats.history import recorded, resized
+from jaxcgd._formats.layouts import State, require_same_layout
+from jaxcgd._solve.iterate import Evidence, Iterate, Phase
 from jaxcgd._solve.iteration import Iteration
-from jaxcgd._solve.state import FORMATS, State, loaded, stored
+from jaxcgd._solve.storing import loaded, stored
 
 _INTERRUPTIONS = Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED, Status.RUNNING
-
-
-def require_known_format(state: State) -> None:
-    """Raise if a later release wrote this state."""
-    written = checks.known(state.internal.format)
-    if written is not None and not np.isin(written, FORMATS).all():
-        raise ValueError(
-            f"This state has format {np.max(written)}, and this jaxcgd reads formats up to "
-            f"{max(FORMATS)}. "
-            "Upgrade jaxcgd, or start afresh from state.x."
-        )
-
-
-def require_same_layout(internal: trees.Tree, wanted: trees.Tree) -> None:
-    """Raise unless a state belongs to this method and this problem's shape."""
-    if not trees.same_layout(internal, wanted):
-        raise ValueError(
-            "This state comes from another method, or is a batch. Pass the method that made "
-            "it, use jax.vmap for a batch, or start afresh from state.x."
-        )
 
 
 def checked_layout(iteration: Iteration, saved: State) -> State:
@@ -87,8 +67,12 @@ def resume(
     max_grad = trees.max_abs(iteration.free_gradient(now), now.fun.dtype)
     max_grad = jnp.maximum(max_grad, fresh.origin.max_grad)
     stale = (old.status != Status.MAX_ITERATIONS) | (max_grad <= iteration.stopping.tolerance(now))
-    standing = trees.where(stale & now.standing.passed, Standing.clear(), now.standing)
-    judged = iteration.judged(now._replace(standing=standing), max_grad, 0, ~same | (old.nit == 0))
+    evidence = trees.where(stale & now.evidence.passed, Evidence.clear(), now.evidence)
+    judged = iteration.judged(now._replace(evidence=evidence), max_grad, 0, ~same | (old.nit == 0))
+    # The units were reviewed before the pause, if that was due.
+    paused = (old.status == Status.STOPPED) | (old.status == Status.RUNNING)
+    reviewed = same & (judged.phase == Phase.REVIEW_UNITS) & paused
+    judged = judged._replace(phase=trees.select(reviewed, int(Phase.SEARCH), judged.phase))
     faulty = (fresh.status == Status.NONFINITE_START) | (fresh.status == Status.INVALID_BOUNDS)
     return trees.where(faulty, now._replace(status=fresh.status, phase=fresh.phase), judged)
 
@@ -99,8 +83,8 @@ def _is_same(iteration: Iteration, old: Iterate, fresh: Iterate) -> jax.Array:
     free = region.free_gradient(fresh.x, old.jac)
     drift = trees.max_abs(jax.tree.map(jnp.subtract, free, iteration.free_gradient(fresh)), dtype)
     # Other bounds may have moved the point, or hold other variables.
-    before = old.x, old.heading.direction
-    after = fresh.x, region.unblocked(fresh.x, old.heading.direction)
+    before = old.x, old.descent.direction
+    after = fresh.x, region.unblocked(fresh.x, old.descent.direction)
     return (
         (trees.count(jax.tree.map(jnp.not_equal, before, after)) == 0)
         & (abs(trees.norm(free, dtype) - old.norm) <= precision.value_eps**0.5 * old.norm)

@@ -12,6 +12,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
+from jaxcgd._problem.functions import Functions
 from jaxcgd._solve import measuring
 from jaxcgd._xla.packed_loop import loop_around
 
@@ -56,21 +57,21 @@ class Ray(NamedTuple):
 
 
 def run(
-    objective: Objective,
+    objective: Objective | Functions,
     rules: Rules,
     ray: Ray,
     line: Line,
     search: Search,
-    probe: jax.Array | None = None,
+    quad_step: jax.Array | None = None,
 ) -> _Evaluated:
     """Finish ``search``. Returns it with the evaluation and the slope at its step.
 
-    Where ``probe`` is true, the first step is evaluated for its value alone.
+    Where ``quad_step`` is true, the first step is evaluated for its value alone.
     """
 
-    def take_probe(line: Line, search: Search) -> Search:
+    def take_quad_step(line: Line, search: Search) -> Search:
         value = objective.value(ray.point(search))
-        return machine.observe_probe(rules, line, search, value.astype(line.value.dtype))
+        return machine.observe_quad_step(rules, line, search, value.astype(line.value.dtype))
 
     def take_trial(line: Line, old: _Evaluated) -> _Evaluated:
         x = ray.point(old[0])
@@ -78,10 +79,14 @@ def run(
         search, slope = ray.observe(rules, line, old[0], x, at)
         return search, at._replace(fun=at.fun.astype(ray.here.fun.dtype)), slope
 
-    if probe is not None:
+    if quad_step is not None:
         # A loop of at most one pass: unlike cond, vmap skips it when no member wants it.
         line, search = loop_around(
-            line, lambda s: probe & (s.probes == 0) & ~s.done, take_probe, search, line.value
+            line,
+            lambda s: quad_step & (s.quad_steps == 0) & ~s.done,
+            take_quad_step,
+            search,
+            line.value,
         )
     start = search, ray.here, line.slope
     return loop_around(line, lambda now: ~now[0].done, take_trial, start, line.value)[1]

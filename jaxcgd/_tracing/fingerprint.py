@@ -118,9 +118,9 @@ def _under_rule(eqn: Any) -> Any:
     """The jaxpr of a function with a custom derivative, if that is what the equation calls."""
     if eqn.primitive in _WITH_RULES:
         return eqn.params["call_jaxpr"]
-    # With jax_custom_jvp3. Should JAX change this form, each call compiles, and is still right.
+    # With jax_custom_jvp3 or vjp3. Should this form change, each call compiles, and is still right.
     call = eqn.params.get("_prim")
-    if type(call).__name__ == "CustomJVPTraced":
+    if type(call).__name__ in ("CustomJVPTraced", "CustomVJPTraced"):
         return getattr(getattr(call, "traced", None), "jaxpr", None)
     return None
 

@@ -1,6 +1,6 @@
 """Where a call runs."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -8,12 +8,18 @@ T = TypeVar("T")
 
 
 def together(tree: T) -> T:
-    """On the device of the first array that is committed to one, unless some are sharded.
+    """In the memory of the first committed array's device, unless some are on a mesh or sharded.
 
     What a function closes over may lie elsewhere, and becomes an argument of our programs. And
     those of a Python loop would be compiled again for results that are committed.
     """
-    homes = [a.sharding for a in jax.tree.leaves(tree) if getattr(a, "committed", False)]
-    if not homes or any(home.num_devices > 1 for home in homes):
+    committed = [a for a in jax.tree.leaves(tree) if getattr(a, "committed", False)]
+    if not committed or any(map(_is_laid_out, committed)):
         return tree
-    return jax.device_put(tree, homes[0])
+    (device,) = committed[0].devices()
+    home = jax.sharding.SingleDeviceSharding(device, memory_kind=device.default_memory().kind)
+    return jax.device_put(tree, home)
+
+
+def _is_laid_out(array: Any) -> bool:
+    return array.sharding.num_devices > 1 or not jax.typeof(array).sharding.mesh.empty

@@ -29,7 +29,7 @@ def choose(
     return lax.cond(condition, if_true, if_false)
 
 
-def apart(size: int, wanted: jax.Array | bool, function: Callable[[], T]) -> T:
+def in_branch(size: int, wanted: jax.Array | bool, function: Callable[[], T]) -> T:
     """``function()``, or anything if it is not ``wanted``.
 
     Inside a branch, XLA cannot compute parts of it early and hold them as whole vectors.
@@ -41,7 +41,7 @@ def apart(size: int, wanted: jax.Array | bool, function: Callable[[], T]) -> T:
 
 
 @custom_vmap
-def once(scalars: Any) -> Any:
+def materialise_scalars(scalars: Any) -> Any:
     """A few scalars, computed in one kernel however many results depend on them.
 
     XLA copies cheap operations into every kernel that uses them, which would repeat the
@@ -52,8 +52,8 @@ def once(scalars: Any) -> Any:
     return _together(scalars)
 
 
-@once.def_vmap
-def _once_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple[Any, Any]:
+@materialise_scalars.def_vmap
+def _materialise_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple[Any, Any]:
     """In a wide batch each gets a kernel of its own, which XLA then vectorises over the members."""
     if isinstance(size, int) and size >= _WIDE:
         return jax.tree.map(
@@ -63,7 +63,7 @@ def _once_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple[Any, A
     return jax.vmap(_together, in_axes)(scalars), jax.tree.map(lambda _: True, scalars)
 
 
-def stored(tree: T) -> T:
+def materialise(tree: T) -> T:
     """Vectors that are computed once, and not again in each kernel that reads them."""
     return jax.tree.map(_opaque, tree)
 

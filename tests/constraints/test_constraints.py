@@ -342,7 +342,6 @@ def test_mistakes_are_named(constraints, error, words):
         minimize(jnp.sum, np.ones(2), constraints=constraints())
 
 
-def test_other_front_ends_point_to_minimize():
-    for make in lambda **k: jaxcgd.Solver(jnp.sum, **k), jaxcgd.cg_descent:
-        with pytest.raises(TypeError, match=r"Use jaxcgd\.minimize"):
-            make(constraints=Constraint(jnp.sum, 0))
+def test_a_solver_points_to_minimize():
+    with pytest.raises(TypeError, match=r"Use jaxcgd\.minimize"):
+        jaxcgd.Solver(jnp.sum, constraints=Constraint(jnp.sum, 0))

@@ -147,3 +147,29 @@ def test_a_numpy_constraint_needs_its_jacobian():
         scipy.optimize.minimize(
             hs71, np.ones(4), method=jaxcgd.scipy_method, constraints=constraint
         )
+
+
+def nearest(constraints, **more):
+    centre = np.array([1.0, 2])
+    gradient = {"jac": lambda x: 2 * (x - centre), "method": jaxcgd.scipy_method}
+    return minimize(
+        lambda x: np.sum((x - centre) ** 2), [0.3, 0.1], constraints=constraints, **gradient, **more
+    )
+
+
+@pytest.mark.slow
+def test_a_constraint_without_jac_is_met_in_float64(float32):
+    def circle(x):
+        return x[0] ** 2 + x[1] ** 2 - 1.1
+
+    end = nearest({"type": "eq", "fun": circle}, tol=1e-10, options={"ctol": 1e-9})
+    assert end.success and abs(circle(end.x)) <= 1e-9
+
+
+@pytest.mark.slow
+def test_constraints_come_in_any_iterable_and_may_have_no_rows():
+    budget = {"type": "ineq", "fun": lambda x: 1 - x.sum(), "jac": lambda x: -np.ones(2)}
+    empty = {"type": "ineq", "fun": lambda x: np.zeros(0), "jac": lambda x: np.zeros((0, 2))}
+    np.testing.assert_allclose(nearest({"budget": budget}.values()).x, [0, 1], atol=1e-5)
+    np.testing.assert_allclose(nearest(empty).x, [1, 2], atol=1e-5)
+    np.testing.assert_allclose(nearest([empty, budget]).x, [0, 1], atol=1e-5)

@@ -10,8 +10,7 @@ from problems import ON_ACCELERATOR, cpu_only, slow
 
 import jaxcgd
 from jaxcgd import Status
-from jaxcgd._front import watching
-from jaxcgd._solve import pool
+from jaxcgd._drivers import pool, watching
 from jaxcgd._xla.members import Batch
 
 

@@ -88,3 +88,16 @@ def test_success_on_resuming_holds_for_the_new_gradient(float32):
     first = jaxcgd.minimize(lambda x, w: w * x**2, 0.5, 1.0, gtol=1.0)
     again = jaxcgd.minimize(lambda x, w: w * x**2, first.state, 1.000002, gtol=1.0, maxiter=0)
     assert first.success and not again.success
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pause", [31, 32, 64])
+def test_a_pause_at_a_review_of_the_units_changes_nothing(pause):
+    def fun(z):
+        return rosenbrock(z * np.geomspace(1, 30, 300))
+
+    whole = jaxcgd.minimize(fun, jnp.zeros(300), maxiter=100)
+    part = jaxcgd.minimize(fun, jnp.zeros(300), callback=lambda result: result.nit == pause)
+    end = jaxcgd.minimize(fun, part.state, maxiter=100 - pause)
+    assert whole.method == "cg" and end.nfev == whole.nfev + 1
+    np.testing.assert_allclose(end.x, whole.x, atol=1e-6)

@@ -53,7 +53,7 @@ def test_the_default(n, subtests):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [sizes.NO_VALUE_PROBES, sizes.NO_VALUE_PROBES + 1])
+@pytest.mark.parametrize("n", [sizes.NO_QUAD_STEP, sizes.NO_QUAD_STEP + 1])
 def test_cg_with_and_without_values_alone(n, subtests):
     assert_every_kind_of_start_and_box(n, subtests, method="cg")
 

@@ -1,0 +1,129 @@
+"""What happened to a solve, and the option most likely to help."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcgd._base import sizes
+from jaxcgd._base.status import Status
+
+SLOW = 2000  # iterations
+CHAIN = 20  # constraints: fewer are no chain of time steps
+SLOW_FOR_BFGS = 20  # more for each unknown, since it has a whole matrix to learn
+
+
+class Outcome(NamedTuple):
+    """What the advice depends on."""
+
+    status: int
+    success: bool
+    slow: bool
+    flat: bool  # f does not change around the start, in any direction
+    some_flat: bool  # it does not change around the end, in some direction
+    method: str
+    size: int
+    double: bool
+    finds_units: bool  # if not, the caller named a method or gave a preconditioner
+    constraints: int
+
+
+_ENDINGS = {
+    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
+    Status.PRECISION_LIMIT: "Rounding error stopped progress before the stopping test held.",
+    Status.MAX_ITERATIONS: "Out of iterations. Raise maxiter, or pass result.state as x0 to go on.",
+    Status.MAX_EVALUATIONS: (
+        "Out of evaluations. Raise maxfev, or pass result.state as x0 to go on."
+    ),
+    Status.NONFINITE_START: (
+        "The start, its value or its gradient is not finite (NaN or infinity). Start "
+        "inside the objective's domain."
+    ),
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below. Check its sign, or add a regulariser."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search failed, after retries too. Check the gradient "
+        "(jax.test_util.check_grads), and that the objective is smooth and finite near x. If it "
+        "runs an adaptive solver, as for an ODE, tighten that solver's tolerances."
+    ),
+    Status.STOPPED: "Stopped by the callback. Pass result.state as x0 to go on.",
+    Status.INVALID_BOUNDS: (
+        "The bounds leave no point: they hold NaN, or lower > upper. bounds is (lower, upper)."
+    ),
+    Status.RUNNING: "Still running.",
+}
+_WITH_CONSTRAINTS = {
+    Status.CONVERGED: "Converged: the constraints are met, and f can fall no further along them.",
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near x: their violation is at a local minimum above "
+        "zero. See if they contradict each other or the bounds, or start elsewhere."
+    ),
+    Status.NONFINITE_START: (
+        "The start, the objective, a constraint or a gradient is not finite (NaN or infinity). "
+        "Start inside their domains, and write norm(x) == 1 as sum(x**2) == 1."
+    ),
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below, on the constraints or just off them. Check "
+        "its sign and theirs, or add bounds."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds or a constraint's limits leave no point: they hold NaN, or lower > upper."
+    ),
+}
+_UNSETTLED = (
+    "The constraints and their multipliers could not be settled to the tolerance: see "
+    "result.violation. Some may be nearly dependent, or have no gradient at the solution."
+)
+
+
+def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
+    """Whether another option would probably have been much quicker."""
+    return nit > SLOW + (SLOW_FOR_BFGS * size if method == "bfgs" else 0)
+
+
+def describe(solve: Outcome) -> str:
+    """One solve's message."""
+    if solve.status == Status.PRECISION_LIMIT and not solve.success and solve.constraints:
+        return _UNSETTLED + (
+            "" if solve.double else " Use float64 (jax_enable_x64) for more digits."
+        )
+    if solve.status == Status.PRECISION_LIMIT and not solve.success:
+        return f"{_ENDINGS[Status(solve.status)]} {_against_rounding(solve)}"
+    if solve.success and solve.flat:
+        return (
+            "The objective is flat around the start, so nothing was fitted. If the model "
+            "underflows or saturates there, start nearer the data."
+        )
+    ending = (_ENDINGS | _WITH_CONSTRAINTS if solve.constraints else _ENDINGS)[Status(solve.status)]
+    if solve.status == Status.PRECISION_LIMIT:
+        ending = "Converged to working precision: rounding error hides any further descent."
+    if solve.success and solve.some_flat:
+        ending += (
+            " The objective is flat in some direction, so the data may not determine every "
+            "variable: see jaxcgd.covariance."
+        )
+    out_of_budget = solve.status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
+    if out_of_budget or (solve.slow and solve.success):
+        return f"{ending} {_against_slowness(solve)}"
+    return ending
+
+
+def _against_slowness(solve: Outcome) -> str:
+    if solve.constraints >= CHAIN:
+        return "If the constraints are a chain of time steps, eliminate the states with lax.scan."
+    if solve.method == "bfgs":
+        return "If BFGS needs many iterations, the minimum may be at infinity: add a regulariser."
+    if not solve.finds_units:
+        return 'Try method="auto". If you gave a preconditioner, try a better one, or none.'
+    if solve.size <= sizes.AUTO_DENSE:
+        return 'method="bfgs" is likely to need far fewer evaluations.'
+    return "A preconditioner is the likeliest way to fewer iterations."
+
+
+def _against_rounding(solve: Outcome) -> str:
+    cures = ["Without a tolerance, a point that is stationary to working precision is a success."]
+    if not solve.double:
+        cures.append("Use float64 (jax_enable_x64) for more digits.")
+    if not solve.finds_units:
+        cures.append('Without a preconditioner, method="auto" scales the variables.')
+    return " ".join([*cures, "If the gradient is still large, check that the objective is smooth."])

@@ -1,0 +1,112 @@
+"""From the caller's arguments to a problem, and from its solution to derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from jaxcgd._api.plans import Minimising
+from jaxcgd._api.result import Result
+from jaxcgd._base import checks
+from jaxcgd._base.trees import Tree
+from jaxcgd._derivatives import implicit, lagrangian
+from jaxcgd._drivers.running import Run
+from jaxcgd._formats.layouts import State, has_constraints, require_known_format
+from jaxcgd._problem.bounds import as_region
+from jaxcgd._problem.constraints import Constraints
+from jaxcgd._solve.options import Options
+from jaxcgd._tracing import cache, staging
+from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla import devices, manual_axes
+
+
+class Call(NamedTuple):
+    """One call of a front end, with the caller's functions traced.
+
+    Its solves run on constants; ``differentiable`` then supplies the derivatives.
+    """
+
+    with_rules: tuple[Problem, Tree] | None  # and its start, if anything is traced
+    problem: Problem
+    start: Tree | State
+    options: Options
+
+    @classmethod
+    def of(
+        cls,
+        fun: Callable[..., Any],
+        start: Tree | State,
+        args: Any,
+        has_aux: bool,
+        options: Options,
+        constraints: Any = None,
+        ctol: Any = None,
+    ) -> "Call":
+        """Trace at a point, or at the point of a state."""
+        if isinstance(start, Result):
+            raise TypeError(
+                "x0 is a Result. Pass result.state to resume, or result.x to start afresh."
+            )
+        saved = start if isinstance(start, State) else None
+        if saved is not None:
+            require_known_format(saved)
+        x0 = checks.as_parameters("x0", start if saved is None else saved.x)
+        given = options.value_and_grad, options.preconditioner, as_region(options.bounds, x0)
+        staged = staging.stage(fun, x0, checks.as_args(args), has_aux, *given)
+        traced = Constraints.of(constraints, ctol, staged.x)
+        if traced is not None and traced.varying_axes:  # see staging.stage
+            x0 = manual_axes.vary(staged.x, traced.varying_axes)
+            staged = staging.stage(fun, x0, checks.as_args(args), has_aux, *given)
+            traced = Constraints.of(constraints, ctol, staged.x)
+        if traced is None and has_constraints(saved):
+            raise ValueError(
+                "This state comes from a solve with constraints. Pass them to jaxcgd.minimize "
+                "again, or start afresh from state.x."
+            )
+        if traced is not None and not has_constraints(saved):
+            saved = None
+        start = staged.x if saved is None else saved._replace(x=staged.x)
+        options = options._replace(
+            method=traced_method(options.method, staged.x),
+            value_and_grad=None,
+            preconditioner=None,
+            bounds=None,
+        )
+        constants = dataclasses.replace(staged.to_solve, constraints=traced), start, options
+        if not checks.is_traced(constants):
+            start, problem = devices.together((start, constants[0]))
+            return cls(None, problem, start, options)
+        with_rules = dataclasses.replace(staged.to_differentiate(), constraints=traced)
+        return cls((with_rules, staged.x), *jax.tree.map(_constant, constants))
+
+    def run(self, history_rows: int = 0) -> Run:
+        """Its solve."""
+        planner = Minimising(history_rows, bool(history_rows) and jax.debug_nans.value)
+        return Run(planner, self.problem, self.start, self.options)
+
+    def differentiable(self, state: State) -> State:
+        """``state``, as a function of whatever the objective reads."""
+        if self.with_rules is None or not checks.is_traced(self.with_rules):
+            return state
+        if self.problem.constraints is not None:
+            return cache.call_with_rules(lagrangian.with_derivatives, *self.with_rules, state)
+        inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, state.success
+        x, fun, aux = cache.call_with_rules(implicit.with_derivatives, *inputs)
+        return state._replace(x=x, fun=fun, aux=aux)
+
+
+def exact_products() -> AbstractContextManager[Any]:
+    """Unless the caller has chosen a precision. A GPU would round their inputs to 10 bits."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
+def traced_method(method: Any, x: Tree) -> Any:
+    """The ``method`` option, with a beta rule of the caller's made into a program."""
+    return staging.program_of(method, x, x, x) if callable(method) else method
+
+
+def _constant(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

@@ -1,0 +1,76 @@
+"""The algorithm that a call of ``minimize`` gets."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.trees import Tree
+from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_options
+from jaxcgd._directions.auto import Choice
+from jaxcgd._drivers.algorithm import Algorithm, Plan
+from jaxcgd._formats.layouts import State
+from jaxcgd._problem import joining
+from jaxcgd._problem.functions import Functions
+from jaxcgd._solve.descent import DescentLoop
+from jaxcgd._solve.iteration import Iteration, choice_for
+from jaxcgd._solve.options import Options
+from jaxcgd._tracing.staging import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimising:
+    """A ``Planner``."""
+
+    history_rows: int = 0
+    debug_nans: bool = False  # unused rows depend on it, and jit's own key leaves it out
+    for_scipy: bool = False  # whose x is float64, as is its default tolerance, whatever JAX has
+
+    def __call__(
+        self, functions: Functions, problem: Problem, start: Tree | State, options: Options
+    ) -> Plan:
+        """A state keeps its history unless another is asked for."""
+        kept, limits = start.history if isinstance(start, State) else None, problem.constraints
+        return DescentPlan(
+            value_dtype=limits.merit_dtype(functions.value_dtype)
+            if limits
+            else functions.value_dtype,
+            choice=choice_for(options, start, functions.cost, problem.precondition is not None),
+            history_rows=self.history_rows or (0 if kept is None else len(kept.fun)),
+            constrained=limits is not None,
+            for_scipy=self.for_scipy,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class DescentPlan:
+    """See ``Plan``."""
+
+    value_dtype: Any  # the merit's
+    choice: Choice | None
+    history_rows: int
+    constrained: bool
+    for_scipy: bool
+
+    def inner(self, problem: Problem, options: Options, x: Tree) -> DescentLoop:
+        """For joined points."""
+        method, precondition = options.method, problem.preconditioner
+        options = (inner_options(options) if self.constrained else options)._replace(
+            method=joining.for_joined(method) if callable(method) else method,
+            preconditioner=precondition and joining.for_joined(precondition),
+        )
+        iteration = Iteration.of(options, x, self.value_dtype, self.choice, problem.region)
+        if self.for_scipy and not options.has_tolerance:
+            gtol = jnp.full_like(iteration.stopping.gtol, Precision.of((), np.float64).default_gtol)
+            stopping = dataclasses.replace(iteration.stopping, gtol=gtol)
+            iteration = dataclasses.replace(iteration, stopping=stopping)
+        return DescentLoop(iteration, self.history_rows)
+
+    def algorithm(self, problem: Problem, options: Options, x: Tree) -> Algorithm:
+        """With the loop around it that the problem needs."""
+        inner = self.inner(problem, options, x)
+        if self.constrained:
+            return AugmentedLagrangian(inner, problem.constraints, options)
+        return Algorithm(inner)

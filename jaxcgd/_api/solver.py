@@ -1,0 +1,87 @@
+"""``Solver``: a solve, one iteration at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxcgd._api.call import Call, exact_products
+from jaxcgd._api.result import Result
+from jaxcgd._base import checks
+from jaxcgd._formats import restoring
+from jaxcgd._formats.history import require_rows
+from jaxcgd._formats.layouts import State
+from jaxcgd._solve.options import Options, refuse_unknown
+
+
+class Solver:
+    """The iteration of :func:`minimize`, for those who own the loop.
+
+    Its methods are compiled, and work under ``jit``, ``vmap`` and ``scan``. A state has the
+    derivatives of :func:`minimize`: those of the solution once it is a success, and NaN before.
+
+    Args:
+        fun: The objective, as for :func:`minimize`.
+        has_aux: As for :func:`minimize`.
+        history: As for :func:`minimize`.
+        **options: Any other options of :func:`minimize` but ``callback`` and ``progress``.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxcgd
+        >>> solver = jaxcgd.Solver(lambda x: jnp.sum(jnp.cosh(x - 3)), method="cg")
+        >>> state = solver.init(jnp.zeros(2))
+        >>> while not state.done:
+        ...     state = solver.step(state)
+        >>> print(solver.result(state).x.round(2))
+        [3. 3.]
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], *, has_aux: bool = False, history: int = 0, **options: Any
+    ) -> None:
+        checks.require_callable("fun", fun)
+        require_rows(history)
+        refuse_unknown("Solver", options.keys() - set(Options._fields), ["has_aux", "history"])
+        self._fun = fun
+        self._has_aux = bool(has_aux)
+        self._history = int(history)
+        self._options = Options(**options).checked()
+
+    def init(self, x0: Any, args: Any = ()) -> State:
+        """Evaluate at ``x0``. Given a :class:`State`, reopen it with new budgets."""
+        with exact_products():
+            call = Call.of(self._fun, x0, args, self._has_aux, self._options)
+            return call.differentiable(call.run(self._history).after(0, reopens=True))
+
+    def step(self, state: State, args: Any = ()) -> State:
+        """Take one iteration. A state that is done comes back unchanged.
+
+        ``args`` must be those given to ``init``. To change them, call
+        ``init(state, new_args)`` first.
+        """
+        if not isinstance(state, State):
+            raise TypeError(
+                f"step takes the State that init returns, not a {type(state).__name__}."
+            )
+        with exact_products():
+            call = Call.of(self._fun, state, args, self._has_aux, self._options)
+            return call.differentiable(call.run().after(1, reopens=False))
+
+    def restore(self, saved: Any, x0: Any, args: Any = ()) -> State:
+        """The state that this or any earlier release stored, whichever method ``auto`` chose.
+
+        Args:
+            saved: The list of its leaves, or the tree that Orbax gives back without a target.
+            x0: Any point with the structure, shapes and dtypes of the solve's.
+            args: As for ``init``. Nothing is evaluated.
+
+        Returns:
+            The state as it was stored. Pass it to ``step``, ``init`` or :func:`minimize`.
+        """
+        fresh = jax.eval_shape(lambda: self.init(x0, args))
+        return restoring.restore(saved, fresh, any_method=self._options.method == "auto")
+
+    def result(self, state: State) -> Result:
+        """The result so far."""
+        return Result(state)

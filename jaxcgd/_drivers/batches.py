@@ -1,0 +1,74 @@
+"""What ``vmap`` makes of a program: members in turn, in a pool, or all side by side."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._drivers import pool, program
+from jaxcgd._drivers.algorithm import NEVER, Planner
+from jaxcgd._formats.layouts import point_of
+from jaxcgd._tracing import cache
+from jaxcgd._tracing.fingerprint import holds_rules
+from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla.members import Batch, with_batching_rule
+
+Single = Callable[[list[Any]], Any]  # one member, from its arrays
+
+SHARES = 20  # a batch with a progress bar is solved in so many parts
+
+
+def solution(planner: Planner, *inputs: Any) -> Any:
+    """As ``program.solution``."""
+
+    def several(batch: Batch, single: Single, form: cache.Form) -> Any:
+        def task_of(arrays: list[Any]) -> program.Task:
+            return program.Task.of(planner, *form.join(arrays))
+
+        if width := pool.width_for(batch, task_of):
+            return batch.by_device(lambda own: own.unflattened(pool.solve(own, task_of, width)))
+        return batch.in_turn(single) if batch.takes_turns else batch.side_by_side(single)
+
+    return _for_batches(functools.partial(program.solution, planner), several, inputs, *inputs[:2])
+
+
+def advanced_in_any_order(planner: Planner, *arguments: Any) -> Any:
+    """As ``program.advanced``, except that a batch finishes its next few members."""
+
+    def next_members(batch: Batch, single: Single, form: cache.Form) -> Any:
+        if not batch.takes_turns:
+            return batch.side_by_side(single)
+        waiting = batch.side_by_side(lambda own: ~form.join(own)[1].now.done)
+        places = jnp.cumsum(waiting.ravel(), dtype=jnp.int32).reshape(batch.shape)
+        iterations = jnp.where(places <= -(-batch.size // SHARES), jnp.int32(NEVER), 0)
+        axes = [*batch.axes[:-1], tuple(range(len(batch.shape)))]
+        return Batch([*batch.leaves[:-1], iterations], batch.shape, axes).in_turn(single)
+
+    function = functools.partial(program.advanced, planner)
+    return _for_batches(function, next_members, arguments, *arguments[0][:2])
+
+
+def _for_batches(
+    function: Callable[..., Any],
+    several: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    problem: Problem,
+    start: Any,
+) -> Any:
+    """``function(*arguments)``. Under ``vmap``, ``several`` gets the batch and that."""
+    # Taking turns would reorder effects, and hide the name of vmap's axis.
+    has_effects = any(part.code.has_effects for part in cache.programs_in(arguments))
+    if has_effects or _rules_have_effects(problem, start):
+        return function(*arguments)
+    arrays, form = cache.split(arguments)
+    single = jax.jit(lambda arrays: function(*form.join(arrays)), inline=True)  # traced once
+    return with_batching_rule(single, lambda batch: several(batch, single, form))(arrays)
+
+
+def _rules_have_effects(problem: Problem, start: Any) -> bool:
+    """A jitted helper's derivative rule is in no trace so far."""
+    if problem.fun is None or problem.value_and_grad or not holds_rules(problem.fun.code.jaxpr):
+        return False
+    return bool(jax.make_jaxpr(problem.objective.evaluate)(point_of(start)).effects)

@@ -1,0 +1,247 @@
+"""A solve outside ``jit``, where Python passes questions and answers between programs.
+
+The algorithm's programs hold no objective, so all models with the same unknowns share them.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base.box import EVERYWHERE
+from jaxcgd._base.objective import Evaluation
+from jaxcgd._base.status import first_that_holds
+from jaxcgd._base.trees import Tree
+from jaxcgd._drivers.algorithm import NEVER, Algorithm, AskAndTell, Plan, Planner, Wanted
+from jaxcgd._drivers.tickets import Cloakroom
+from jaxcgd._formats.layouts import State, point_to_resume
+from jaxcgd._problem import joining
+from jaxcgd._problem.functions import Functions
+from jaxcgd._tracing import cache
+from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla.folding import Folded, Folding
+from jaxcgd._xla.fusion import as_vector
+
+# After so many evaluations, a cheap objective goes on in one program with the inner loop. A count,
+# unlike a time, gives the same answer in every call.
+CHANGE_OVER = 1500
+CHEAP = 1e6  # a gradient that costs less takes no longer than Python's part of an evaluation
+BETWEEN_INTERRUPTS = 2000  # iterations of that program
+NO_TURN = -1
+
+
+class _Signals(NamedTuple):
+    """What Python must know of the inner loop."""
+
+    wanted: int
+    done: bool
+    started: bool
+    may_pause: bool
+    nit: int
+
+    @classmethod
+    def read(cls, vector: jax.Array) -> "_Signals":
+        return cls(*np.asarray(vector).tolist())
+
+    def runs_on(self, last: float) -> bool:
+        return not self.done and (self.nit < last or not self.may_pause)
+
+
+class _Paused(NamedTuple):
+    """A solve between two runs of its inner loop."""
+
+    work: Folded  # the machine's, which each step overwrites
+    rest: Any  # the solve, with only the aux of its iterate
+    at: Evaluation  # anything of that shape
+    merit: Any
+    questions: list[Any]
+    signals: jax.Array
+    schedule: jax.Array  # the turn that is due, and the next pause
+
+
+class HostLoop:
+    """One solve. The algorithm's programs run in the ``context``, and the functions outside it."""
+
+    def __init__(
+        self,
+        planner: Planner,
+        problem: Problem,
+        start: Any,
+        options: Any,
+        reopens: bool = True,
+        functions: Functions | None = None,
+        context: Callable[[], Any] = contextlib.nullcontext,
+    ) -> None:
+        """Unless it ``reopens`` a stored state, that goes on as it stands."""
+        self._context, self._cloakroom, self._evaluations = context, Cloakroom(), 0
+        bare = Problem(None, None, problem.precondition, problem.region, False)
+        with context():
+            x, region = cache.call(_placed, (), bare, point_to_resume(start))
+        functions = functions or Functions.compiled(problem, x)
+        self._functions = functions._replace(evaluate=self._cloakroom.serving(functions.evaluate))
+        self._first = self._functions.evaluate(x) if reopens else None
+        if isinstance(start, State):
+            start = start._replace(aux=None if reopens else self._cloakroom.ticket(start.aux))
+
+        bare, limits = dataclasses.replace(bare, region=region), problem.constraints
+        self._plan, self._options, self._x = planner(functions, problem, start, options), options, x
+        self._bare = dataclasses.replace(bare, constraints=limits and limits.without_functions())
+        self._whole, self._point = dataclasses.replace(problem, region=region), x
+        self._programs: dict[Any, Callable[..., Any]] = {}
+        with context():
+            self._step = cache.repeated(_step, (self._plan,), bare, options, x, donates=True)
+        self._load(self._program(_begun)(start, self._first))
+
+    def advance(self, iterations: float = math.inf, may_change_over: bool = False) -> Any:
+        """The state after up to so many more iterations."""
+        last = self._signals.nit + iterations
+        may_change_over &= self._whole.constraints is None
+        limit = CHANGE_OVER if may_change_over and self._functions.cost() < CHEAP else math.inf
+        with jax.transfer_guard_device_to_host("allow"):
+            while self._turn != NO_TURN or self._signals.runs_on(last):
+                turn, answer = self._turn, None
+                if turn != NO_TURN:
+                    answer, self._first = self._questions[turn].answer(self._functions), None
+                elif self._evaluations >= limit and self._signals.started:
+                    self._run_as_program(min(last, self._signals.nit + BETWEEN_INTERRUPTS))
+                else:
+                    self._run(min(last, self._pause), limit)
+                if self._questions:
+                    self._load(self._program(_told, turn)(self._work, self._rest, answer))
+            return self._cloakroom.redeemed(self._program(_stored)(self._work, self._rest))
+
+    def _program(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+        def called(*arguments: Any) -> Any:
+            with self._context():
+                if (key := (function, *static)) not in self._programs:
+                    fixed = self._bare, self._options, self._x
+                    self._programs[key] = cache.repeated(
+                        function, (*static, self._plan), *fixed, donates=function is _told
+                    )
+                return self._programs[key](*arguments)
+
+        return called
+
+    def _load(self, paused: _Paused) -> None:
+        self._work, self._rest, self._at, merit, self._questions = paused[:5]
+        self._merit = merit.answer(self._functions)
+        signals, schedule = jax.device_get((paused.signals, paused.schedule))
+        self._signals, (self._turn, self._pause) = _Signals.read(signals), schedule.tolist()
+        self._cloakroom.keep(self._rest)
+
+    def _run(self, last: float, limit: float) -> None:
+        """The inner loop. It also pauses after the iteration that passes so many evaluations."""
+        old, merit, at, point, aux = self._signals, self._merit, self._at, self._point, None
+        while old.runs_on(last):
+            if old.wanted == Wanted.VALUE:
+                at = Evaluation(merit.value(point), at.jac)
+            elif old.wanted != Wanted.NOTHING:
+                fun, jac, aux = (not old.started and self._first) or merit.evaluate(point)
+                at = Evaluation(fun, jac)
+            self._evaluations += 1
+            if self._evaluations >= limit:
+                last = min(last, old.nit + 1)
+            with self._context():
+                self._work, point, signals = self._step(self._work, at)
+            new = _Signals.read(signals)
+            if (new.nit, new.started) != (old.nit, old.started):
+                self._rest = self._rest._replace(now=aux)
+                self._cloakroom.drop_the_others()
+            old = new
+        self._signals, self._point = old, point
+
+    def _run_as_program(self, last: float) -> None:
+        aux = self._cloakroom.redeemed(self._rest.now)
+        inputs = self._whole, self._options, self._x, self._work, aux, np.int32(last)
+        self._work, aux, signals = cache.call(_advanced, (self._plan,), *inputs)
+        self._rest = self._rest._replace(now=self._cloakroom.ticket(aux))
+        self._signals = _Signals.read(signals)
+
+
+def _placed(problem: Problem, x: Tree) -> tuple[Tree, Any]:
+    problem, _, x = joining.prepared(problem, x)
+    return x, problem.region
+
+
+class _Workshop(NamedTuple):
+    """A machine, with its work in the form that passes between programs."""
+
+    machine: AskAndTell
+    folding: Folding[Any]
+
+    @classmethod
+    def of(cls, plan: Plan, problem: Problem, options: Any, x: Tree) -> "_Workshop":
+        machine = plan.inner(problem, options, x).machine(x)
+        return cls(machine, Folding(machine.layout))
+
+    def loaded(self, now: Any) -> tuple[Folded, jax.Array]:
+        work = self.machine.started(now._replace(aux=None))
+        return _copied(self.folding.fold(work)), self.signals(work)
+
+    def iterate(self, work: Folded, aux: Any) -> Any:
+        return self.machine.unpacked(self.folding.unfold(work)).now._replace(aux=aux)
+
+    def signals(self, work: Any) -> jax.Array:
+        now, wanted = (unpacked := self.machine.unpacked(work)).now, unpacked.wanted
+        flags = wanted, now.done, now.started, now.may_pause, now.nit
+        return as_vector([flag.astype(jnp.int32) for flag in flags])
+
+    def paused(self, algorithm: Algorithm, solve: Any) -> _Paused:
+        (work, signals), now, turns = self.loaded(solve.now), solve.now, algorithm.turns
+        due = first_that_holds([(turn.due(solve), k) for k, turn in enumerate(turns)], NO_TURN)
+        return _Paused(
+            work=work,
+            rest=solve._replace(now=now.aux),
+            at=Evaluation(now.fun, now.jac),
+            merit=algorithm.merit(solve),
+            questions=[turn.ask(solve) for turn in turns],
+            signals=signals,
+            schedule=as_vector([due, algorithm.pause(solve, jnp.int32(NEVER))]),  # type: ignore[list-item]
+        )
+
+
+def _begun(plan: Plan, problem: Problem, options: Any, x: Tree, start: Any, at: Any) -> _Paused:
+    algorithm, start = plan.algorithm(problem, options, x), joining.joined(start, EVERYWHERE)[0]
+    solve = algorithm.start(start, x, at and (lambda: at))
+    return _Workshop.of(plan, problem, options, x).paused(algorithm, solve)
+
+
+def _step(plan: Plan, problem: Problem, options: Any, x: Tree, old: Folded, at: Evaluation) -> Any:
+    machine, folding = workshop = _Workshop.of(plan, problem, options, x)
+    work = machine.ask(machine.tell(folding.unfold(old), at))
+    return folding.fold(work), _copied(machine.unpacked(work).point), workshop.signals(work)
+
+
+def _advanced(
+    plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, aux: Any, last: jax.Array
+) -> Any:
+    workshop, inner = _Workshop.of(plan, problem, options, x), plan.inner(problem, options, x)
+    now = inner.advance(Functions.traced(problem, x), workshop.iterate(work, aux), last)
+    work, signals = workshop.loaded(now)
+    return work, now.aux, signals
+
+
+def _told(
+    turn: int, plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, *rest: Any
+) -> _Paused:
+    workshop = _Workshop.of(plan, problem, options, x)
+    algorithm, (solve, answer) = plan.algorithm(problem, options, x), rest
+    solve = solve._replace(now=workshop.iterate(work, solve.now))
+    new = algorithm.paused(solve) if turn == NO_TURN else algorithm.turns[turn].tell(solve, answer)
+    return workshop.paused(algorithm, new)
+
+
+def _stored(plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, rest: Any) -> Any:
+    now = _Workshop.of(plan, problem, options, x).iterate(work, rest.now)
+    state = plan.algorithm(problem, options, x).stored(rest._replace(now=now))
+    return _copied(joining.separated(state))
+
+
+def _copied(tree: Any) -> Any:
+    """The steps overwrite the work, so no part of it may be an array that someone else holds."""
+    return jax.tree.map(jnp.copy, tree)

@@ -1,0 +1,73 @@
+"""The driver that a call gets."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcgd._base import sizes, trees
+from jaxcgd._drivers import batches, program
+from jaxcgd._drivers.algorithm import Planner
+from jaxcgd._drivers.host_loop import HostLoop
+from jaxcgd._formats.layouts import point_of
+from jaxcgd._tracing import cache
+from jaxcgd._tracing.program import inside_jit
+from jaxcgd._tracing.staging import Problem
+
+
+class InParts(NamedTuple):
+    """A solve that is taken on a few iterations at a time."""
+
+    first: Any
+    advance: Callable[[Any, Any], Any]  # by up to so many
+    state_of: Callable[[Any], Any]
+
+
+class Run(NamedTuple):
+    """One solve, from a point or from a stored state."""
+
+    planner: Planner
+    problem: Problem
+    start: Any
+    options: Any
+
+    def solution(self) -> Any:
+        """The last state."""
+        if self._is_plain:
+            return HostLoop(*self).advance(may_change_over=True)
+        return cache.call(batches.solution, (self.planner,), *self[1:])
+
+    def after(self, iterations: int, reopens: bool) -> Any:
+        """The state after up to so many. See ``Task.begun``."""
+        if self._is_plain:
+            return HostLoop(*self, reopens).advance(iterations)
+        return cache.call(program.stepped, (reopens, self.planner, iterations), *self[1:])
+
+    def in_parts(self, in_step: bool) -> InParts:
+        """Unless its members must keep ``in_step``, each part of a batch finishes some of them."""
+        if self._is_plain:
+            loop = HostLoop(*self)
+            return InParts(
+                loop.advance(0), lambda _, n: loop.advance(int(n), not in_step), lambda s: s
+            )
+        static, inputs = (self.planner,), self[1:]
+        advanced = program.advanced if in_step else batches.advanced_in_any_order
+        return InParts(
+            cache.call(program.begun, static, *inputs),
+            functools.partial(cache.call, advanced, static, inputs),
+            functools.partial(cache.call, program.stored, static, inputs),
+        )
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether Python can run the solve: nothing is traced or sharded, and x is not vast."""
+        arrays = [a for a in jax.tree.leaves(self[1:]) if isinstance(a, jax.Array)]
+        return (
+            not any(isinstance(a, jax.core.Tracer) or a.sharding.num_devices > 1 for a in arrays)
+            and all(jax.typeof(a).sharding.mesh.empty for a in arrays)
+            and jax.sharding.get_abstract_mesh().empty
+            and trees.size(point_of(self.start)) <= sizes.HOST_LOOP
+            and not (jax.debug_nans.value or jax.debug_infs.value)  # a search may well meet NaN
+            and not inside_jit()
+        )

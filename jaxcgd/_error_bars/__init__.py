@@ -1,0 +1,1 @@
+"""Standard errors, as far as rounding lets them be known."""

@@ -1,0 +1,107 @@
+"""Standard errors from a spectrum. A direction is flat if its curvature did not measure alike.
+
+The inverse is taken over the others. A variable that moves along a flat one is undetermined.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base.precision import Precision
+from jaxcgd._error_bars.spectrum import AGREEMENT, FLOOR, Point, Spectrum, allowed, dot
+
+TILT = 3  # the margin on the error in a flat direction
+UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction
+ROUNDINGS = 4  # a direction that changes the model by no more is flat in any arithmetic
+PLAIN_SHARE = 300  # times the least that is seen
+STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
+SADDLE = 0.5  # of the variables' own curvatures: no valley of minimisers bends so far down
+LONGEST_STEP = 0.1  # Newton's, in standard errors
+HIDDEN_STEP = 16  # negligible changes of x
+
+
+def flat_directions(point: Point, spectrum: Spectrum) -> jax.Array:
+    """Those that f does not determine, or whose curvature rounding hides."""
+    return spectrum.values <= FLOOR * point.eps + spectrum.errors / AGREEMENT
+
+
+def rank(point: Point, spectrum: Spectrum) -> jax.Array:
+    """The number of free, determined directions."""
+    flat = flat_directions(point, spectrum).astype(spectrum.values.dtype)
+    return jnp.round(jnp.trace(spectrum.projector)) - jnp.sum(flat)
+
+
+def errors(
+    point: Point, spectrum: Spectrum, precision: Precision, variance: jax.Array, hidden: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The standard errors, the covariance and whether they are sound; 0 where x is not free.
+
+    They are for ``variance`` times the inverse. A fall in f of ``hidden`` is lost in its rounding.
+    """
+    flat, moves = flat_directions(point, spectrum), allowed(point, spectrum)
+    inverses = jnp.where(flat, 0, 1 / spectrum.values)
+    weighted = inverses[:, None] * moves
+    matrix = dot(moves.T, weighted)
+    inverse = _Inverse(flat, moves, inverses, weighted, jnp.diagonal(matrix))
+    undetermined = _undetermined(point, spectrum, inverse)
+
+    sizes = jnp.sqrt(variance) * spectrum.sizes
+    matrix = matrix * sizes[:, None] * sizes[None, :]
+    either = undetermined[:, None] | undetermined[None, :]
+    undefined = jnp.where(jnp.eye(sizes.size, dtype=bool), jnp.inf, jnp.nan).astype(matrix.dtype)
+    return (
+        jnp.where(undetermined, jnp.inf, sizes * jnp.sqrt(inverse.diagonal)),
+        jnp.where(either & point.free[:, None] & point.free[None, :], undefined, matrix),
+        _is_minimiser(point, spectrum, inverse, precision, variance, hidden),
+    )
+
+
+class _Inverse(NamedTuple):
+    """Over the directions that are not flat."""
+
+    flat: jax.Array
+    moves: jax.Array  # the directions, as rows
+    values: jax.Array
+    weighted: jax.Array  # their product
+    diagonal: jax.Array
+
+
+def _undetermined(point: Point, spectrum: Spectrum, inverse: _Inverse) -> jax.Array:
+    """The free variables that move along a flat direction, or whose variance did not repeat."""
+    flat, moves, inverses, weighted, diagonal = inverse
+    # A variable's share in a flat direction counts if it is more than that direction's error, or
+    # if it would add to the variance even at the curvature that was measured.
+    tilt = TILT**2 * dot(spectrum.changes**2, inverses)
+    least = jnp.minimum(tilt, UNSEEN * jnp.maximum(abs(spectrum.values), abs(spectrum.later)))
+    least += UNSEEN * (ROUNDINGS * point.eps) ** 2 * spectrum.squares
+    shares = jnp.where(flat[:, None], moves * moves / (least[:, None] * diagonal[None, :]), 0)
+    shares = jnp.where(moves != 0, shares, 0).max(axis=0)
+    # In a true redundancy each variable moves plainly or not at all. If a share is only just
+    # seen, others may lie just out of sight.
+    hides = ((shares > 1) & (shares < PLAIN_SHARE**2)).any()
+    unsteady = abs(jnp.sum(weighted * dot(spectrum.changes, weighted), axis=0)) > UNSEEN * diagonal
+    return point.free & (~spectrum.counts | (shares > 1) | hides | unsteady)
+
+
+def _is_minimiser(
+    point: Point,
+    spectrum: Spectrum,
+    inverse: _Inverse,
+    precision: Precision,
+    variance: jax.Array,
+    hidden: jax.Array,
+) -> jax.Array:
+    """Whether Newton's step is short beside the errors, and nothing slides or bends down."""
+    # The rounding of x excuses a step only if the curvature has survived that rounding.
+    unseen = HIDDEN_STEP * precision.default_xtol * point.x / spectrum.sizes
+    unseen = jnp.sum(jnp.where(spectrum.counts & ~spectrum.blurred, unseen, 0) ** 2)
+    most = LONGEST_STEP**2 * variance + 2 * hidden + unseen
+    step = dot(spectrum.slopes, inverse.weighted)
+    short = (step * step <= most * inverse.diagonal).all() & (spectrum.pull <= most)
+    short &= dot(spectrum.slopes**2, inverse.values) <= most + variance  # 1 in chi^2, any way
+
+    values, floors = spectrum.values, spectrum.floor * spectrum.squares
+    slides = inverse.flat & (spectrum.slopes**2 > most * jnp.maximum(abs(values), floors))
+    stays = (spectrum.later < STAYS_CONCAVE * values) | (values < -SADDLE * spectrum.squares)
+    return short & ~(slides | ((values < -floors) & stays)).any() & ~spectrum.unsound

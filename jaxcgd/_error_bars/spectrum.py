@@ -1,0 +1,227 @@
+"""The curvature at a minimiser along conjugate directions, as far as rounding lets it be known.
+
+It is measured four times, in a loop that compiles the derivatives once:
+
+1. along the variables, for their units;
+2. again with other rounding, which shows those whose curvature is only noise;
+3. along the eigenvectors, which resolves eigenvalues that the matrix itself had lost;
+4. along the final directions, a Newton step away. In a curved valley of minimisers the curvature
+   is only as small as the gradient is, so it does not survive that step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcgd._linear.matrices import Products
+from jaxcgd._linear.random import times_random
+
+OTHER_ROUNDING = 1.37  # any factor that is no power of 2
+NUDGE = 4  # ulps, between two measurements
+AGREEMENT = 0.1  # of the two, for a curvature to count
+COLUMN_AGREEMENT = 0.01  # of a Jacobian: columns of rounding error can be alike by chance
+FLOOR = 40  # roundings of the largest: the error of a decomposition, with a margin
+
+dot = functools.partial(jnp.dot, precision="highest")
+
+
+class Point(NamedTuple):
+    """A minimiser, as one vector."""
+
+    x: jax.Array
+    free: jax.Array
+    normals: jax.Array | None  # a row for each constraint: its gradient if it holds x, or else 0
+    inside: Callable[[jax.Array], jax.Array]  # the nearest point of the box
+    eps: float
+    of_residuals: bool  # if so, the curvature is J'J
+
+
+class Spectrum(NamedTuple):
+    """Directions are rows, in units of ``sizes``. Each stage fills in its part."""
+
+    x: jax.Array  # for the next measurement
+    basis: jax.Array  # likewise, in x's own units
+    sizes: jax.Array
+    counts: jax.Array  # the free variables whose curvature is known, or that a constraint ties
+    blurred: jax.Array  # some other free variable has a curvature, which rounding changes
+    pull: jax.Array  # the most that the slope of any of the others promises
+    projector: jax.Array  # onto the moves that are allowed. The rest have a curvature of 1
+    directions: jax.Array  # before that projection
+    floor: jax.Array  # of the curvature in the matrix itself
+    values: jax.Array  # the curvature along each direction
+    slopes: jax.Array
+    products: jax.Array  # of the Hessian or the Jacobian with each
+    changes: jax.Array  # the curvature between directions at the last measurement, less `values`
+    errors: jax.Array  # of the values
+    unsound: jax.Array  # the derivatives are not finite, or show a saddle
+
+    @property
+    def later(self) -> jax.Array:
+        """The values at the last measurement."""
+        return self.values + jnp.diagonal(self.changes)
+
+    @property
+    def squares(self) -> jax.Array:
+        """Of the directions' lengths."""
+        return jnp.sum(self.directions**2, axis=1)
+
+
+_Measured: TypeAlias = tuple[Spectrum, jax.Array, jax.Array]
+
+
+def measured(point: Point, measure: Products) -> _Measured:
+    """With the function's output at the point, and which elements of it depend on any variable."""
+    x, identity = point.x, jnp.diag(point.free.astype(point.x.dtype))
+    zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
+    output, products = (jnp.zeros_like(a) for a in jax.eval_shape(measure, x, identity, zero))
+    # The first residuals are differentiated in every variable, which tells the gaps.
+    first = jnp.eye(x.size, dtype=x.dtype) if point.of_residuals else identity
+    moves = identity, identity, zero
+    start = Spectrum(x, first, x, point.free, no, zero, *moves, x, x, products, identity, x, no)
+    stages = [functools.partial(stage, point) for stage in (_sized, _turned, _refined, _compared)]
+
+    def step(k: jax.Array, carry: _Measured) -> _Measured:
+        old, factor = carry[0], jnp.where(k % 2 == 1, OTHER_ROUNDING, 1).astype(x.dtype)
+        output, products = measure(old.x, old.basis, factor)
+        seen = jnp.where(k == 0, output, carry[1]), carry[2] | (products != 0).any(axis=0)
+        if point.of_residuals:
+            old = old._replace(basis=jnp.where(point.free[None, :], old.basis, 0))
+            products = jnp.where((old.basis != 0).any(axis=1)[:, None], products, 0)
+            slopes = dot(products, output)
+        else:
+            products = jnp.where(point.free[None, :], products, 0)
+            slopes = dot(old.basis, jnp.where(point.free, output, 0))
+        old = old._replace(unsound=old.unsound | ~jnp.isfinite(products).all())
+        return lax.switch(k, stages, old, products, slopes), *seen
+
+    return lax.fori_loop(0, len(stages), step, (start, output, jnp.zeros(output.shape, bool)))
+
+
+def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
+    roots = _norms(products) if point.of_residuals else jnp.sqrt(abs(jnp.diagonal(products)))
+    sizes = jnp.where(roots > 0, 1 / roots, 0)
+    if point.normals is not None:  # a variable without curvature takes its unit from the others
+        lengths = _norms(point.normals * sizes[None, :])
+        shares = point.normals / jnp.where(lengths > 0, lengths, _norms(point.normals))[:, None]
+        tied = _norms(jnp.where(jnp.isfinite(shares), shares, 0).T)
+        sizes = jnp.where((roots <= point.eps**0.5 * tied) & (tied > 0), 1 / tied, sizes)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    return old._replace(
+        x=_nudged(point, point.x),
+        basis=old.basis * sizes[None, :],
+        sizes=sizes,
+        slopes=sizes * slopes,
+        products=sizes[:, None] * products,
+    )
+
+
+def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
+    first, unsound = _between(point, old.basis, old.products), old.unsound
+    diagonal = jnp.diagonal(first)
+    if point.of_residuals:
+        counts = jnp.sum((products - old.products) ** 2, axis=1) < COLUMN_AGREEMENT**2 * diagonal
+    else:
+        change = abs(_between(point, old.basis, products) - first)
+        counts = jnp.diagonal(change) < AGREEMENT * abs(diagonal)
+    if point.normals is not None:
+        counts |= point.free & (point.normals != 0).any(axis=0)
+    if not point.of_residuals:
+        # A variable with no curvature of its own makes a saddle with any that it is coupled to.
+        coupled = change < point.eps**0.25 * abs(first)
+        unsound |= (((diagonal == 0) & ~counts)[:, None] & coupled).any()
+    pulls = ~counts & (abs(slopes - old.slopes) < COLUMN_AGREEMENT * abs(old.slopes))
+
+    identity = jnp.eye(counts.size, dtype=first.dtype)
+    projector = identity * counts.astype(first.dtype)
+    first = jnp.where(counts[:, None] & counts[None, :], first, 0)
+    if point.normals is not None:
+        projector = _tangent(point, projector, old.sizes)
+        first = dot(projector, dot(first, projector))
+    values, vectors = jnp.linalg.eigh(first + identity - projector)
+    floor = FLOOR * point.eps * abs(values).max()
+    new = old._replace(
+        x=point.x,
+        counts=counts,
+        blurred=(~counts & (diagonal != 0)).any(),
+        pull=jnp.where(pulls, old.slopes**2 / abs(diagonal), 0).max(),
+        projector=projector,
+        directions=vectors.T * lax.rsqrt(jnp.maximum(abs(values), floor))[:, None],
+        floor=floor,
+        values=values,
+        unsound=unsound,
+    )
+    return new._replace(basis=allowed(point, new) * old.sizes[None, :])
+
+
+def _refined(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
+    """The doubtful directions are made conjugate to the sure ones, and then to each other."""
+    matrix, sure = _curvature(point, old, products), abs(old.values) > old.floor
+    pivots, identity = jnp.diagonal(matrix), jnp.eye(sure.size, dtype=matrix.dtype)
+    eliminates = ~sure[:, None] & (sure & (abs(pivots) > 1 / 2))[None, :]
+    mixing = identity - jnp.where(eliminates, matrix / pivots[None, :], 0)
+    block = jnp.where(~sure[:, None] & ~sure[None, :], dot(mixing, dot(matrix, mixing.T)), 0)
+    # The sure ones get values of their own, beyond the others', so that they stay as they are.
+    apart = (2 + jnp.arange(sure.size, dtype=matrix.dtype) / sure.size) * (1 + abs(block).max())
+    mixing = dot(jnp.linalg.eigh(block + identity * jnp.where(sure, apart, 0))[1].T, mixing)
+    new = old._replace(
+        directions=dot(mixing, old.directions),
+        values=jnp.sum(dot(mixing, matrix) * mixing, axis=1),
+        slopes=dot(mixing, slopes),
+        products=dot(mixing, products) if point.of_residuals else products,
+    )
+    basis = allowed(point, new) * old.sizes[None, :]
+    damped = new.values + point.eps**0.5 * new.squares
+    step = -dot(jnp.where(new.values > 0, new.slopes / damped, 0), basis)
+    step = jnp.where(jnp.isfinite(step).all() & (not point.of_residuals), step, 0)
+    return new._replace(x=_nudged(point, point.x + step), basis=basis)
+
+
+def _compared(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
+    changes = _curvature(point, old, products) - jnp.diag(old.values)
+    errors = abs(jnp.diagonal(changes))
+    if point.of_residuals:
+        errors = jnp.sum((products - old.products) ** 2, axis=1) / AGREEMENT
+    return old._replace(changes=changes, errors=errors)
+
+
+def allowed(point: Point, spectrum: Spectrum) -> jax.Array:
+    """The directions, projected."""
+    if point.normals is None:
+        return jnp.where(spectrum.counts[None, :], spectrum.directions, 0)
+    return dot(spectrum.directions, spectrum.projector)
+
+
+def _between(point: Point, basis: jax.Array, products: jax.Array) -> jax.Array:
+    matrix = dot(products, (products if point.of_residuals else basis).T)
+    return (matrix + matrix.T) / 2
+
+
+def _curvature(point: Point, spectrum: Spectrum, products: jax.Array) -> jax.Array:
+    rest = spectrum.directions - allowed(point, spectrum)
+    return _between(point, spectrum.basis, products) + dot(rest, rest.T)
+
+
+def _tangent(point: Point, projector: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Less the constraints' normals. A variable that they fix gets a row of zeros."""
+    assert point.normals is not None
+    normals = point.normals * (jnp.diagonal(projector) * sizes)[None, :]
+    lengths = _norms(normals)[:, None]
+    _, roots, across = jnp.linalg.svd(normals / jnp.where(lengths > 0, lengths, 1), False)
+    across = jnp.where((roots > FLOOR * point.eps * roots.max())[:, None], across, 0)
+    projector -= dot(across.T, across)
+    moves = _norms(projector) > FLOOR * point.eps
+    return jnp.where(moves[:, None] & moves[None, :], projector, 0)
+
+
+def _norms(rows: jax.Array) -> jax.Array:
+    largest = abs(rows).max(axis=1)
+    return largest * jnp.linalg.norm(rows / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
+
+
+def _nudged(point: Point, x: jax.Array) -> jax.Array:
+    moved = x + NUDGE * point.eps * times_random(x, 0)
+    return jnp.where(point.free, point.inside(moved), point.x)

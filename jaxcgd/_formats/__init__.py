@@ -1,0 +1,1 @@
+"""What users store: the layouts of states, and how to open them."""

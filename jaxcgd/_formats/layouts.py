@@ -1,0 +1,159 @@
+"""The states that users store. The order, names and shapes of their leaves are formats.
+
+Format 1 is that of a named method, and format 2 adds the memories that only ``auto`` has. Format 3
+is a constrained solve's. A state is written in the oldest format that holds it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base import checks, trees
+from jaxcgd._base.status import Status
+from jaxcgd._base.trees import Tree
+from jaxcgd._directions import auto
+from jaxcgd._directions.base import SearchDirection
+from jaxcgd._formats.history import History
+
+FORMATS = 1, 2, 3
+CONSTRAINED = 3
+
+# In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
+PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
+
+
+class Account(NamedTuple):
+    """What an algorithm says of a solve, beside its status. It may be of a batch."""
+
+    method: str
+    finds_units: bool
+    norm: Any  # of the gradient
+    first_fun: Any = np.inf
+    all_flat: Any = False  # f does not change around the end, in any direction
+    some_flat: Any = False  # or in some
+    violation: Any = None
+    multipliers: Any = None
+
+
+class Origin(NamedTuple):
+    """The sizes of things at the start. A check takes from them only a limit on noise."""
+
+    fun: jax.Array
+    max_grad: jax.Array
+    max_x: jax.Array
+
+
+class Progress(NamedTuple):
+    """The solver's records, and a count of setbacks or one of the codes above."""
+
+    best_fun: jax.Array
+    best_norm: jax.Array
+    record_nit: jax.Array
+    idle: jax.Array
+    setbacks: jax.Array
+
+
+class Internal(NamedTuple):
+    """The part of the state that only the solver reads."""
+
+    format: jax.Array
+    course: SearchDirection
+    norm: jax.Array
+    resolution: jax.Array
+    noise: jax.Array
+    origin: Origin
+    progress: Progress
+    first_nit: jax.Array
+    first_nfev: jax.Array
+
+    @property
+    def account(self) -> Account:
+        """What happened."""
+        code, kind = self.progress.setbacks, auto.kind_of(self.course.memory)
+        flat = code == ALL_FLAT, (code == ALL_FLAT) | (code == SOME_FLAT)
+        return Account(*kind, self.norm, self.origin.fun, *flat)
+
+
+class ConstrainedInternal(NamedTuple):
+    """In place of ``Internal``. The vectors have all the constraints in order."""
+
+    format: jax.Array
+    violation: jax.Array
+    multipliers: Any  # as the caller gets them
+    detour: Tree  # from x, which is the best point, to where an interrupted round stood
+    estimates: jax.Array  # the multipliers to go on with, as Penalty has them
+    sizes: jax.Array
+    energy: jax.Array  # the penalty's weight
+    error: jax.Array  # see Round; 0 for infinity
+    first_grad: jax.Array
+    course: SearchDirection
+    norm: jax.Array
+
+    @property
+    def account(self) -> Account:
+        """What happened."""
+        kind = auto.kind_of(self.course.memory)
+        return Account(*kind, self.norm, violation=self.violation, multipliers=self.multipliers)
+
+
+class State(NamedTuple):
+    """A solve between two iterations: a pytree of arrays that can be saved.
+
+    Pass it to :func:`minimize` as ``x0`` to go on. Its fields are those of
+    :class:`Result`, and ``internal``, which is there only to be stored.
+    """
+
+    x: Tree
+    fun: jax.Array
+    jac: Tree
+    aux: Any
+    success: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    history: History | None
+    internal: Any
+
+    @property
+    def done(self) -> jax.Array:
+        """Whether the solve has ended, for whatever reason."""
+        return self.status != Status.RUNNING
+
+
+def has_constraints(start: Any) -> bool:
+    """Whether this is the state of a constrained solve."""
+    return isinstance(start, State) and isinstance(start.internal, ConstrainedInternal)
+
+
+def point_of(start: Tree | State) -> Tree:
+    """A solve starts from a point or from a state."""
+    return start.x if isinstance(start, State) else start
+
+
+def point_to_resume(start: Tree | State) -> Tree:
+    """Where the solver stood."""
+    if not has_constraints(start):
+        return point_of(start)
+    return jax.tree.map(lambda a, b: a + jnp.asarray(b, a.dtype), start.x, start.internal.detour)
+
+
+def require_known_format(state: State) -> None:
+    """Raise if a later release wrote this state."""
+    written = checks.known(state.internal.format)
+    if written is not None and not np.isin(written, FORMATS).all():
+        raise ValueError(
+            f"This state has format {np.max(written)}, and this jaxcgd reads formats up to "
+            f"{max(FORMATS)}. Upgrade jaxcgd, or start afresh from state.x."
+        )
+
+
+def require_same_layout(internal: Tree, wanted: Tree) -> None:
+    """Raise unless a state belongs to this method and this problem's shape."""
+    if not trees.same_layout(internal, wanted):
+        raise ValueError(
+            "This state comes from another method, or is a batch. Pass the method that made "
+            "it, use jax.vmap for a batch, or start afresh from state.x."
+        )

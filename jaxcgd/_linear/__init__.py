@@ -1,0 +1,1 @@
+"""Linear algebra with derivatives: forming their matrices, and solving by their products."""
