@@ -90,7 +90,7 @@ class _Board:
             "status": int(result.status),
             "nfev": int(result.nfev),
             "minimum": minimum,
-            "falls": value - self._judge.value(again, exact) > one,
+            "falls": bool(value - self._judge.value(again, exact) > one),
             "plateau": self._judge.on_plateau(result.x, start, exact, box),
             "poor": not value <= (POOR[0] * true if self._points < np.inf else true + POOR[1]),
             "errors": {"start": judged(np.clip(start, *box))[2], "end": bars},

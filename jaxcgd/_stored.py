@@ -21,7 +21,14 @@ from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
 from jaxcgd._directions.scaled_conjugate import ScaledMemory
 from jaxcgd._formats.history import History
-from jaxcgd._formats.layouts import ConstrainedInternal, Internal, Origin, Progress, State
+from jaxcgd._formats.layouts import (
+    ConstrainedInternal,
+    Internal,
+    InternalWithStart,
+    Origin,
+    Progress,
+    State,
+)
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._optax.any_method import IterationState
 from jaxcgd._optax.plain_cg import DescentState, DirectionState
@@ -29,7 +36,7 @@ from jaxcgd._optax.protocol import SearchState
 
 _PUBLIC_TUPLES = State, History
 _PRIVATE_TUPLES = (
-    *(Internal, ConstrainedInternal, Origin, Progress, SearchDirection),
+    *(Internal, InternalWithStart, ConstrainedInternal, Origin, Progress, SearchDirection),
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, IterationState, SearchState),
 )

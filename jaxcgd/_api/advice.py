@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     slow: bool
     flat: bool  # f does not change around the start, in any direction
     some_flat: bool  # it does not change around the end, in some direction
+    dead: str  # the names of the variables, on a plateau
     method: str
     size: int
     double: bool
@@ -83,6 +84,12 @@ def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
 
 def describe(solve: Outcome) -> str:
     """One solve's message."""
+    if solve.status == Status.PLATEAU:
+        return (
+            f"The solve ended on a plateau, where the objective no longer depends on {solve.dead}. "
+            "Putting them back to their starts gained nothing. Start nearer the data, bound them, "
+            "or leave them out of the model."
+        )
     if solve.status == Status.PRECISION_LIMIT and not solve.success and solve.constraints:
         return _UNSETTLED + (
             "" if solve.double else " Use float64 (jax_enable_x64) for more digits."

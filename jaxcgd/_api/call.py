@@ -10,11 +10,12 @@ from jax import lax
 
 from jaxcgd._api.plans import Minimising
 from jaxcgd._api.result import Result
-from jaxcgd._base import checks
+from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit, lagrangian
 from jaxcgd._drivers.running import Run
-from jaxcgd._formats.layouts import State, has_constraints, require_known_format
+from jaxcgd._formats.layouts import State, has_constraints, is_stationary, require_known_format
+from jaxcgd._problem import hessian
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._problem.constraints import Constraints
 from jaxcgd._solve.options import Options
@@ -75,9 +76,12 @@ class Call(NamedTuple):
             preconditioner=None,
             bounds=None,
         )
-        constants = dataclasses.replace(staged.to_solve, constraints=traced), start, options
+        problem = dataclasses.replace(staged.to_solve, constraints=traced)
+        if not options.has_tolerance and 0 < trees.size(x0) <= sizes.WHOLE_HESSIAN:
+            problem = hessian.traced_now(problem, staged.x, fun)
+        constants = problem, start, options
         if not checks.is_traced(constants):
-            start, problem = devices.together((start, constants[0]))
+            start, problem = devices.together((start, problem))
             return cls(None, problem, start, options)
         with_rules = dataclasses.replace(staged.to_differentiate(), constraints=traced)
         return cls((with_rules, staged.x), *jax.tree.map(_constant, constants))
@@ -93,7 +97,7 @@ class Call(NamedTuple):
             return state
         if self.problem.constraints is not None:
             return cache.call_with_rules(lagrangian.with_derivatives, *self.with_rules, state)
-        inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, state.success
+        inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, is_stationary(state)
         x, fun, aux = cache.call_with_rules(implicit.with_derivatives, *inputs)
         return state._replace(x=x, fun=fun, aux=aux)
 

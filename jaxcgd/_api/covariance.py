@@ -16,7 +16,7 @@ from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.trees import Tree
 from jaxcgd._error_bars.estimate import Model, estimated
-from jaxcgd._formats.layouts import State
+from jaxcgd._formats.layouts import State, is_stationary
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._problem.constraints import Constraint, Constraints
 from jaxcgd._tracing import cache
@@ -88,7 +88,7 @@ def covariance(
     multipliers = None
     if isinstance(x, Result | State):
         result = x if isinstance(x, Result) else Result(x)
-        x, success, multipliers = result.x, result.success, result.multipliers
+        x, success, multipliers = result.x, is_stationary(result.state), result.multipliers
         if np.ndim(success):
             raise ValueError("x is a batch of results. Map covariance over it with jax.vmap.")
     x = checks.as_parameters("x", x)

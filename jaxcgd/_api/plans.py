@@ -6,14 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._base import sizes, trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_options
 from jaxcgd._directions.auto import Choice
 from jaxcgd._drivers.algorithm import Algorithm, Plan
-from jaxcgd._formats.layouts import State
+from jaxcgd._formats.layouts import State, point_of, without_start
 from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
+from jaxcgd._review.review import Review
 from jaxcgd._solve.descent import DescentLoop
 from jaxcgd._solve.iteration import Iteration, choice_for
 from jaxcgd._solve.options import Options
@@ -33,14 +35,23 @@ class Minimising:
     ) -> Plan:
         """A state keeps its history unless another is asked for."""
         kept, limits = start.history if isinstance(start, State) else None, problem.constraints
+        size = trees.size(point_of(start))
+        judges, small = not options.has_tolerance and size > 0, 0 < size <= sizes.WHOLE_HESSIAN
+        choice = choice_for(options, start, functions.cost, problem.precondition is not None)
+        # A state keeps its layout, so that it can be the carry of a loop.
+        stores_start = small and choice is not None
+        if isinstance(start, State):
+            stores_start = without_start(start)[1] is not None
         return DescentPlan(
             value_dtype=limits.merit_dtype(functions.value_dtype)
             if limits
             else functions.value_dtype,
-            choice=choice_for(options, start, functions.cost, problem.precondition is not None),
+            choice=choice,
             history_rows=self.history_rows or (0 if kept is None else len(kept.fun)),
             constrained=limits is not None,
             for_scipy=self.for_scipy,
+            has_hessian=judges and small and not limits and functions.has_hessian(),
+            stores_start=stores_start,
         )
 
 
@@ -53,6 +64,8 @@ class DescentPlan:
     history_rows: int
     constrained: bool
     for_scipy: bool
+    has_hessian: bool
+    stores_start: bool
 
     def inner(self, problem: Problem, options: Options, x: Tree) -> DescentLoop:
         """For joined points."""
@@ -73,4 +86,5 @@ class DescentPlan:
         inner = self.inner(problem, options, x)
         if self.constrained:
             return AugmentedLagrangian(inner, problem.constraints, options)
-        return Algorithm(inner)
+        size, judges = inner.iteration.size, inner.iteration.stopping.checks
+        return Review(inner, size, judges, self.has_hessian, self.stores_start)

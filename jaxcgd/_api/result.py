@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcgd._api.advice import Outcome, describe, is_slow
-from jaxcgd._api.showing import brief, members_of, require_concrete, statuses, tallied
+from jaxcgd._api.showing import brief, dead_names, members_of, require_concrete, statuses, tallied
 from jaxcgd._base import trees
 from jaxcgd._formats.history import History
 from jaxcgd._formats.layouts import Account, State, has_constraints
@@ -116,7 +116,8 @@ class Result:
         flat_start = np.asarray(account.all_flat) & (
             np.asarray(self.fun) >= np.asarray(account.first_fun)
         )
-        fields = self.status, self.success, slow, flat_start, account.some_flat
+        dead = dead_names(self.status, account.dead)
+        fields = self.status, self.success, slow, flat_start, account.some_flat, dead
         return tallied(lambda *own: describe(Outcome(*own, **same)), *fields)
 
     @property

@@ -59,6 +59,26 @@ def tallied(message: Callable[..., str], *fields: Any) -> str:
     return "\n".join(f"{n} of {columns[0].size}: {text}" for text, n in tally.most_common())
 
 
+def names_in(x: Any, batch_axes: int = 0) -> list[str]:
+    """Of each number, such as ``x['rate'][2]``."""
+    return [
+        f"x{jax.tree_util.keystr(path)}{list(index) or ''}"
+        for path, leaf in jax.tree.leaves_with_path(x)
+        for index in np.ndindex(leaf.shape[batch_axes:])
+    ]
+
+
+def dead_names(status: Any, dead: Any) -> np.ndarray:
+    """For each solve on a plateau, the variables that are marked in ``dead``."""
+    on_plateau = np.asarray(status) == Status.PLATEAU
+    found = np.full(on_plateau.shape, "", object)
+    if on_plateau.any():
+        names, count = np.array(names_in(dead, on_plateau.ndim)), on_plateau.sum()
+        marks = [np.asarray(a)[on_plateau].reshape(count, -1) for a in jax.tree.leaves(dead)]
+        found[on_plateau] = [", ".join(names[row != 0]) for row in np.hstack(marks)]
+    return found
+
+
 def members_of(batch: T, index: Any) -> T:
     """By any index that suits its ``status``, traced or not."""
     shape = np.shape(batch.status)  # type: ignore[attr-defined]

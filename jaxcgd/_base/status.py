@@ -43,6 +43,8 @@ class Status(enum.IntEnum):
     """Traced bounds, or a constraint's traced limits, hold NaN or leave no finite value."""
     INFEASIBLE = 12
     """The violation of the constraints is at a local minimum above zero."""
+    PLATEAU = 13
+    """Some variables have stopped mattering, and did so again when they were put back."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":

@@ -104,11 +104,10 @@ class AugmentedLagrangian(Algorithm):
         """That of this round."""
         return Merit(solve.penalty)
 
-    def pause(self, solve: Outer, last: jax.Array | None) -> jax.Array:
+    def pause(self, solve: Outer) -> jax.Array:
         """For the next look, and for each row of a history."""
         history, look = solve.now.history, solve.round.look
-        look = look if history is None else solve.shown + 1
-        return look if last is None else jnp.minimum(look, last)
+        return look if history is None else solve.shown + 1
 
     def _first(self, x: Tree, own: Evaluation) -> Outer:
         values, no, count = jnp.zeros_like(self.limits.lower), jnp.bool_(False), jnp.int32(0)

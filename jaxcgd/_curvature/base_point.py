@@ -94,6 +94,19 @@ class Probe(NamedTuple):
         return jax.tree.map(jnp.subtract, *self.base.wide((self.x, self.base.x)))
 
     @property
+    def reaches(self) -> Tree:
+        """Each variable's move, over the extent or over the room that its bounds leave."""
+        base, moves = self.base, jax.tree.map(abs, self.move)
+        if not isinstance(base.region, Box):
+            return jax.tree.map(lambda s: s / base.extent, moves)
+
+        def share(low: Any, up: Any, s: jax.Array) -> jax.Array:
+            room = trees.cast(up - low, s.dtype) / 2
+            return s / jnp.where(room > 0, jnp.minimum(room, base.extent), base.extent)
+
+        return base.region.map(share, moves)
+
+    @property
     def change(self) -> Tree:
         """Of the gradient, pointing uphill."""
         change = jax.tree.map(jnp.subtract, *self.base.wide((self.at.jac, self.base.jac)))

@@ -61,7 +61,7 @@ class Reading(NamedTuple):
     energy: jax.Array
     wanted: jax.Array  # the energy to aim at
     blur: jax.Array  # the energy that rounding error alone could give
-    reach: jax.Array  # max|s| over the base point's extent
+    reach: jax.Array  # see Probe.reaches
 
     @classmethod
     def of(cls, probe: Probe, real_fall: jax.Array, stiffness: Tree) -> "Reading":
@@ -69,14 +69,14 @@ class Reading(NamedTuple):
         base, rise = probe.base, probe.rise
         error = base.precision.point_eps * lax.sqrt(abs(base.fun))  # of g, for a stiffness of 1
 
-        def terms(x: Tree, g: Tree, s: Tree, y: Tree, k: Tree) -> list[jax.Array]:
+        def terms(x: Tree, g: Tree, s: Tree, y: Tree, k: Tree, far: Tree) -> list[jax.Array]:
             products = [-trees.real_product(g, s), trees.real_product(s, y)]
             x, s, y, k = map(lax.abs, (x, s, y, k))
-            return [*products, y * x, (SHORT * base.least_share * y + 10 * error * k) * s, s]
+            return [*products, y * x, (SHORT * base.least_share * y + 10 * error * k) * s, far.real]
 
-        vectors = base.x, base.grad, probe.move, probe.change, stiffness
-        fall, curvature, on_x, blur, longest = reduced(terms, rise.dtype, *vectors, maxima=1)
-        floor, reach = base.least_share * on_x, longest / base.extent  # clear of x's rounding
+        vectors = base.x, base.grad, probe.move, probe.change, stiffness, probe.reaches
+        fall, curvature, on_x, blur, reach = reduced(terms, rise.dtype, *vectors, maxima=1)
+        floor = base.least_share * on_x  # clear of x's rounding
         energy = lax.max(abs(fall), abs(curvature - fall))
         # Between two plateaus there may be a step that no slope shows.
         stepped = abs(rise) > ROUGHEST * abs(base.fun) + VISIBLE * (floor + real_fall)
@@ -95,6 +95,7 @@ class Curvature(NamedTuple):
 
     kind: jax.Array
     taken: jax.Array  # if not, it is made again
+    far: jax.Array
     pivot: jax.Array  # its curvature, kept above 0; infinite if it left the domain
     fall: jax.Array  # -g . s, or the fall of f itself; 0 if it is flat
     steepness: jax.Array  # the slope here over the greater of that and the far one, squared
@@ -106,6 +107,7 @@ class Findings(NamedTuple):
     promise: jax.Array  # -g . z for the step z that they propose
     steepness: jax.Array
     fell: jax.Array
+    fell_far: jax.Array
     some_flat: jax.Array
     some_curved: jax.Array
 
@@ -113,7 +115,7 @@ class Findings(NamedTuple):
     def none(cls, like: jax.Array) -> "Findings":
         """Before the first."""
         zero, no = jnp.zeros_like(like), jnp.bool_(False)
-        return cls(zero, zero, no, no, no)
+        return cls(zero, zero, no, no, no, no)
 
     @property
     def stationary(self) -> jax.Array:
@@ -125,8 +127,10 @@ class Findings(NamedTuple):
         fell, flat = line.kind == Kind.FELL, line.kind == Kind.FLAT
         promise = self.promise + line.fall * (line.fall / line.pivot)
         flatness = self.some_flat | flat, self.some_curved | ~flat
-        new = Findings(promise, lax.max(self.steepness, line.steepness), fell, *flatness)
-        return trees.where(line.taken, new, self)
+        steepness = lax.max(self.steepness, line.steepness)
+        new = Findings(promise, steepness, fell, fell & line.far, *flatness)
+        # A plateau may end on the other side.
+        return trees.where(line.taken, new, self)._replace(some_flat=new.some_flat)
 
 
 def measured(
@@ -139,7 +143,7 @@ def measured(
     turns = ended & (kind != Kind.CURVED) & (kind != Kind.FELL)
     turns |= (kind == Kind.OUTSIDE) & (length.too_short == 0)
     turns &= length.value > 0
-    line = Curvature(kind, ended & ~turns, *_terms(kind, probe))
+    line = Curvature(kind, ended & ~turns, probe.reach > FAR, *_terms(kind, probe))
     following = _next_length(base, length, kind, probe)
     return trees.where(turns, Length.first(-length.value), following), line
 

@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
 
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.trees import Tree
@@ -107,6 +108,18 @@ class Solve(NamedTuple):
     now: Any
 
 
+class NoQuestion(NamedTuple):
+    """For a turn that needs no answer."""
+
+    @classmethod
+    def of(cls, solve: Any) -> "NoQuestion":
+        """Whatever the solve."""
+        return cls()
+
+    def answer(self, functions: Functions) -> None:
+        """None."""
+
+
 class OwnObjective(NamedTuple):
     """The merit of most algorithms."""
 
@@ -138,9 +151,13 @@ class Algorithm:
         """Its answer is the functions that the inner loop sees."""
         return OwnObjective()
 
-    def pause(self, solve: Any, last: jax.Array | None) -> jax.Array | None:
-        """The iteration after which the inner loop next pauses."""
-        return last
+    def pause(self, solve: Any) -> jax.Array | None:
+        """The iteration after which it next wants the inner loop to pause."""
+        return None
+
+    def is_hidden(self, solve: Any) -> jax.Array | bool:
+        """Whether the solve is in no state to be shown, so that a driver must go on."""
+        return False
 
     def paused(self, solve: Any) -> Any:
         """After it has paused or ended."""
@@ -149,7 +166,15 @@ class Algorithm:
     def goes_on(self, solve: Any, last: jax.Array | None) -> jax.Array:
         """Unless it is done, or may pause after iteration ``last``."""
         due = (turn.due(solve) for turn in self.turns)
-        return functools.reduce(operator.or_, due, runs_on(solve.now, last))
+        return functools.reduce(operator.or_, due, runs_on(solve.now, self._shown(solve, last)))
+
+    def until(self, solve: Any, last: jax.Array | None) -> jax.Array | None:
+        """The iteration after which the inner loop next pauses, for the algorithm or a driver."""
+        wanted = [a for a in (self.pause(solve), self._shown(solve, last)) if a is not None]
+        return functools.reduce(jnp.minimum, wanted) if wanted else None
+
+    def _shown(self, solve: Any, last: jax.Array | None) -> jax.Array | None:
+        return None if last is None else jnp.where(self.is_hidden(solve), NEVER, last)
 
 
 def runs_on(now: Any, last: jax.Array | None) -> jax.Array:

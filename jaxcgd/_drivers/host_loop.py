@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import EVERYWHERE
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import NEVER, Algorithm, AskAndTell, Plan, Planner, Wanted
 from jaxcgd._drivers.tickets import Cloakroom
-from jaxcgd._formats.layouts import State, point_to_resume
+from jaxcgd._formats.layouts import State, point_of, point_to_resume
 from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
 from jaxcgd._tracing import cache
@@ -61,7 +62,7 @@ class _Paused(NamedTuple):
     merit: Any
     questions: list[Any]
     signals: jax.Array
-    schedule: jax.Array  # the turn that is due, and the next pause
+    schedule: jax.Array  # the turn that is due, the next pause, and whether the solve is hidden
 
 
 class HostLoop:
@@ -80,6 +81,7 @@ class HostLoop:
         """Unless it ``reopens`` a stored state, that goes on as it stands."""
         self._context, self._cloakroom, self._evaluations = context, Cloakroom(), 0
         bare = Problem(None, None, problem.precondition, problem.region, False)
+        self._hasty = trees.size(point_of(start)) <= sizes.HASTY
         with context():
             x, region = cache.call(_placed, (), bare, point_to_resume(start))
         functions = functions or Functions.compiled(problem, x)
@@ -94,7 +96,9 @@ class HostLoop:
         self._whole, self._point = dataclasses.replace(problem, region=region), x
         self._programs: dict[Any, Callable[..., Any]] = {}
         with context():
-            self._step = cache.repeated(_step, (self._plan,), bare, options, x, donates=True)
+            self._step = cache.repeated(
+                _step, (self._plan,), bare, options, x, donates=True, hasty=self._hasty
+            )
         self._load(self._program(_begun)(start, self._first))
 
     def advance(self, iterations: float = math.inf, may_change_over: bool = False) -> Any:
@@ -103,14 +107,15 @@ class HostLoop:
         may_change_over &= self._whole.constraints is None
         limit = CHANGE_OVER if may_change_over and self._functions.cost() < CHEAP else math.inf
         with jax.transfer_guard_device_to_host("allow"):
-            while self._turn != NO_TURN or self._signals.runs_on(last):
+            while self._turn != NO_TURN or self._hidden or self._signals.runs_on(last):
                 turn, answer = self._turn, None
+                pause = self._pause if self._hidden else min(last, self._pause)
                 if turn != NO_TURN:
                     answer, self._first = self._questions[turn].answer(self._functions), None
                 elif self._evaluations >= limit and self._signals.started:
-                    self._run_as_program(min(last, self._signals.nit + BETWEEN_INTERRUPTS))
+                    self._run_as_program(min(pause, self._signals.nit + BETWEEN_INTERRUPTS))
                 else:
-                    self._run(min(last, self._pause), limit)
+                    self._run(pause, limit)
                 if self._questions:
                     self._load(self._program(_told, turn)(self._work, self._rest, answer))
             return self._cloakroom.redeemed(self._program(_stored)(self._work, self._rest))
@@ -121,7 +126,11 @@ class HostLoop:
                 if (key := (function, *static)) not in self._programs:
                     fixed = self._bare, self._options, self._x
                     self._programs[key] = cache.repeated(
-                        function, (*static, self._plan), *fixed, donates=function is _told
+                        function,
+                        (*static, self._plan),
+                        *fixed,
+                        donates=function is _told,
+                        hasty=self._hasty,
                     )
                 return self._programs[key](*arguments)
 
@@ -131,7 +140,8 @@ class HostLoop:
         self._work, self._rest, self._at, merit, self._questions = paused[:5]
         self._merit = merit.answer(self._functions)
         signals, schedule = jax.device_get((paused.signals, paused.schedule))
-        self._signals, (self._turn, self._pause) = _Signals.read(signals), schedule.tolist()
+        self._signals = _Signals.read(signals)
+        self._turn, self._pause, self._hidden = schedule.tolist()
         self._cloakroom.keep(self._rest)
 
     def _run(self, last: float, limit: float) -> None:
@@ -194,6 +204,7 @@ class _Workshop(NamedTuple):
     def paused(self, algorithm: Algorithm, solve: Any) -> _Paused:
         (work, signals), now, turns = self.loaded(solve.now), solve.now, algorithm.turns
         due = first_that_holds([(turn.due(solve), k) for k, turn in enumerate(turns)], NO_TURN)
+        schedule = due, algorithm.pause(solve), algorithm.is_hidden(solve)
         return _Paused(
             work=work,
             rest=solve._replace(now=now.aux),
@@ -201,7 +212,7 @@ class _Workshop(NamedTuple):
             merit=algorithm.merit(solve),
             questions=[turn.ask(solve) for turn in turns],
             signals=signals,
-            schedule=as_vector([due, algorithm.pause(solve, jnp.int32(NEVER))]),  # type: ignore[list-item]
+            schedule=as_vector([jnp.int32(NEVER if a is None else a) for a in schedule]),
         )
 
 

@@ -42,7 +42,7 @@ class Member(NamedTuple):
     def of(cls, task: Task, solve: Any, within: Any) -> "Member":
         """With its flags."""
         algorithm = task.algorithm
-        iterating = solve.now.iterating & runs_on(solve.now, algorithm.pause(solve, None))
+        iterating = solve.now.iterating & runs_on(solve.now, algorithm.pause(solve))
         return cls(solve, within, iterating, algorithm.goes_on(solve, None) & ~iterating)
 
 

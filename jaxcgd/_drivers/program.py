@@ -41,7 +41,7 @@ class Task(NamedTuple):
         algorithm = self.algorithm
 
         def descended(solve: Any) -> Any:
-            pause = algorithm.pause(solve, last)
+            pause = algorithm.until(solve, last)
             now = algorithm.inner.advance(self.merit(solve), solve.now, pause)
             return vary(algorithm.paused(solve._replace(now=now)), self._axes)
 

@@ -1,7 +1,8 @@
 """The states that users store. The order, names and shapes of their leaves are formats.
 
 Format 1 is that of a named method, and format 2 adds the memories that only ``auto`` has. Format 3
-is a constrained solve's. A state is written in the oldest format that holds it.
+is a constrained solve's. Format 4 adds the start to a small solve by ``auto``. A state is written
+in the oldest format that holds it.
 """
 
 from typing import Any, NamedTuple
@@ -17,8 +18,8 @@ from jaxcgd._directions import auto
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._formats.history import History
 
-FORMATS = 1, 2, 3
-CONSTRAINED = 3
+FORMATS = 1, 2, 3, 4
+CONSTRAINED, WITH_START = 3, 4
 
 # In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
 PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
@@ -33,6 +34,7 @@ class Account(NamedTuple):
     first_fun: Any = np.inf
     all_flat: Any = False  # f does not change around the end, in any direction
     some_flat: Any = False  # or in some
+    dead: Any = None  # on a plateau, a tree like x that is not 0 for the variables that stay dead
     violation: Any = None
     multipliers: Any = None
 
@@ -73,7 +75,25 @@ class Internal(NamedTuple):
         """What happened."""
         code, kind = self.progress.setbacks, auto.kind_of(self.course.memory)
         flat = code == ALL_FLAT, (code == ALL_FLAT) | (code == SOME_FLAT)
-        return Account(*kind, self.norm, self.origin.fun, *flat)
+        return Account(*kind, self.norm, self.origin.fun, *flat, self.course.direction)
+
+
+class InternalWithStart(NamedTuple):
+    """In place of ``Internal``, so that dead variables can be put back."""
+
+    format: jax.Array
+    start: Tree
+    rest: Internal
+
+    @property
+    def course(self) -> SearchDirection:
+        """That of the rest."""
+        return self.rest.course
+
+    @property
+    def account(self) -> Account:
+        """What happened."""
+        return self.rest.account
 
 
 class ConstrainedInternal(NamedTuple):
@@ -123,9 +143,26 @@ class State(NamedTuple):
         return self.status != Status.RUNNING
 
 
+def is_stationary(state: State) -> Any:
+    """Whether it has errors and derivatives."""
+    return state.success | (state.status == Status.PLATEAU)
+
+
 def has_constraints(start: Any) -> bool:
     """Whether this is the state of a constrained solve."""
     return isinstance(start, State) and isinstance(start.internal, ConstrainedInternal)
+
+
+def with_start(state: State, start: Tree) -> State:
+    """In format 4."""
+    return state._replace(internal=InternalWithStart(jnp.int32(WITH_START), start, state.internal))
+
+
+def without_start(start: Tree | State) -> tuple[Tree | State, Tree | None]:
+    """And the start, if this is a state that has one."""
+    if isinstance(start, State) and isinstance(start.internal, InternalWithStart):
+        return start._replace(internal=start.internal.rest), start.internal.start
+    return start, None
 
 
 def point_of(start: Tree | State) -> Tree:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcgd._base import trees
 from jaxcgd._directions import auto
 from jaxcgd._formats.history import History, resized
-from jaxcgd._formats.layouts import State, require_known_format
+from jaxcgd._formats.layouts import State, require_known_format, with_start, without_start
 
 
 def restore(saved: Any, fresh: State, any_method: bool) -> State:
@@ -36,6 +36,7 @@ def restore(saved: Any, fresh: State, any_method: bool) -> State:
 
 
 def _layouts(fresh: State, lengths: list[int], any_method: bool) -> Iterator[State]:
+    fresh, start = without_start(fresh)
     current = fresh.internal.course
     memories = [current.memory]
     if any_method:
@@ -48,7 +49,9 @@ def _layouts(fresh: State, lengths: list[int], any_method: bool) -> Iterator[Sta
     for memory in memories:
         internal = fresh.internal._replace(course=current._replace(memory=memory))
         for history in [None, *histories]:
-            yield fresh._replace(history=history, internal=internal)
+            yield (layout := fresh._replace(history=history, internal=internal))
+            if start is not None:
+                yield with_start(layout, start)
 
 
 def _filled(layout: State, saved: Any) -> State | None:

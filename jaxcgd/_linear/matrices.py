@@ -22,7 +22,9 @@ ONE_BY_ONE = 8  # up to so many rows, which XLA takes twice as fast in a batch o
 PASSES = 4  # of Ruiz's iteration, for the steps of differences
 
 
-def exact(function: Function, x: jax.Array, symmetric: bool) -> Products | None:
+def exact(
+    function: Function, x: jax.Array, symmetric: bool, together: int = TOGETHER
+) -> Products | None:
     """None if JAX cannot differentiate ``function``."""
 
     def backwards(x: jax.Array) -> tuple[jax.Array, Function]:
@@ -41,10 +43,10 @@ def exact(function: Function, x: jax.Array, symmetric: bool) -> Products | None:
     @functools.partial(jax.jit, inline=True)  # traced once
     def products(x: jax.Array, basis: jax.Array, factor: Any) -> tuple[jax.Array, jax.Array]:
         value, product = linearised(x)
-        if x.size <= ONE_BY_ONE:
+        if x.size <= ONE_BY_ONE or together == 1:
             return value, lax.map(product, factor * basis) / factor
         # In whole batches, since a remainder would be compiled apart.
-        batches = -(-x.size // TOGETHER)
+        batches = -(-x.size // together)
         padded = jnp.pad(factor * basis, ((0, -x.size % batches), (0, 0)))
         found = lax.map(jax.vmap(product), padded.reshape(batches, -1, x.size))
         return value, found.reshape(-1, value.size)[: x.size] / factor

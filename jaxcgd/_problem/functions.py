@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcgd._base import trees
 from jaxcgd._base.box import EVERYWHERE
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import cost
+from jaxcgd._problem import hessian as hessians
 from jaxcgd._problem import joining
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
+
+BRIEF = 1e6  # the cost of a Hessian that takes a few milliseconds even as slow code
 
 
 class Functions(NamedTuple):
@@ -27,31 +31,42 @@ class Functions(NamedTuple):
     constrained: Callable[..., Any]
     cost: Callable[[], float]  # of a gradient, with the constraints'
     value_dtype: Any  # as the caller's function gives it
+    has_hessian: Callable[[], bool] = lambda: False  # it only traces
+    hessian: Callable[[Tree], Any] = lambda x: None  # the objective's, as one matrix
 
     @classmethod
     def traced(cls, problem: Problem, x: Tree) -> "Functions":
         """For use inside a program. The gradient is traced once, however often it is used."""
         objective = joining.objective_for_joined(problem.objective)
         evaluate = jax.jit(objective.evaluate, inline=True)
+        hessian = jax.jit(functools.partial(_hessian, problem), inline=True)
         return cls(
             objective.value,
             evaluate,
             lambda function, *data: function(problem.constraints, *data),
             functools.cache(lambda: cost.of_gradient(evaluate, x) + _added_cost(problem, x)),
             problem.value_dtype,
+            lambda: jax.eval_shape(hessian, x) is not None,
+            hessian,
         )
 
     @classmethod
     def compiled(cls, problem: Problem, x: Tree) -> "Functions":
         """For a Python loop. Values are in the working dtype, and the cost is known after one."""
         alone = dataclasses.replace(problem, precondition=None, region=EVERYWHERE, constraints=None)
-        alone = jax.device_put(alone)  # once for all its programs
+        whole = jax.device_put(alone)  # once for all its programs
+        alone = dataclasses.replace(whole, hessian=None)
         both, known = cache.repeated(_evaluation, (), alone), _Cost(math.inf)
 
         def evaluate(x: Tree) -> Evaluation:
             nonlocal known
             at, known = both(x)
             return at
+
+        @functools.cache
+        def hessian() -> "functools.partial[Any]":
+            each = cache.output_shape(both, x)[1].value
+            return cache.repeated(_hessian, (), whole, hasty=each * trees.size(x) < BRIEF)
 
         program = functools.cache(lambda f: cache.repeated(f, (), problem.constraints))
         return cls(
@@ -60,6 +75,8 @@ class Functions(NamedTuple):
             lambda function, *data: program(function)(*data),
             lambda: known.value + _added_cost(problem, x),
             problem.value_dtype,
+            lambda: cache.output_shape(hessian(), x) is not None,
+            lambda x: hessian()(x),
         )
 
 
@@ -76,6 +93,10 @@ def _added_cost(problem: Problem, x: Tree) -> float:
         return 0
     dtype = problem.constraints.merit_dtype(problem.value_dtype)
     return problem.constraints.cost(x, Precision.of(x, dtype).dtype)
+
+
+def _hessian(problem: Problem, x: Tree) -> jax.Array | None:
+    return hessians.of_objective(problem, joining.separated(x))
 
 
 def _value(problem: Problem, x: Tree) -> jax.Array:

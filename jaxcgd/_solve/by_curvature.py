@@ -42,12 +42,16 @@ class ByCurvature(Stopping):
 
     checks = True
 
+    def has_leapt(self, old: Iterate) -> jax.Array:
+        """To a far probe that fell, as off a plateau."""
+        return old.evidence.perturbs
+
     def takes_any_step(self, now: Iterate) -> jax.Array:
-        """One that polishes a point that has passed, by less than f can show."""
+        """That leap, or one that polishes a point that has passed, by less than f can show."""
         negligible = (
             -now.descent.slope * now.descent.step < Error.at(now, self.precision).negligible
         )
-        return now.evidence.passed & negligible & ~self._is_rough(now)
+        return now.evidence.perturbs | (now.evidence.passed & negligible & ~self._is_rough(now))
 
     def first_step(self, now: Iterate) -> jax.Array:
         """The method's own."""
@@ -61,10 +65,8 @@ class ByCurvature(Stopping):
         """Steps are idle if they are lost in rounding, or follow a check."""
         # f may move in steps that hide what a check has promised.
         promised = -noise.MARGIN * old.descent.slope * old.descent.step
-        hidden = lax.max(new.noise, lax.min(promised, old.cancelled(self.precision)))
-        new = new._replace(
-            noise=select(search.failed & (old.evidence.retries > 0), hidden, new.noise)
-        )
+        hidden = jnp.fmax(new.noise, lax.min(promised, old.cancelled(self.precision)))
+        new = new._replace(noise=select(search.failed, hidden, new.noise))
 
         lost, lower = stalling.is_negligible(line, search), new.fun < new.records.fun
         evidence = where(lower, Evidence.clear(), new.evidence)  # a real fall outdates a verdict
@@ -78,7 +80,7 @@ class ByCurvature(Stopping):
         patience = select(evidence.passed & ~self._is_rough(new), 1, stalling.patience(records))
         stalled = search.failed | stalling.is_overdue(new, records, self.size)
         stalled |= records.idle >= patience
-        new = new._replace(records=records, evidence=evidence)
+        new = new._replace(records=records, evidence=evidence._replace(perturbs=jnp.bool_(False)))
         return Noted(new, retries=jnp.bool_(False), gives_up=stalled, search_failed=search.failed)
 
     def judged(
@@ -126,7 +128,7 @@ class ByCurvature(Stopping):
         now = now._replace(
             status=first_that_holds(cases, Status.RUNNING),
             records=Records(goal, select(passed, now.norm, now.records.norm), now.nit, 0 * now.nit),
-            evidence=Evidence(retries, jnp.bool_(False), passed, *flatness),
+            evidence=Evidence(retries, found.fell_far, passed, *flatness),
         )
         return successful(self.going_on(now), success, small)
 

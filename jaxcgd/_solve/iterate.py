@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     """What stalls and checks have shown since the last progress."""
 
     retries: jax.Array  # stalls; under the default tolerance, checks that did not pass
-    perturbs: jax.Array  # the next step is only to a neighbouring point
+    perturbs: jax.Array  # the next step is taken as it is: to a neighbouring point, or to a probe
     passed: jax.Array  # a check
     some_flat: jax.Array  # it found f flat in some direction
     all_flat: jax.Array
@@ -108,6 +108,21 @@ class Iterate(NamedTuple):
     def working_norm(self) -> jax.Array:
         """|g|, or on the way off a saddle the slope further on."""
         return jax.lax.max(self.norm, -self.descent.slope)
+
+    @property
+    def first_fun(self) -> jax.Array:
+        """The value at the start."""
+        return self.origin.fun
+
+    @property
+    def some_flat(self) -> jax.Array:
+        """Whether a check has found f flat in some direction."""
+        return self.evidence.some_flat
+
+    @property
+    def uncertainty(self) -> jax.Array:
+        """How much lower f may be nearby by chance."""
+        return self.rounding
 
     def cancelled(self, precision: Precision) -> jax.Array:
         """The most noise from terms of f that cancel. Only its fall shows how large they are."""

@@ -32,9 +32,11 @@ from jaxcgd._solve.iterate import Evidence, Iterate, Phase, Records
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
 from jaxcgd._solve.stopping import SEARCH_COST, Stopping
+from jaxcgd._xla.fusion import in_branch
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
 FIRST_REVIEW = 32  # CG reviews its units after so many iterations, and after each doubling
+SHORTEST_FIRST = 0.02  # of the usual first step, where a bound is near
 EAGERNESS = 10  # a cheap check is made once the next step promises so many negligible falls
 
 
@@ -139,6 +141,14 @@ class Iteration:
         if isinstance(self.region, Box):
             return faces.confined(self.region, Position(x, jac), descent)
         return descent
+
+    def short_of_bounds(self, x: Tree, descent: SearchDirection, first: Any) -> SearchDirection:
+        """A first step that is far too long may still lower f, once the box has clipped it."""
+        if not isinstance(self.region, Box) or self.first_step is not None:
+            return descent
+        box, step = self.region, descent.step
+        room = in_branch(self.size, first, lambda: box.room(x, descent.direction, step.dtype))
+        return descent._replace(step=jnp.clip(room / 2, SHORTEST_FIRST * step, step))
 
     def noise_limit(self, now: Iterate) -> jax.Array:
         """The largest rise in f that may be noise."""
@@ -295,7 +305,7 @@ class Iteration:
                 Trial(jnp.zeros_like(new.fun), new.fun, new.descent.slope),
             )
         opened = new._replace(
-            descent=new.descent._replace(step=step),
+            descent=self.short_of_bounds(new.x, new.descent._replace(step=step), starts),
             origin=Origin(new.fun, measured.max_abs, measured.max_x),
             records=Records(new.fun, new.norm, new.nit, jnp.int32(0)),
             evidence=Evidence.clear(),
@@ -304,7 +314,8 @@ class Iteration:
         if new.history is not None:
             row = History(new.nit, new.fun, measured.max_abs, search.step, new.nfev)
             new = new._replace(history=recorded(new.history, row))
-        judged = self.judged(new, measured.max_abs, -old.descent.slope * search.step, starts)
+        afresh = starts | self.stopping.has_leapt(old)
+        judged = self.judged(new, measured.max_abs, -old.descent.slope * search.step, afresh)
 
         finite = lax.is_finite(new.fun) & lax.is_finite(new.norm) & lax.is_finite(measured.max_x)
         faults: list[tuple[Any, Any]] = [(starts & ~finite, Status.NONFINITE_START)]

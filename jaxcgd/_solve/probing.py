@@ -157,6 +157,8 @@ class Probing(NamedTuple):
         metric = Metric(as_scale(lengths), root and (*root, self._checks))
         new = method.restart(new, grad, now._replace(descent=new).working_norm, metric)
         new = new._replace(step=iteration.stopping.first_step(now._replace(descent=new)))
+        first = now.phase == Phase.FIRST_UNITS
+        new = trees.where(first, iteration.short_of_bounds(now.x, new, first), new)
         new = trees.where(restarts, new, old)
         if isinstance(method, ScaledConjugateGradient):
             new = method.noting(new, as_scale(found), now.phase == Phase.REVIEW_UNITS)

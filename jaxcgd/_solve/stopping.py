@@ -81,6 +81,10 @@ class Stopping(abc.ABC):
         phase = first_that_holds([(status == Status.RUNNING, phase)], Phase.DONE)
         return now._replace(status=status, phase=phase)
 
+    def has_leapt(self, old: Iterate) -> jax.Array | bool:
+        """Whether the step from there leaves behind all that is known of the curvature."""
+        return False
+
     @abc.abstractmethod
     def takes_any_step(self, now: Iterate) -> jax.Array:
         """Whether the next search takes its first trial, whatever f is there."""

@@ -38,7 +38,19 @@ class Form(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form, bool]
+class Style(NamedTuple):
+    """How a program of a Python loop is compiled."""
+
+    donates: bool = False  # its first changing argument
+    hasty: bool = False  # it does too little for fast code to repay the compiler's time
+
+
+Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form, Style]
+
+# These take a third of the time with jax 0.10. Later releases have only the first.
+_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _HASTE["xla_cpu_use_fusion_emitters"] = False
 
 
 class _Entry(NamedTuple):
@@ -57,8 +69,8 @@ def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: A
     """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
     traced, form = split(arguments)
     if inside_jit():
-        return _jitted((function, static, form, False))(traced)
-    program = _program((function, static, form, False), arguments)
+        return _jitted((function, static, form, Style()))(traced)
+    program = _program((function, static, form, Style()), arguments)
     # JAX may read a NumPy array in place, and the caller is free to refill it next.
     if is_traced(traced):
         return program(_copied(traced))
@@ -69,12 +81,17 @@ def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: A
 
 
 def repeated(
-    function: Callable[..., T], static: tuple[Hashable, ...], *fixed: Any, donates: bool = False
-) -> Callable[..., T]:
-    """``function(*static, *fixed, ...)`` for a Python loop. It may donate the next argument."""
+    function: Callable[..., T], static: tuple[Hashable, ...], *fixed: Any, **style: bool
+) -> "functools.partial[T]":
+    """``function(*static, *fixed, ...)`` for a Python loop. See ``Style``."""
     traced, form = split(fixed)
     traced = [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in traced]
-    return functools.partial(_program((function, static, form, donates), fixed), traced)
+    return functools.partial(_program((function, static, form, Style(**style)), fixed), traced)
+
+
+def output_shape(program: "functools.partial[Any]", *changing: Any) -> Any:
+    """Of a ``repeated`` call, which will use the same trace."""
+    return program.func.eval_shape(*program.args, *changing)  # type: ignore[attr-defined]
 
 
 def call_with_rules(function: Callable[..., T], *arguments: Any) -> T:
@@ -142,9 +159,13 @@ def _drop(keys: list[Key]) -> None:
 
 
 def _jitted(key: Key) -> Any:
-    function, static, form, donates = key
+    function, static, form, style = key
 
     def jaxcgd(traced: list[Any], *changing: Any) -> Any:
         return function(*static, *form.join(traced), *changing)
 
-    return jax.jit(jaxcgd, donate_argnums=[1] if donates else [])
+    return jax.jit(
+        jaxcgd,
+        donate_argnums=[1] if style.donates else [],
+        compiler_options=_HASTE if style.hasty else None,
+    )

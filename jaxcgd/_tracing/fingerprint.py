@@ -10,7 +10,7 @@ jaxpr does not use them. ``has_rules`` then says that the fingerprint does not c
 import dataclasses
 import types
 import weakref
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -125,12 +125,17 @@ def _under_rule(eqn: Any) -> Any:
     return None
 
 
-def holds_rules(jaxpr: Any) -> bool:
-    """Whether it calls a function with a custom derivative, at any depth."""
+def holds(jaxpr: Any, wanted: Callable[[Any], bool]) -> bool:
+    """Whether it has such an equation, at any depth."""
     return any(
-        _under_rule(eqn) is not None or any(map(holds_rules, jaxprs_in_params(eqn.params)))
+        wanted(eqn) or any(holds(inner, wanted) for inner in jaxprs_in_params(eqn.params))
         for eqn in jaxpr.eqns
     )
+
+
+def holds_rules(jaxpr: Any) -> bool:
+    """Whether it calls a function with a custom derivative."""
+    return holds(jaxpr, lambda eqn: _under_rule(eqn) is not None)
 
 
 _of_jitted: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.WeakKeyDictionary()

@@ -36,6 +36,12 @@ class Problem:
     region: Region
     has_aux: bool = dataclasses.field(metadata={"static": True})
     constraints: Any = None
+    hessian: Program | None = None  # only if the others do not stand for it
+
+    @property
+    def for_gradient(self) -> Program:
+        """The one that the gradient comes from."""
+        return self.value_and_grad or self.fun  # type: ignore[return-value]
 
     @property
     def objective(self) -> Objective:

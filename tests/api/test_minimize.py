@@ -215,12 +215,14 @@ def test_results_and_options_pass_through_an_exported_program():
 @pytest.mark.parametrize(
     ("method", "n"), [("auto", 2), ("cg", 1000), ("cg2005", 2), ("lbfgs", 1000)]
 )
-def test_the_objective_appears_at_most_three_times_and_no_host_call_does(method, n):
+def test_the_objective_appears_at_most_five_times_and_no_host_call_does(method, n):
+    """For a QuadStep, a trial and a probe, and twice for the Hessian."""
+
     def fun(x):
         return jnp.sum(jax.lax.erf(x) + x**2)
 
     program = jax.jit(lambda x: jaxcgd.minimize(fun, x, method=method)).trace(jnp.ones(n))
-    assert 1 <= str(program.jaxpr).count("= erf ") <= 3
+    assert 1 <= str(program.jaxpr).count("= erf ") <= 5
     assert "callback" not in str(program.jaxpr)
 
 
@@ -229,7 +231,7 @@ def equations(jaxpr):
     return len(jaxpr.eqns) + sum(map(equations, inner))
 
 
-@pytest.mark.parametrize(("n", "most"), [(3, 3350), (30, 3370), (10_000, 3770)])
+@pytest.mark.parametrize(("n", "most"), [(3, 4900), (30, 4900), (10_000, 5100)])
 def test_the_program_does_not_grow(n, most):
     """The time to compile follows its size."""
     solve = jax.jit(lambda x: jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x)), x))

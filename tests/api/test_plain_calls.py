@@ -1,5 +1,6 @@
 """Outside jit Python runs the solve, so a new model compiles only itself."""
 
+import functools
 import subprocess
 import sys
 
@@ -33,15 +34,15 @@ def fit(curve, points, x0, **options):
 
 
 @pytest.mark.parametrize("options", [{}, *slow({"bounds": (0, 5), "history": 4, "maxiter": 99})])
-def test_a_new_model_or_length_of_data_compiles_one_program(options):
+def test_a_new_model_or_length_of_data_compiles_only_its_gradient_and_hessian(options):
     def decay(a, b, t):
         return a * jnp.exp(-b * t)
 
     x0 = {"a": 1.0, "b": 1.0}
     fit(decay, 21, x0, **options)
     assert fit(decay, 21, x0, **options) == 0
-    assert fit(decay, 33 + len(options), x0, **options) == 1
-    assert fit(lambda a, b, t: a * t / (b + t), 41 + len(options), x0, **options) == 1
+    assert fit(decay, 33 + len(options), x0, **options) == 2
+    assert fit(lambda a, b, t: a * t / (b + t), 41 + len(options), x0, **options) == 2
 
 
 @pytest.mark.slow
@@ -66,7 +67,7 @@ def test_data_that_is_committed_to_a_device_compiles_no_step_twice(four_devices)
         assert result.success and result.x.devices() == centre.devices()
         return len(compiled)
 
-    assert solve(jax.device_put(np.ones(17), jax.devices()[1])) <= 5
+    assert solve(jax.device_put(np.ones(17), jax.devices()[1])) <= 8
 
 
 @pytest.mark.parametrize("method", ["auto", *slow("cg", "lbfgs")])
@@ -134,10 +135,14 @@ assert jaxcgd.minimize(lambda x: jnp.sum(getattr(jnp, sys.argv[1])(x - 1)), jnp.
     for model in "cosh", "square":
         subprocess.run([sys.executable, "-c", program, model], check=True)
         entries.append(len(list(tmp_path.glob("jit_jaxcgd*"))))
-    assert entries[0] > 1 and entries[1] == entries[0] + 1
+    assert entries[0] > 1 and entries[1] == entries[0] + 2
 
 
-def test_a_costly_objective_is_compiled_once_under_jit():
+def test_a_costly_objective_is_compiled_once_under_jit_and_again_for_the_hessian():
     data = np.ones((3000, 30))
-    program = jax.jit(lambda x: jaxcgd.minimize(lambda w: jnp.sum(jnp.sinh(data @ w) ** 2), x))
-    assert program.lower(np.ones(30)).as_text().count("chlo.sinh") == 1
+
+    def copies(**options):
+        solve = functools.partial(jaxcgd.minimize, lambda w: jnp.sum(jnp.tanh(data @ w)), **options)
+        return jax.jit(solve).lower(np.ones(30)).as_text().count("stablehlo.tanh")
+
+    assert copies(gtol=1e-6) == 1 and copies() == 2

@@ -87,14 +87,14 @@ def four_unknowns():
         ),
         "a maximum at f = 0": Case(lambda p: jnp.sum(jnp.cos(p) - 1), zeros, -8),
         "a saddle above a constant": Case(lambda p: 1e4 + jnp.sum((p * p - 1) ** 2), zeros, 1e4),
-        "a cancelling shift": Case(shifted_softmax, [0.1, 0.2, 0.3, 0.4], entropy, 25),
-        "the same from zero": Case(shifted_softmax, zeros, entropy, 25),
-        "all logits": Case(lambda p: -counts @ jax.nn.log_softmax(p), zeros, entropy, 25),
-        "collinear": Case(*fit(collinear), 25),
+        "a cancelling shift": Case(shifted_softmax, [0.1, 0.2, 0.3, 0.4], entropy, 45),
+        "the same from zero": Case(shifted_softmax, zeros, entropy, 45),
+        "all logits": Case(lambda p: -counts @ jax.nn.log_softmax(p), zeros, entropy, 45),
+        "collinear": Case(*fit(collinear), 45),
         "separable": Case(
             lambda p: jnp.mean(jax.nn.softplus(-signs * (features @ p))), zeros, 0, 700
         ),
-        "a quartic": Case(lambda p: jnp.sum((p - 1) ** 4), 3 * spread, 0, 130),
+        "a quartic": Case(lambda p: jnp.sum((p - 1) ** 4), 3 * spread, 0, 140),
         "no second derivative": Case(lambda p: 1 + jnp.sum(jnp.abs(p - spread) ** 1.5), zeros, 1),
         "a wrong second derivative": Case(
             lambda p: (lambda r: 2 * stop_gradient(r) @ r - stop_gradient(r @ r))(p - spread), zeros
@@ -443,7 +443,7 @@ def test_float32_takes_about_as_few_evaluations_as_float64():
     double = jax.device_get(jax.lax.map(fit, images))
     with jax.enable_x64(False):
         single = jax.device_get(jax.lax.map(fit, images.astype(np.float32)))
-    assert single.success.all() and np.median(double.nfev) <= 31
+    assert single.success.all() and np.median(double.nfev) <= 36
     assert np.median(single.nfev) <= 1.1 * np.median(double.nfev)
     np.testing.assert_allclose(single.x, double.x, rtol=1e-4)
 

@@ -13,6 +13,7 @@ LAYERS = [
     "_formats",
     "_problem",
     "_drivers",
+    "_review",
     "_curvature",
     "_solve",
     "_derivatives",

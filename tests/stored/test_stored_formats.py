@@ -141,7 +141,9 @@ def test_the_pickles_and_the_exported_program_of_0_2_open():
     for name in "Result", "State", "History", "LineSearchResult", "Status", "LBFGS":
         assert pickled["names"][name] is getattr(jaxcgd, name)
     exported = jax.export.deserialize(bytearray((STORED / "exported-2.bin").read_bytes()))
-    wanted = jax.tree.structure(jax.eval_shape(write_with_0_2.records, jnp.zeros(2)))
+    wanted = jax.tree.structure(pickled["records"])
+    today = jax.eval_shape(write_with_0_2.records, jnp.zeros(2))
+    assert list(map(type, pickled["records"])) == list(map(type, today))
     on_cpu = jax.device_put(np.zeros(2), jax.devices("cpu")[0])  # which it was exported for
     for records in pickled["records"], exported.call(on_cpu):
         assert jax.tree.structure(records) == wanted and records[0].success

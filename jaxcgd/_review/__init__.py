@@ -1,0 +1,1 @@
+"""A second opinion on each default stop, as a loop around any inner loop."""
