@@ -70,7 +70,7 @@ def names_in(x: Any, batch_axes: int = 0) -> list[str]:
 
 def dead_names(status: Any, dead: Any) -> np.ndarray:
     """For each solve on a plateau, the variables that are marked in ``dead``."""
-    on_plateau = np.asarray(status) == Status.PLATEAU
+    on_plateau = np.asarray(np.asarray(status) == Status.PLATEAU)
     found = np.full(on_plateau.shape, "", object)
     if on_plateau.any():
         names, count = np.array(names_in(dead, on_plateau.ndim)), on_plateau.sum()

@@ -51,7 +51,8 @@ class Opinion(NamedTuple):
         change = (abs(curvatures) * lengths + abs(stop.grad)) * lengths
         vanished = size <= VANISHED * _dust(stop, curvatures, precision) + precision.underflow
         dead = (change < dead_share(precision) * size) & (stop.x != stop.start)
-        dead &= stop.some_flat & ~vanished
+        # The check has looked about as far as x is large. Beyond, a very flat minimum may rise.
+        dead &= stop.some_flat & (lengths <= 2 * abs(stop.x).max()) & ~vanished
         return cls(dead.any(), jnp.where(dead, stop.start, stop.x), dead)
 
     @classmethod

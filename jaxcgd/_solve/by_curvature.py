@@ -10,7 +10,7 @@ from jax import lax
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select, where
-from jaxcgd._curvature.directional import ROUGHEST, Findings
+from jaxcgd._curvature.directional import Findings
 from jaxcgd._linesearch import noise
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._solve import stalling
@@ -30,7 +30,7 @@ class Error(NamedTuple):
         """From f, the noise that the searches have seen there, and a negligible change of x."""
         size, by_x = abs(now.fun), NEGLIGIBLE * now.rounding
         # A value of exactly 0 has cancelled, and says nothing of its own error.
-        noise = select(size > 0, lax.min(now.noise, ROUGHEST * size), by_x) + precision.underflow
+        noise = select(size > 0, now.noise, by_x) + precision.underflow
         negligible = precision.default_ftol * size + noise + by_x
         # If f has been lower before, the difference is noise too.
         above_record = jnp.maximum(now.fun - now.records.fun, 0)
@@ -71,12 +71,8 @@ class ByCurvature(Stopping):
         lost, lower = stalling.is_negligible(line, search), new.fun < new.records.fun
         evidence = where(lower, Evidence.clear(), new.evidence)  # a real fall outdates a verdict
         is_idle = lost | evidence.passed | (evidence.retries > 0)
-        # If f jitters, noise in the gradient may be all that moves x.
-        steady = abs(new.fun - line.value) <= NEGLIGIBLE * self.precision.value_eps * abs(new.fun)
-        moved = steady & stalling.is_long(new, search, self.precision)
-        # A creep by roundings is left to a check, which can see further.
-        records, flatter = stalling.records_after(new, is_idle, lower & ~lost, moved)
-        evidence = where(flatter & ~evidence.passed, Evidence.clear(), evidence)
+        moved = stalling.is_long(new, search, self.precision)
+        records = stalling.records_after(new, is_idle, lower, moved)
         patience = select(evidence.passed & ~self._is_rough(new), 1, stalling.patience(records))
         stalled = search.failed | stalling.is_overdue(new, records, self.size)
         stalled |= records.idle >= patience

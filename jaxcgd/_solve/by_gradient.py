@@ -47,7 +47,7 @@ class ByGradient(Stopping):
             stalling.is_negligible(line, search),
             stalling.is_long(new, search, self.precision),
         )
-        records = stalling.records_after(new, lost, new.fun < new.records.fun, long)[0]
+        records = stalling.records_after(new, lost, new.fun < new.records.fun, long)
         overdue, patience = stalling.is_overdue(new, records, self.size), stalling.patience(records)
         stalled = search.failed | overdue | (records.idle >= patience)
 

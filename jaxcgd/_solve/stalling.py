@@ -26,10 +26,8 @@ def is_long(now: Iterate, search: Search, precision: Precision) -> jax.Array:
     return search.step * precision.point_eps**0.5 > now.resolution
 
 
-def records_after(
-    now: Iterate, is_idle: jax.Array, fell: jax.Array, moved: jax.Array
-) -> tuple[Records, jax.Array]:
-    """A step that reached ``now``, and whether the gradient set one.
+def records_after(now: Iterate, is_idle: jax.Array, fell: jax.Array, moved: jax.Array) -> Records:
+    """After the step that reached ``now``.
 
     A solve stalls if it waits too long for a record. That wait is short among idle steps.
     """
@@ -40,7 +38,7 @@ def records_after(
         norm=select(flatter, now.norm, old.norm),
         nit=select((now.fun < old.fun) | flatter | (moved & ~is_idle), now.nit, old.nit),
         idle=select(flatter | fell, 0, old.idle + is_idle.astype(jnp.int32)),
-    ), flatter
+    )
 
 
 def patience(records: Records) -> jax.Array:
