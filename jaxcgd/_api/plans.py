@@ -3,9 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._active_set.finish import WithFinish
+from jaxcgd._active_set.local_model import has_curvature
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
@@ -35,22 +38,28 @@ class Minimising:
     ) -> Plan:
         """A state keeps its history unless another is asked for."""
         kept, limits = start.history if isinstance(start, State) else None, problem.constraints
-        size = trees.size(point_of(start))
+        x, size = point_of(start), trees.size(point_of(start))
         judges, small = not options.has_tolerance and size > 0, 0 < size <= sizes.WHOLE_HESSIAN
         choice = choice_for(options, start, functions.cost, problem.precondition is not None)
         # A state keeps its layout, so that it can be the carry of a loop.
         stores_start = small and choice is not None
         if isinstance(start, State):
             stores_start = without_start(start)[1] is not None
+        value_dtype, finishes = functions.value_dtype, False
+        has_hessian = judges and small and functions.has_hessian()
+        if limits is not None:
+            value_dtype = limits.merit_dtype(value_dtype)
+            finishes = judges and small and size * limits.size <= sizes.WHOLE_JACOBIAN
+            multipliers = jax.ShapeDtypeStruct((limits.size,), Precision.of(x, value_dtype).dtype)
+            has_hessian = has_hessian and finishes and has_curvature(functions, x, multipliers)
         return DescentPlan(
-            value_dtype=limits.merit_dtype(functions.value_dtype)
-            if limits
-            else functions.value_dtype,
+            value_dtype=value_dtype,
             choice=choice,
             history_rows=self.history_rows or (0 if kept is None else len(kept.fun)),
             constrained=limits is not None,
+            finishes=finishes,
             for_scipy=self.for_scipy,
-            has_hessian=judges and small and not limits and functions.has_hessian(),
+            has_hessian=has_hessian,
             stores_start=stores_start,
         )
 
@@ -63,6 +72,7 @@ class DescentPlan:
     choice: Choice | None
     history_rows: int
     constrained: bool
+    finishes: bool  # by Newton's steps on the active set
     for_scipy: bool
     has_hessian: bool
     stores_start: bool
@@ -84,6 +94,8 @@ class DescentPlan:
     def algorithm(self, problem: Problem, options: Options, x: Tree) -> Algorithm:
         """With the loop around it that the problem needs."""
         inner = self.inner(problem, options, x)
+        if self.finishes:
+            return WithFinish(inner, problem.constraints, options, self.has_hessian)
         if self.constrained:
             return AugmentedLagrangian(inner, problem.constraints, options)
         size, judges = inner.iteration.size, inner.iteration.stopping.checks

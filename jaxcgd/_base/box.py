@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base import trees
+from jaxcgd._base import flattening, trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
 
@@ -25,6 +25,10 @@ class Box(NamedTuple):
         """Whether some variable has no finite value within its bounds."""
         unfit = self.map(lambda low, up: ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf)))
         return trees.count(unfit) > 0
+
+    def is_bounded(self) -> jax.Array:
+        """Whether every variable has two finite bounds."""
+        return trees.count(self.map(lambda low, up: jnp.isinf(low) | jnp.isinf(up))) == 0
 
     def project(self, x: Tree) -> Tree:
         """The nearest point of the box."""
@@ -67,6 +71,10 @@ class Box(NamedTuple):
 class Space(NamedTuple):
     """No bounds. It adds nothing to the program."""
 
+    def is_bounded(self) -> bool:
+        """No."""
+        return False
+
     def project(self, x: Tree) -> Tree:
         """``x``."""
         return x
@@ -82,3 +90,12 @@ class Space(NamedTuple):
 
 Region: TypeAlias = Box | Space
 EVERYWHERE = Space()
+
+
+def flat_limits(region: Region, x: Tree, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """The bounds as two vectors, in the order of ``flatten(x)``."""
+    if not isinstance(region, Box):
+        far = jnp.full(trees.size(x), jnp.inf, dtype)
+        return -far, far
+    low, up = (jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), side, x) for side in region)
+    return flattening.flatten(low, dtype), flattening.flatten(up, dtype)

@@ -7,7 +7,9 @@ FLATTEN = 12
 ALWAYS_DENSE = 100
 # A stop is checked against the whole Hessian, at about one evaluation for each unknown.
 WHOLE_HESSIAN = 100
-# That check costs so little that it replaces the last iterations.
+# A constrained solve ends by Newton's steps, if its Jacobian has no more elements than this.
+WHOLE_JACOBIAN = 10**6
+# The check of a stop costs so little that it replaces the last iterations.
 CHEAP_CHECK = 12
 # `auto` takes dense BFGS for a costly objective. Beyond this the matrix leaves the cache, and takes
 # longer to learn than a long memory does.

@@ -5,7 +5,7 @@ multipliers and the penalty, and another opens the next round on the new merit.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,18 @@ from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._constraints import scales as scaling
 from jaxcgd._constraints import storing
+from jaxcgd._constraints.multipliers import Fitted, MultipliersAt
 from jaxcgd._constraints.outer import Candidate, Ending, Outer, Round, Tally
 from jaxcgd._constraints.penalty import Merit, MeritAt, Penalty, Sample
 from jaxcgd._constraints.scales import Scales, ScalesAt, largest, typical_energies
 from jaxcgd._constraints.tolerance import Tolerance
-from jaxcgd._constraints.verdict import LEAST_STIFFNESS, RAISES, STIFFNESS, Verdict
+from jaxcgd._constraints.verdict import LEAST_STIFFNESS, LEVEL, RAISES, STIFFNESS, Verdict
 from jaxcgd._directions.base import NewBatch
 from jaxcgd._drivers.algorithm import Algorithm, Opening, Turn
 from jaxcgd._formats.history import History, recorded
 from jaxcgd._formats.layouts import State
 from jaxcgd._problem.constraints import Constraints
+from jaxcgd._problem.functions import Functions
 from jaxcgd._problem.limits import Limits
 from jaxcgd._solve.descent import DescentLoop
 from jaxcgd._solve.iterate import Iterate, Phase
@@ -84,11 +86,16 @@ class AugmentedLagrangian(Algorithm):
             return ~outer.done & (outer.round.ending == Ending.UPDATED)
 
         return [
-            Turn(is_over, self._scales_at, self._update_multipliers),
+            Turn(is_over, self._round_end, self._update_multipliers),
             Turn(
                 is_updated, lambda old: MeritAt(old.now.x, old.penalty, old.own), self._next_round
             ),
         ]
+
+    @property
+    def fits_multipliers(self) -> bool:
+        """A given tolerance is for the penalty's own."""
+        return self.iteration.stopping.checks
 
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> Outer:
         """Before the first round."""
@@ -128,7 +135,7 @@ class AugmentedLagrangian(Algorithm):
             first_grad=trees.max_abs(self.iteration.region.free_gradient(x, own.jac), zero.dtype),
             round=Round(x, own.jac, count, zero, never, ~no, count, zero, ending),
             best=Candidate(x, sample, zeros, never, no),
-            tally=Tally(count, count, count, count, count + budget),
+            tally=Tally(count, count, count, count, count, count + budget),
             shown=count,
             success=no,
             status=jnp.int32(Status.RUNNING),
@@ -140,7 +147,7 @@ class AugmentedLagrangian(Algorithm):
         values, taken = now.aux.values, now.nit - old.nit
         errors = abs(penalty.errors(self.limits, values)[0])
         known = outer.scales, values, penalty.multipliers, outer.fun_scale
-        needed, wanted = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
+        needed, wanted, *_ = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
         fall = -now.descent.slope * now.descent.step / 2
         if not self.iteration.learns_hessian:
             fall = jnp.maximum(fall, old.merit - now.fun)
@@ -160,67 +167,87 @@ class AugmentedLagrangian(Algorithm):
             ending=first_that_holds(cases, Ending.NOT_YET),
         )
         due = (old.ending == Ending.NOT_YET) & ~outer.done & (now.done | (now.nit >= old.look))
+        here = self._candidate(
+            outer, penalty.errors(self.limits, values)[1], outer.scales, outer.fun_scale
+        )
+        better = due & here.nearly_feasible & _is_better(here, outer.best)
         return outer._replace(
             now=now._replace(history=_with_own_value(now)),
+            best=trees.where(better, here, outer.best),
             round=trees.where(due, new, old),
             shown=now.nit,
         )
 
-    def _scales_at(self, old: Outer) -> ScalesAt:
-        stale = _rescaling_move(old) > 0
-        return ScalesAt(old.now.x, old.round.x, old.own, self.iteration.region, old.scales, stale)
+    def _candidate(
+        self, outer: Outer, multipliers: jax.Array, scales: Scales, fun_scale: Any
+    ) -> Candidate:
+        now, values = outer.now, outer.now.aux.values
+        tolerance = Tolerance.of(self.iteration.precision, scales, values, multipliers, fun_scale)
+        violations = self.limits.violations(values)
+        most, excess = largest(violations, violations - tolerance.unless(self.ctol).nearly)
+        return Candidate(now.x, now.aux, multipliers, most, excess <= 0)
 
-    def _update_multipliers(self, old: Outer, answer: tuple[jax.Array, Scales]) -> Outer:
-        """End the call, or else choose the next round's merit and where it starts."""
-        (values, scales), begins = answer, old.round.ending <= Ending.RESUMED
+    def _round_end(self, old: Outer) -> "RoundEnd":
+        now, region, limits, values = (
+            old.now,
+            self.iteration.region,
+            self.limits,
+            old.now.aux.values,
+        )
+        scales = ScalesAt(now.x, old.round.x, old.own, region, old.scales, _rescaling_move(old) > 0)
+        if not self.fits_multipliers:
+            return RoundEnd(scales, None)
+        errors, guess = old.penalty.errors(limits, values)
+        known = old.scales, values, guess, old.fun_scale
+        needed, margin, *_ = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
+        sides = jnp.where(guess != 0, jnp.sign(guess), limits.touched(values, margin))
+        wanted = now.success & (abs(errors) <= needed).all()
+        return RoundEnd(
+            scales, MultipliersAt(now.x, old.own.jac, region, guess, sides, old.scales, wanted)
+        )
+
+    def _is_stationary(self, old: Outer, fitted: Fitted | None, curvature: jax.Array) -> Any:
+        """Whether the Lagrangian's gradient is small beside f's own, or promises nothing."""
+        if fitted is None:
+            return not self.iteration.stopping.checks
+        precision, residual = self.iteration.precision, fitted.residual
+        promise = self.iteration.size * residual * (residual / curvature)
+        return (
+            (residual <= LEVEL * precision.default_gtol * fitted.slope)
+            | (residual <= precision.default_xtol * curvature)
+            | (promise <= precision.real_share * abs(old.own.fun))
+            | (fitted.multipliers == 0).all()
+        )
+
+    def _update_multipliers(self, old: Outer, answer: Any) -> Outer:
+        """Judge the round. Then end the call, go back to the best point, or go on from this one."""
+        ((values, scales), fitted), begins = answer, old.round.ending <= Ending.RESUMED
         sample = trees.where(begins, Sample(old.own, values), old.now.aux)
         old = old._replace(now=old.now._replace(aux=sample))
-        now, move = old.now, _rescaling_move(old)
         fun_scale, curvature, slope = self._fun_scales(old, scales)
-        verdict = Verdict.of(self.iteration, self.limits, self.ctol, old, scales, fun_scale, slope)
-        errors, multipliers = old.penalty.errors(self.limits, now.aux.values)
+        sizes = scales, fun_scale, slope, self._is_stationary(old, fitted, curvature)
+        verdict = Verdict.of(self.iteration, self.limits, self.ctol, old, *sizes)
 
-        violations = self.limits.violations(now.aux.values)
-        violation, error = largest(violations, abs(errors) / scales.sizes)
-        known = select(begins, old.penalty.multipliers, multipliers)
-        here = Candidate(now.x, now.aux, known, violation, verdict.feasible)
+        multipliers = (
+            fitted.multipliers if fitted else old.penalty.errors(self.limits, sample.values)[1]
+        )
+        here = self._candidate(
+            old, select(begins, old.penalty.multipliers, multipliers), scales, fun_scale
+        )
         better = begins | verdict.success | (~verdict.ran_away & _is_better(here, old.best))
-        seen_feasible = verdict.feasible | old.best.feasible
-        better, goes_back = materialise_scalars(
-            (better, verdict.ran_away | (verdict.dead_end & seen_feasible))
-        )
-        best = trees.where(better, here, old.best)
+        goes_back = verdict.ran_away | (verdict.dead_end & (old.tally.feasible > 0))
+        better, goes_back = materialise_scalars((better, goes_back))
+        best, tally = trees.where(better, here, old.best), verdict.counted(old.tally, goes_back)
+        budget = self.iteration.stopping.going_on(old.now._replace(status=old.status)).status
+        status = verdict.status(old, tally, budget, self.iteration.region.is_bounded())
+        status = materialise_scalars(select(begins, old.status, status))
 
-        tally = verdict.counted(old.tally, goes_back)
-        budget = self.iteration.stopping.going_on(now._replace(status=old.status)).status
-        status = select(begins, old.status, verdict.status(old, tally, budget))
-
-        restoring = verdict.restores(tally) | (old.penalty.restoring & ~verdict.restored)
-        anew = restoring | old.penalty.restoring | verdict.too_stiff
-        weight = verdict.penalty_weight(old, tally, fun_scale, move)
-        status, restoring, anew, weight = materialise_scalars((status, restoring, anew, weight))
-        # Multipliers that leave a greater slope than f's own are worse than none.
-        forgets = restoring | old.penalty.restoring | (verdict.too_stiff & ~(slope < fun_scale))
-        penalty = Penalty(select(forgets, 0, multipliers), scales.sizes, weight, restoring)
-        going = old._replace(
-            penalty=trees.where(begins, _first_penalty(old, scales, fun_scale), penalty),
-            scales=scales,
-            fun_scale=select(move > 0, fun_scale, old.fun_scale),
-            curvature=curvature,
-            round=old.round._replace(
-                error=select(anew | verdict.cut_short, jnp.inf, error),
-                afresh=(restoring != old.penalty.restoring) | verdict.too_stiff,
-            ),
-        )
-        going = going._replace(round=trees.where(begins, old.round, going.round))
-        stiffer = old.penalty._replace(weight=RAISES[1] * old.penalty.weight, restoring=~goes_back)
-        back = old._replace(
-            now=now._replace(x=best.x, aux=best.sample),
-            penalty=stiffer,
-            round=old.round._replace(afresh=goes_back),
-        )
+        onward = self._onward(old, verdict, tally, scales, fun_scale, slope)
+        onward = onward._replace(curvature=curvature)
         # An interrupted round goes on as it was, if the call is resumed.
-        new = trees.where(status != Status.RUNNING, old, trees.where(goes_back, back, going))
+        new = trees.where(
+            status != Status.RUNNING, old, trees.where(goes_back, _back_at(best, old), onward)
+        )
         return new._replace(
             now=new.now._replace(phase=jnp.int32(Phase.DONE)),
             round=new.round._replace(ending=jnp.int32(Ending.UPDATED)),
@@ -228,6 +255,37 @@ class AugmentedLagrangian(Algorithm):
             tally=tally,
             success=verdict.success,
             status=status,
+        )
+
+    def _onward(
+        self,
+        old: Outer,
+        verdict: Verdict,
+        tally: Tally,
+        scales: Scales,
+        fun_scale: jax.Array,
+        slope: jax.Array,
+    ) -> Outer:
+        """With the next round's merit."""
+        errors, multipliers = old.penalty.errors(self.limits, old.now.aux.values)
+        was_restoring, move = old.penalty.restoring, _rescaling_move(old)
+        restoring = verdict.restores(tally) | (was_restoring & ~verdict.restored)
+        anew = restoring | was_restoring | verdict.too_stiff
+        weight = verdict.penalty_weight(old, tally, fun_scale, move)
+        restoring, anew, weight = materialise_scalars((restoring, anew, weight))
+        # Multipliers that leave a greater slope than f's own are worse than none.
+        forgets = restoring | was_restoring | (verdict.too_stiff & ~(slope < fun_scale))
+        penalty = Penalty(select(forgets, 0, multipliers), scales.sizes, weight, restoring)
+        following = old.round._replace(
+            error=select(anew | verdict.cut_short, jnp.inf, jnp.max(abs(errors) / scales.sizes)),
+            afresh=(restoring != was_restoring) | verdict.too_stiff,
+        )
+        begins = old.round.ending <= Ending.RESUMED
+        return old._replace(
+            penalty=trees.where(begins, _first_penalty(old, scales, fun_scale), penalty),
+            scales=scales,
+            fun_scale=select(move > 0, fun_scale, old.fun_scale),
+            round=trees.where(begins, old.round, following),
         )
 
     def _next_round(self, outer: Outer, at: Evaluation) -> Outer:
@@ -299,26 +357,54 @@ class AugmentedLagrangian(Algorithm):
         return iteration.confined(fresh.x, fresh.jac, descent)
 
 
+class RoundEnd(NamedTuple):
+    """Asks for what the end of a round is judged by."""
+
+    scales: ScalesAt
+    multipliers: MultipliersAt | None
+
+    def answer(self, functions: Functions) -> tuple[Any, Any]:
+        """Both."""
+        return self.scales.answer(functions), self.multipliers and self.multipliers.answer(
+            functions
+        )
+
+
+def _back_at(best: Candidate, old: Outer) -> Outer:
+    """With a stiffer penalty."""
+    return old._replace(
+        now=old.now._replace(x=best.x, aux=best.sample),
+        penalty=old.penalty._replace(
+            weight=RAISES[1] * old.penalty.weight, restoring=jnp.bool_(False)
+        ),
+        round=old.round._replace(afresh=jnp.bool_(True)),
+    )
+
+
 def _rescaling_move(outer: Outer) -> jax.Array:
     """The round's, or 0 if that is too short to change the scales."""
     move = select(outer.round.ending <= Ending.RESUMED, jnp.inf, _move(outer, outer.scales))
-    return select(move > MOVED, move, 0)
+    # Lengths may far exceed x, and a move as large as x changes the scales too.
+    extent = _in_lengths(outer.round.x, outer.scales)
+    return select(move > MOVED * jnp.minimum(extent, 1), move, 0)
 
 
 def _move(outer: Outer, scales: Scales) -> jax.Array:
     """The round's, so far, in lengths."""
+    return _in_lengths(jax.tree.map(jnp.subtract, outer.now.x, outer.round.x), scales)
 
-    def share(new: jax.Array, old: jax.Array, length: jax.Array) -> jax.Array:
-        return abs(new - old).astype(length.dtype) * scaling.inverse(length)
 
-    shares = jax.tree.map(share, outer.now.x, outer.round.x, scales.lengths)
-    return trees.max_abs(shares, outer.fun_scale.dtype)
+def _in_lengths(move: Tree, scales: Scales) -> jax.Array:
+    shares = jax.tree.map(
+        lambda a, h: abs(a).astype(h.dtype) * scaling.inverse(h), move, scales.lengths
+    )
+    return trees.max_abs(shares, scales.sizes.dtype)
 
 
 def _is_better(new: Candidate, old: Candidate) -> jax.Array:
     lower = new.sample.own.fun < old.sample.own.fun
-    nearer = new.feasible | (new.violation < old.violation)
-    return select(old.feasible, new.feasible & lower, nearer)
+    nearer = new.nearly_feasible | (new.violation < old.violation)
+    return select(old.nearly_feasible, new.nearly_feasible & lower, nearer)
 
 
 def _first_penalty(old: Outer, scales: Scales, fun_scale: jax.Array) -> Penalty:

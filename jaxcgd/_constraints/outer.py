@@ -1,7 +1,7 @@
 """A constrained solve between two iterations, as it is worked with."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -19,7 +19,7 @@ class Ending(enum.IntEnum):
     NOT_YET = 0
     NEW = 1  # there has been none
     RESUMED = 2  # none in this call
-    SOLVED = 3  # well enough for the next multipliers, or as far as the solver can
+    SOLVED = 3  # well enough to update the multipliers, or as far as the solver can
     CUT_SHORT = 4  # it has used its iterations
     RAN_AWAY = 5  # the penalty is too weak to hold f
     UPDATED = 6  # and the multipliers have been moved since
@@ -35,7 +35,7 @@ class Round(NamedTuple):
     error: jax.Array  # likewise, that the round before left; infinite if that says nothing
     afresh: jax.Array  # the method forgets what it has learnt
     look: jax.Array  # the iteration after which it is next judged
-    merit: jax.Array  # at the last look
+    merit: jax.Array  # when it was last judged
     ending: jax.Array
 
 
@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
     sample: Sample
     multipliers: jax.Array
     violation: jax.Array
-    feasible: jax.Array
+    nearly_feasible: jax.Array
 
 
 class Tally(NamedTuple):
@@ -56,6 +56,7 @@ class Tally(NamedTuple):
     stuck: jax.Array  # without progress, since the last that had much
     runaways: jax.Array
     softenings: jax.Array
+    feasible: jax.Array  # those that ended so
     budget: jax.Array  # the iterations that the next may take
 
 
@@ -69,11 +70,12 @@ class Outer(NamedTuple):
     curvature: jax.Array  # likewise, over the latest round that moved
     first_grad: jax.Array  # max|g| at the start, for grtol
     round: Round
-    best: Candidate  # of the points that ended a round; after a success, that point
+    best: Candidate  # of the points that were looked at; after a success, that point
     tally: Tally
     shown: jax.Array  # the latest iteration whose row of the history holds f, and not the merit
     success: jax.Array
     status: jax.Array
+    finish: Any = None  # the state of the steps that end a small problem
 
     @property
     def done(self) -> jax.Array:

@@ -10,6 +10,9 @@ from jaxcgd._constraints.scales import Scales
 
 ROUNDINGS = 4
 WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
+LENIENCE = 100  # times the wanted tolerance, so that an offset in x excuses no more than rounding
+NEARLY = 1e-3  # of its terms
+CLEARLY = 10
 VANISHED = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
 
 
@@ -23,6 +26,8 @@ class Tolerance(NamedTuple):
 
     needed: jax.Array  # for a success
     wanted: jax.Array  # as long as the rounds bring it nearer
+    nearly: jax.Array  # for the point that a failure returns
+    slight: jax.Array  # a smaller violation may be rounding error
 
     @classmethod
     def of(
@@ -42,8 +47,18 @@ class Tolerance(NamedTuple):
         worth = WORTH * plain * fun_scale
         costly = (abs(multipliers) * needed > worth) & (fun_scale > 0)
         needed = jnp.where(costly, worth / abs(multipliers), needed)
-        return cls(jnp.maximum(needed, rounding), jnp.maximum(jnp.minimum(needed, plain), rounding))
+        wanted = jnp.maximum(jnp.minimum(needed, plain), rounding)
+        nearly = wanted * max(NEARLY / share, 1)
+        return cls(
+            jnp.clip(needed, wanted, LENIENCE * wanted),
+            wanted,
+            nearly,
+            CLEARLY * jnp.maximum(needed, wanted),
+        )
 
     def unless(self, ctol: jax.Array | None) -> "Tolerance":
         """The caller's, if there is one."""
-        return self if ctol is None else Tolerance(*[jnp.full_like(self.needed, ctol)] * 2)
+        if ctol is None:
+            return self
+        given = jnp.full_like(self.needed, ctol)
+        return self._replace(needed=given, wanted=given, nearly=jnp.maximum(self.nearly, given))

@@ -1,6 +1,6 @@
 """What a round that is over has shown, and the penalty that follows from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,13 @@ from jaxcgd._solve.iteration import Iteration
 from jaxcgd._xla.fusion import materialise_scalars
 
 # A stiffness is the penalty's weight over f's own change along the variables' lengths.
-LEAST_STIFFNESS, STIFFNESS, TRUSTED_STIFFNESS = 10, 100, 1e3
+LEAST_STIFFNESS, STIFFNESS, MOST_STIFFNESS = 10, 100, 1e3
 FAST, SLOW, STUCK = 0.1, 0.5, 0.9  # the share of its error that a round leaves
 RAISES = 10, 100  # of the weight, after a round that was not fast, or was stuck or ran away
 BEFORE_RESTORING = 3  # stuck rounds
 MOST_RUNAWAYS, MOST_SOFTENINGS, MOST_ROUNDS = 12, 3, 200
-CLEARLY = 10  # default tolerances: a smaller violation may be rounding error
+FADED = 1e-6  # of what its terms were, and of its violation
+LEVEL = 100  # default gtols of its terms: a smaller slope is none
 
 
 class Verdict(NamedTuple):
@@ -30,7 +31,9 @@ class Verdict(NamedTuple):
     feasible: jax.Array
     near: jax.Array  # the errors are within the needed tolerance
     success: jax.Array
-    too_stiff: jax.Array  # the errors are small, and the penalty may hide a fall of f
+    too_stiff: (
+        jax.Array
+    )  # the errors are small, but the point is no solution: the penalty may hide a fall
     ran_away: jax.Array
     restored: jax.Array
     dead_end: jax.Array  # the violation alone has been minimised in vain
@@ -48,30 +51,39 @@ class Verdict(NamedTuple):
         scales: Scales,
         fun_scale: jax.Array,
         slope: jax.Array,
+        stationary: jax.Array | bool,
     ) -> "Verdict":
-        """The last three are of the round's end. ``slope`` is the merit's scale."""
+        """The last four are of the round's end. ``slope`` is the merit's scale."""
         now, penalty, values = old.now, old.penalty, old.now.aux.values
         ending, precision, restoring = old.round.ending, iteration.precision, penalty.restoring
         errors, violations = abs(penalty.errors(limits, values)[0]), limits.violations(values)
-        by_default = Tolerance.of(precision, scales, values, penalty.multipliers, fun_scale)
-        needed, wanted = by_default.unless(ctol)
-        terms = [violations - needed, errors - needed, errors - wanted]
-        terms += [violations - CLEARLY * by_default.needed, errors / penalty.sizes]
-        *excesses, error, shrinking = largest(*terms, scales.sizes / penalty.sizes)
-        feasible, near, settled, slight = (excess <= 0 for excess in excesses)
+        tolerance = Tolerance.of(precision, scales, values, penalty.multipliers, fun_scale).unless(
+            ctol
+        )
+        terms = [
+            violations - tolerance.needed,
+            errors - tolerance.needed,
+            errors - tolerance.wanted,
+        ]
+        # Where a violated constraint no longer responds to x, no penalty can bring it back.
+        numb = FADED * jnp.minimum(violations - tolerance.needed, old.scales.terms) - scales.terms
+        terms += [violations - tolerance.slight, numb, errors / penalty.sizes]
+        *excesses, error = largest(*terms)
+        feasible, near, settled, slight, responds = (excess <= 0 for excess in excesses)
         rate = error / old.round.error
         # Rounding may keep the wanted tolerance out of reach, even of a stiffer penalty.
         met = settled | (near & ~(rate < SLOW) & (old.tally.stuck > 0))
 
-        level = 100 * precision.default_gtol  # a slope that is none, beside the scale of f
-        stiffness = shrinking * shrinking * penalty.weight / fun_scale
-        trusted = (slope <= level * fun_scale) | (stiffness <= TRUSTED_STIFFNESS) | (fun_scale == 0)
-        trusted |= not iteration.stopping.checks
-        minimised, success = now.done & ~restoring, ~restoring & now.success & met & trusted
+        minimised, success = now.done & ~restoring, ~restoring & now.success & met & stationary
         ran_away = (ending == Ending.RAN_AWAY) | (now.status == Status.UNBOUNDED)
+        ran_away |= ~responds & (old.tally.runaways < MOST_RUNAWAYS // 2)
         ran_away = (ran_away & ~feasible) | (now.status == Status.NONFINITE_START)
 
-        least = now.success if iteration.stopping.checks else slope <= level * now.fun
+        least = (
+            now.success
+            if iteration.stopping.checks
+            else slope <= LEVEL * precision.default_gtol * now.fun
+        )
         dead_end = restoring & now.done & ~feasible
         found = cls(
             rate=rate,
@@ -100,6 +112,7 @@ class Verdict(NamedTuple):
             stuck=select((self.rate > 0) & (self.rate <= FAST), 0, old.stuck + _one(self.stuck)),
             runaways=old.runaways + _one(goes_back),
             softenings=old.softenings + _one(self.too_stiff),
+            feasible=old.feasible + _one(self.feasible),
             budget=select(self.cut_short, 2 * jnp.minimum(old.budget, 2**28), old.budget),
         )
 
@@ -107,9 +120,9 @@ class Verdict(NamedTuple):
         """Whether to see next if the constraints can be met at all."""
         return self.stuck & ~self.feasible & (tally.stuck % BEFORE_RESTORING == 0)
 
-    def status(self, old: Outer, tally: Tally, budget: jax.Array) -> jax.Array:
-        """``budget`` is the status that the budgets alone would give."""
-        inner, hopeless = old.now.status, self.dead_end & ~old.best.feasible
+    def status(self, old: Outer, tally: Tally, budget: jax.Array, bounded: Any) -> jax.Array:
+        """``budget`` is the status that the budgets alone would give. A box may be ``bounded``."""
+        inner, hopeless = old.now.status, self.dead_end & (old.tally.feasible == 0)
         at_start = (inner == Status.NONFINITE_START) & (old.now.nit == old.now.first_nit)
         stalled = select(old.now.success, int(Status.PRECISION_LIMIT), inner)
         cases = [
@@ -122,7 +135,8 @@ class Verdict(NamedTuple):
             (tally.runaways > MOST_RUNAWAYS, Status.UNBOUNDED),
             (tally.rounds > MOST_ROUNDS, Status.PRECISION_LIMIT),
         ]
-        return first_that_holds(cases, Status.RUNNING)
+        status = first_that_holds(cases, Status.RUNNING)
+        return select(bounded & (status == Status.UNBOUNDED), int(Status.PRECISION_LIMIT), status)
 
     def penalty_weight(
         self, old: Outer, tally: Tally, fun_scale: jax.Array, move: jax.Array
@@ -130,8 +144,8 @@ class Verdict(NamedTuple):
         """For the next round. ``move`` is 0 unless the scales were measured again."""
         weight, known = old.penalty.weight, fun_scale > 0
         raised = select(self.stuck & ~self.near, RAISES[1] * weight, RAISES[0] * weight)
-        # A round that outlasts its budget, or whose end is not to be trusted, was too stiff.
-        eased = jnp.clip(TRUSTED_STIFFNESS * fun_scale, weight / RAISES[0], weight)
+        # A round that outlasts its budget, or ends at no solution, was too stiff.
+        eased = jnp.clip(MOST_STIFFNESS * fun_scale, weight / RAISES[0], weight)
         softened = jnp.minimum(weight / RAISES[0], STIFFNESS * fun_scale)
         new = select(self.weak, raised, select(self.cut_short & known, eased, weight))
         new = select(self.too_stiff & known, softened, new)
@@ -140,7 +154,7 @@ class Verdict(NamedTuple):
             (move > 0) & known & (fun_scale < old.fun_scale), fun_scale / old.fun_scale, 1
         )
         setbacks = (tally.runaways + tally.stuck).astype(move.dtype)
-        most = TRUSTED_STIFFNESS * fun_scale * RAISES[0] ** setbacks
+        most = MOST_STIFFNESS * fun_scale * RAISES[0] ** setbacks
         new = select((move > STUCK) & known, jnp.minimum(new, most), new)
         return jnp.maximum(
             new, select(self.restored, STIFFNESS * fun_scale, LEAST_STIFFNESS * fun_scale)

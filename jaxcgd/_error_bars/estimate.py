@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import flattening, trees
-from jaxcgd._base.box import Box, Region
+from jaxcgd._base.box import Box, Region, flat_limits
 from jaxcgd._base.objective import checked_output, split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
@@ -73,7 +73,7 @@ def estimated(
     flat = flattening.flatten(x, dtype)
     if not flat.size:
         return x, jnp.zeros((0, 0), dtype)
-    low, up = limits = _limits(region, x, flat)
+    low, up = limits = flat_limits(region, x, dtype)
     fixed, held, inside, surface = low == up, jnp.zeros(flat.shape, bool), flat, None
     lagrangian = model.function
     if isinstance(region, Box) or constraints is not None:
@@ -129,10 +129,3 @@ def _lagrangian(
 ) -> jax.Array:
     outputs = [part.fun(flattening.unflatten(vector, like)) for part in constraints.parts]
     return model.function(vector) + jnp.sum(multipliers * flattening.flatten(outputs, vector.dtype))
-
-
-def _limits(region: Region, x: Tree, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
-    if not isinstance(region, Box):
-        return jnp.full_like(flat, -jnp.inf), jnp.full_like(flat, jnp.inf)
-    low, up = (jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), side, x) for side in region)
-    return flattening.flatten(low, flat.dtype), flattening.flatten(up, flat.dtype)

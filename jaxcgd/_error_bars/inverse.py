@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
-from jaxcgd._error_bars.spectrum import AGREEMENT, FLOOR, Point, Spectrum, allowed, dot
+from jaxcgd._error_bars.spectrum import AGREEMENT, FLOOR, Point, Spectrum, allowed
+from jaxcgd._linear.matrices import dot
 
 TILT = 3  # the margin on the error in a flat direction
 UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._linear.matrices import Products
+from jaxcgd._linear.matrices import Products, dot
 from jaxcgd._linear.random import times_random
 
 OTHER_ROUNDING = 1.37  # any factor that is no power of 2
@@ -25,8 +25,6 @@ NUDGE = 4  # ulps, between two measurements
 AGREEMENT = 0.1  # of the two, for a curvature to count
 COLUMN_AGREEMENT = 0.01  # of a Jacobian: columns of rounding error can be alike by chance
 FLOOR = 40  # roundings of the largest: the error of a decomposition, with a margin
-
-dot = functools.partial(jnp.dot, precision="highest")
 
 
 class Point(NamedTuple):

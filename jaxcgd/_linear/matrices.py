@@ -21,6 +21,8 @@ TOGETHER = 32  # rows, which bounds the memory
 ONE_BY_ONE = 8  # up to so many rows, which XLA takes twice as fast in a batch of fits
 PASSES = 4  # of Ruiz's iteration, for the steps of differences
 
+dot = functools.partial(jnp.dot, precision="highest")
+
 
 def exact(
     function: Function, x: jax.Array, symmetric: bool, together: int = TOGETHER
@@ -103,6 +105,6 @@ def by_differences(
 
     def products(x: jax.Array, basis: jax.Array, factor: Any) -> tuple[jax.Array, jax.Array]:
         found = jnp.where((basis != 0).any(axis=0)[:, None], rows(x, factor * steps), 0)
-        return function(x), jnp.dot(basis, found, precision="highest")
+        return function(x), dot(basis, found)
 
     return products

@@ -68,7 +68,8 @@ class Functions(NamedTuple):
             each = cache.output_shape(both, x)[1].value
             return cache.repeated(_hessian, (), whole, hasty=each * trees.size(x) < BRIEF)
 
-        program = functools.cache(lambda f: cache.repeated(f, (), problem.constraints))
+        constraints = jax.device_put(problem.constraints)
+        program = functools.cache(lambda f: cache.repeated(f, (), constraints))
         return cls(
             cache.repeated(_value, (), alone),
             evaluate,

@@ -28,16 +28,22 @@ def of_gradient(gradient: Callable[[Tree], Tree], x: Tree, dtype: Any) -> jax.Ar
     return products and products(flat, jnp.eye(flat.size, dtype=dtype), jnp.ones((), dtype))[1]
 
 
-def of_objective(problem: Problem, x: Tree) -> jax.Array | None:
-    """None if the objective has no second derivative that is worth taking.
+def suits(program: Any) -> bool:
+    """Whether its second derivative is worth taking.
 
     That of a while loop, as in an adaptive solver, is slow to trace and seldom exists. And effects
     would not happen once for each evaluation that is counted.
     """
+    if not isinstance(program, Program) or program.code.has_effects:
+        return False
+    return not holds(program.code.jaxpr, lambda eqn: eqn.primitive is lax.while_p)
+
+
+def of_objective(problem: Problem, x: Tree) -> jax.Array | None:
+    """None if it has none that ``suits``."""
     if problem.hessian is not None:
         return problem.hessian(x)
-    code = problem.for_gradient.code
-    if code.has_effects or holds(code.jaxpr, lambda eqn: eqn.primitive is lax.while_p):
+    if not suits(problem.for_gradient):
         return None
     dtype = Precision.of(x, problem.value_dtype).dtype
     return of_gradient(lambda x: problem.objective.evaluate(x).jac, x, dtype)

@@ -49,6 +49,11 @@ class Limits(NamedTuple):
         """How far each is outside its limits."""
         return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
 
+    def touched(self, values: jax.Array, margin: jax.Array) -> jax.Array:
+        """1 near or beyond the upper limit, -1 likewise at the lower, and otherwise 0."""
+        lower = (values <= self.lower + margin).astype(values.dtype)
+        return jnp.where(values >= self.upper - margin, 1, -lower)
+
     def gaps(self, values: jax.Array) -> jax.Array:
         """How far each is from its nearer limit, on either side; 0 if it has none."""
         gaps = jnp.minimum(abs(values - self.lower), abs(values - self.upper))

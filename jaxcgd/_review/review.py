@@ -29,7 +29,11 @@ GAIN = 30  # times a promise that is worth a try: the fall that overrules a stop
 
 
 class Restartable(InnerLoop, Protocol):
-    """Its iterate also has ``jac``, ``success``, ``status``, ``first_fun`` and ``some_flat``."""
+    """An inner loop that can be tried again.
+
+    Its iterate also has ``jac``, ``success``, ``status``, ``first_fun``, ``rounding`` and
+    ``some_flat``.
+    """
 
     @property
     def precision(self) -> Precision: ...
@@ -227,7 +231,7 @@ class Review(Algorithm):
     def _with_opinion(self, solve: Reviewed, hessian: jax.Array | None) -> Reviewed:
         """Without a Hessian it is a try, unless the solve has gained nothing and so was one."""
         now, precision = solve.now, self.inner.precision
-        doubts = self._is_below(now, now.first_fun, now.uncertainty)
+        doubts = self._is_below(now, now.first_fun, now.rounding)
         if hessian is not None:
             opinion = Opinion.of_hessian(self._stop(solve), hessian, precision)
             solve, doubts = solve._replace(now=self.inner.charged(now, self.size)), opinion.doubts
@@ -256,7 +260,11 @@ class Review(Algorithm):
     def _has_gained(self, solve: Reviewed) -> jax.Array:
         now, before = solve.now, self._packing(solve.now).unpack(solve.kept)
         evaluated = now.started & (now.status != Status.NONFINITE_START)
-        return evaluated & self._is_below(now, before.fun, before.uncertainty)
+        # Where the terms of f cancel, a try that knows nothing of them may fail on a lucky value.
+        noise = self.inner.precision.value_noise * abs(before.first_fun - before.fun)
+        return evaluated & self._is_below(
+            now, before.fun, before.rounding + select(now.success, 0, noise)
+        )
 
     def _is_below(self, now: Any, fun: jax.Array, uncertainty: jax.Array) -> jax.Array:
         precision = self.inner.precision

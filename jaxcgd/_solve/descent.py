@@ -136,7 +136,8 @@ class DescentLoop:
             max_grad = trees.max_abs(self.iteration.free_gradient(now), now.fun.dtype)
             history = recorded(history, History(nit, now.fun, max_grad, 0 * max_grad, now.nfev))
         records = now.records._replace(nit=nit)
-        now = now._replace(nit=nit, first_nit=kept.first_nit, history=history, records=records)
+        now = now._replace(nit=nit, first_nit=kept.first_nit, origin=kept.origin)
+        now = now._replace(history=history, records=records)
         return stopping.going_on(now, now.phase)
 
     def restored(self, now: Iterate, kept: Iterate, aux: Any) -> Iterate:

@@ -119,11 +119,6 @@ class Iterate(NamedTuple):
         """Whether a check has found f flat in some direction."""
         return self.evidence.some_flat
 
-    @property
-    def uncertainty(self) -> jax.Array:
-        """How much lower f may be nearby by chance."""
-        return self.rounding
-
     def cancelled(self, precision: Precision) -> jax.Array:
         """The most noise from terms of f that cancel. Only its fall shows how large they are."""
         return precision.value_noise * abs(self.origin.fun - self.fun)

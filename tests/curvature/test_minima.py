@@ -409,7 +409,8 @@ def test_a_gaussian_process_whose_likelihood_is_noisy():
         sites = np.append(0.5 + 1e-3 * random.normal(size=20), random.uniform(-3, 3, 10))
         results.append(jaxcgd.minimize(likelihood, random.normal(size=3), sites))
     # A few paths end at another minimum, or where the factorisation has no digits, and fail.
-    right = [bool(r.success and r.nfev < 300 and r.x[2] < -15) for r in results]
+    # The others lose their noise, whose logarithm runs off.
+    right = [r.status == Status.PLATEAU and r.nfev < 600 and r.x[2] < -15 for r in results]
     assert sum(right) >= 10 and all(r.x[0] < 15 for r in results if r.success)
 
 

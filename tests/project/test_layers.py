@@ -18,6 +18,7 @@ LAYERS = [
     "_solve",
     "_derivatives",
     "_constraints",
+    "_active_set",
     "_error_bars",
     "_api",
     "_scipy",

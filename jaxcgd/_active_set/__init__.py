@@ -1,0 +1,1 @@
+"""The end of a small constrained solve: Newton's steps on the constraints that hold."""

@@ -1,0 +1,57 @@
+"""What the next Newton step says of a point: it is the distance from the KKT conditions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._active_set.local_model import LocalModel
+from jaxcgd._active_set.quadratic import Solution
+from jaxcgd._constraints.tolerance import Tolerance
+
+ULPS = 2  # of a variable's length: a shorter step is lost in rounding
+POLISH = 1e-3  # of a negligible fall, since one more step costs so little
+CLOSE = 10  # default gtols of the distance from the start
+
+
+class Optimality(NamedTuple):
+    """Of a point."""
+
+    distance: jax.Array  # the step's, in lengths
+    exact: jax.Array  # the conditions hold, and no step could add a digit that matters
+    level: jax.Array  # they hold as well as f can show
+    close: jax.Array  # the step is short, which is enough if steps converge slowly
+    concave: jax.Array  # along the limits that hold
+
+    @classmethod
+    def of(
+        cls,
+        model: LocalModel,
+        found: Solution,
+        tolerance: Tolerance,
+        travelled: jax.Array,
+    ) -> "Optimality":
+        """``travelled`` is from the start, in lengths. Unlike x, it has no offset."""
+        precision = model.precision
+        (sides, multipliers), values, size = found.guess, model.values, model.lengths.size
+        distance, fun = (
+            jnp.max(abs(found.newton.step) / model.lengths),
+            abs(model.at.sample.own.fun),
+        )
+        violations = jnp.maximum(jnp.maximum(model.lower - values, values - model.upper), 0)
+        gaps = abs(values - jnp.where(sides > 0, model.upper, model.lower))
+        errors = jnp.where(multipliers != 0, gaps, violations)
+        promise = found.newton.energy + jnp.sum(abs(multipliers) * errors)
+        promise = jnp.where(distance < 1, promise, jnp.inf)  # or only the damping holds the step
+        # A variable that a bound holds must be on it.
+        met = found.solved & (errors[size:] <= tolerance.needed).all() & (errors[:size] == 0).all()
+        negligible = promise <= POLISH * precision.default_ftol * fun
+        negligible &= (errors[size:] <= tolerance.wanted).all()
+        near = distance <= CLOSE * precision.default_gtol * jnp.minimum(travelled, 1)
+        return cls(
+            distance=distance,
+            exact=met & (negligible | (distance <= ULPS * precision.point_eps)),
+            level=met & (promise <= precision.real_share * fun),
+            close=met & near,
+            concave=(found.escape != 0).any(),
+        )

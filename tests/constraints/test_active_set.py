@@ -1,0 +1,126 @@
+"""A constrained success meets the KKT conditions, however far from 0 it lies."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from problems import slow
+
+from benchmarks import offsets
+from benchmarks.zoo.offsets import TUNING
+from jaxcgd import Constraint, Status, minimize
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in TUNING if name != "schedule, n = 150"])
+def test_families_with_known_answers(name):
+    assert {row["verdict"] for row in offsets.solves(TUNING[name], 10)} == {"right"}
+
+
+@pytest.mark.slow
+def test_a_large_schedule_in_unix_time_is_no_false_success():
+    rows = offsets.solves(TUNING["schedule, n = 150"], 3)
+    assert {row["verdict"] for row in rows} <= {"right", "failed"}
+    assert Status.INFEASIBLE not in [row["status"] for row in rows]
+
+
+def on_a_disc(centre=0.0, of_f=0.0, of_c=0.0, radius=3.0):
+    disc = Constraint(lambda x: jnp.sum((x - centre) ** 2) + of_c, upper=radius**2 + of_c)
+    costs = np.array([3.0, 4])
+    return minimize(lambda x: costs @ (x - centre) + of_f, np.zeros(2) + centre, constraints=disc)
+
+
+@pytest.mark.parametrize("shift", [{}, {"centre": 1e8}, {"of_f": 1e8}, {"of_c": 1e8}], ids=str)
+def test_a_shift_changes_nothing(shift):
+    end = on_a_disc(**shift)
+    assert end.success and end.multipliers == pytest.approx(-5 / 6, rel=1e-4)
+    np.testing.assert_allclose(end.x - shift.get("centre", 0), [-1.8, -2.4], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_derivatives_far_from_the_origin(float32):
+    def end(radius):
+        result = on_a_disc(centre=1000.0, radius=radius)
+        return jnp.append(result.x, result.fun)
+
+    np.testing.assert_allclose(jax.jacfwd(end)(3.0), [-0.6, -0.8, -5], rtol=1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, *slow(False)])
+@pytest.mark.slow
+def test_a_bound_may_be_written_as_a_constraint(x64):
+    target, whole = np.random.default_rng(0).normal(size=12), Constraint(jnp.sum, 1, 1)
+
+    def solve(**limits):
+        return minimize(lambda x: jnp.sum((x - target) ** 2), np.full(12, 1 / 12), **limits)
+
+    with jax.enable_x64(x64):
+        bounded = solve(bounds=(0, None), constraints=whole)
+        written = solve(constraints=[whole, Constraint(lambda x: x, 0)])
+    level = scipy.optimize.brentq(lambda t: np.maximum(target - t, 0).sum() - 1, -9, 9)
+    for end, multiplier in (bounded, bounded.multipliers), (written, written.multipliers[0]):
+        assert end.success and multiplier == pytest.approx(-2 * level, rel=1e-5)
+        np.testing.assert_allclose(end.x, np.maximum(target - level, 0), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_saddle_at_the_start_is_left(float32):
+    weights = np.diag([5.0, 4, 1, 2])
+    frame = Constraint(lambda x: x.T @ x - jnp.eye(3), 0, 0)
+    end = minimize(lambda x: jnp.trace(x.T @ weights @ x), jnp.eye(4, 3), constraints=frame)
+    assert end.success and end.fun == pytest.approx(7, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_limits_that_only_touch_may_hold_a_saddle_in_place():
+    end = minimize(lambda x: x[0] * x[1], np.zeros(2), constraints=Constraint(lambda x: x, 0, 1))
+    assert end.success and abs(end.fun) < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [300, 600])
+def test_a_budget_returns_progress(budget):
+    load = jnp.linspace(1, 0, 2000, endpoint=False) ** 2
+
+    def fun(x):
+        return jnp.sum(load / (1e-3 + x**3)) + 3e3 * jnp.sum(jnp.diff(x) ** 2)
+
+    mass = Constraint(jnp.mean, upper=0.4)
+    end = minimize(fun, jnp.full(2000, 0.4), bounds=(0, 1), constraints=mass, maxfev=budget)
+    assert end.fun == pytest.approx(5866.07, abs=1) and end.violation < 1e-4
+    assert end.violation == pytest.approx(max(float(end.x.mean()) - 0.4, 0), abs=1e-14)
+
+
+@pytest.mark.slow
+def test_a_box_is_never_unbounded():
+    sphere = Constraint(lambda x: x @ x, 0, 1)
+    end = minimize(lambda x: -jnp.prod(x), jnp.full(200, 0.05), bounds=(0, 5), constraints=sphere)
+    assert end.status != Status.UNBOUNDED
+    assert not end.success or np.allclose(end.x, 200**-0.5, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_controller_s_next_step_is_cheap_from_a_warm_start():
+    def path(forces, state):
+        def step(state, force):
+            speed = state[1] + 0.1 * (force - jnp.sin(state[0]))
+            return (state := jnp.stack([state[0] + 0.1 * speed, speed])), state
+
+        return jax.lax.scan(step, state, forces)[1]
+
+    def plan(start, state):
+        def cost(forces):
+            return jnp.sum(path(forces, state) ** 2) + 0.1 * forces @ forces
+
+        limits = [Constraint(lambda u: path(u, state)[-1], 0, 0)]
+        limits.append(Constraint(lambda u: path(u, state)[:, 1], -0.7, 0.7))
+        return minimize(cost, start, bounds=(-2, 2), constraints=limits)
+
+    state = jnp.array([1.0, 0])
+    first = plan(np.zeros(20), state)
+    state = path(first.x, state)[0]
+    cold, warm = plan(np.zeros(20), state), plan(first.state, state)
+    assert first.success and cold.success and warm.success
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-6)
+    assert warm.nfev - first.nfev <= cold.nfev / 3, (warm.nfev - first.nfev, cold.nfev)
