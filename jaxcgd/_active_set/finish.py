@@ -64,6 +64,7 @@ class Steps(NamedTuple):
     first_nfev: jax.Array
     resumes: jax.Array  # the count of evaluations before which no attempt is worth its cost
     distance: jax.Array  # of the last step
+    promise: jax.Array
     moved: jax.Array  # since the Hessian was taken
     saddle: jax.Array  # f at the last one that was left
     weight: jax.Array  # of the penalty, which the solution's derivatives need
@@ -118,7 +119,7 @@ class WithFinish(AugmentedLagrangian):
             start=flat,
             saddle=zero + jnp.inf,
             **dict.fromkeys(["need", "rows", "taken", "strikes", "first_nfev", "resumes"], count),
-            **dict.fromkeys(["distance", "moved", "weight"], zero),
+            **dict.fromkeys(["distance", "promise", "moved", "weight"], zero),
         )
         return outer._replace(finish=steps)
 
@@ -219,24 +220,24 @@ class WithFinish(AugmentedLagrangian):
 
     def _stepped(self, old: Outer, _: None) -> Outer:
         """Solve the local model, judge the point by its step, and say what is needed next."""
-        steps, model, precision = old.finish, self._model(old), self.iteration.precision
+        steps, model = old.finish, self._model(old).balanced()
         first, size = steps.need == Need.MULTIPLIERS, self.iteration.size
         found = model.solution(steps.guess, first)
-        x, fun = model.values[:size], steps.at.sample.own.fun
+        x = model.values[:size]
         tolerance = self._tolerance(old, steps.at.sample, found.guess.multipliers[size:])
         travelled = jnp.max(abs(x - steps.start) / model.lengths)
         point = Optimality.of(model, found, tolerance, travelled)
 
+        fast = min(max(FAST, size / 40), SLOW)  # a Hessian costs as much as so many steps
         rate, fresh = point.distance / steps.distance, steps.moved == 0
         converged = point.exact | (
             fresh & ~(rate < SLOW) & (point.level | (point.close & (rate < STUCK)))
         )
         # If f has come back to a saddle's value, limits that only touch have kept it there.
-        saddle = point.concave & (fun < steps.saddle - promise_share(precision) * abs(fun))
+        saddle = point.concave & (self._is_below_saddle(steps) | ~point.touched)
+        quick = (rate < fast) | (point.promise < fast * fast * steps.promise)
         strikes = steps.strikes + (~(rate < 1)).astype(jnp.int32)
-        stale = select(
-            converged, point.concave | (steps.moved > STALE), ~(rate < FAST) | ~found.solved
-        )
+        stale = select(converged, point.concave | (steps.moved > STALE), ~quick | ~found.solved)
         lost = ~found.solved | ~(point.distance < FAR) | (point.distance == 0)
         cases = [
             (first | (stale & ~fresh), Need.HESSIAN),
@@ -252,6 +253,7 @@ class WithFinish(AugmentedLagrangian):
             taken=steps.taken + 1,
             strikes=strikes,
             distance=point.distance,
+            promise=point.promise,
             moved=steps.moved + point.distance,
         )
         steps = trees.where(
@@ -282,6 +284,10 @@ class WithFinish(AugmentedLagrangian):
         sides = found.guess.sides[:size]
         return jnp.where(sides > 0, up, jnp.where(sides < 0, low, jnp.clip(trial, low, up)))
 
+    def _is_below_saddle(self, steps: Steps) -> jax.Array:
+        fun = steps.at.sample.own.fun
+        return fun < steps.saddle - promise_share(self.iteration.precision) * abs(fun)
+
     def _abandoned(self, old: Outer) -> Outer:
         steps, nfev = old.finish, old.now.nfev
         resumes = jnp.maximum(nfev + PATIENCE * (nfev - steps.first_nfev), steps.resumes)
@@ -290,19 +296,20 @@ class WithFinish(AugmentedLagrangian):
     def _escaped(self, old: Outer, at: Tangents) -> Outer:
         """The rounds must now run their course, or Newton's steps could lead straight back."""
         steps = old.finish._replace(resumes=jnp.int32(NEVER))
+        is_new = self._is_below_saddle(steps)
         return old._replace(
             now=old.now._replace(x=at.x, aux=at.sample),
             penalty=old.penalty._replace(multipliers=self._multipliers(steps)),
             round=old.round._replace(
                 afresh=jnp.bool_(True), error=jnp.full_like(steps.saddle, jnp.inf)
             ),
-            tally=old.tally._replace(softenings=jnp.int32(0)),
+            tally=old.tally._replace(softenings=select(is_new, 0, old.tally.softenings)),
             finish=steps._replace(need=jnp.int32(Need.NOTHING), saddle=steps.at.sample.own.fun),
         )
 
     def _succeeded(self, old: Outer, _: None) -> Outer:
-        """All the steps count as one iteration."""
-        steps, y, nit = old.finish, self._multipliers(old.finish), old.now.nit + 1
+        """The steps count as part of the last iteration."""
+        steps, y, nit = old.finish, self._multipliers(old.finish), old.now.nit
         at, history, size = steps.at, old.now.history, self.iteration.size
         max_grad = abs(at.lagrangian_gradient(y) + steps.guess.multipliers[:size]).max()
         if history is not None:
@@ -312,7 +319,7 @@ class WithFinish(AugmentedLagrangian):
         small = max_grad <= self.iteration.stopping.gtol
         violation = self.limits.violations(at.sample.values).max()
         return old._replace(
-            now=old.now._replace(x=at.x, aux=at.sample, nit=nit, history=history),
+            now=old.now._replace(x=at.x, aux=at.sample, history=history),
             penalty=old.penalty._replace(weight=steps.weight),
             best=Candidate(at.x, at.sample, y, violation, jnp.bool_(True)),
             success=jnp.bool_(True),

@@ -18,10 +18,12 @@ class Optimality(NamedTuple):
     """Of a point."""
 
     distance: jax.Array  # the step's, in lengths
+    promise: jax.Array  # what it would change f by
     exact: jax.Array  # the conditions hold, and no step could add a digit that matters
     level: jax.Array  # they hold as well as f can show
     close: jax.Array  # the step is short, which is enough if steps converge slowly
     concave: jax.Array  # along the limits that hold
+    touched: jax.Array  # by some other limit, which may block the way down
 
     @classmethod
     def of(
@@ -48,10 +50,14 @@ class Optimality(NamedTuple):
         negligible = promise <= POLISH * precision.default_ftol * fun
         negligible &= (errors[size:] <= tolerance.wanted).all()
         near = distance <= CLOSE * precision.default_gtol * jnp.minimum(travelled, 1)
+        room = jnp.minimum(values - model.lower, model.upper - values)
+        margin = jnp.concatenate([precision.default_gtol * model.lengths, tolerance.nearly])
         return cls(
             distance=distance,
+            promise=promise,
             exact=met & (negligible | (distance <= ULPS * precision.point_eps)),
             level=met & (promise <= precision.real_share * fun),
             close=met & near,
             concave=(found.escape != 0).any(),
+            touched=((room <= margin) & (multipliers == 0) & (model.lower < model.upper)).any(),
         )

@@ -21,6 +21,7 @@ from jaxcgd._problem.functions import Functions
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
 BEND = 3  # default gtols, since the multipliers are no better
+SHORTEST = 0.1  # of the longest length
 PASSES = 6  # of Ruiz's iteration
 
 
@@ -113,6 +114,7 @@ class LocalModel(NamedTuple):
     upper: jax.Array
     lengths: jax.Array
     precision: Precision
+    units: Any = None  # see balanced
 
     @property
     def eps(self) -> float:
@@ -126,7 +128,7 @@ class LocalModel(NamedTuple):
 
     def solution(self, guess: Guess, once: jax.Array) -> Solution:
         """That of the quadratic program, which is solved in balanced units."""
-        units, values = self._units(), self.values
+        units, values = self.units, self.values
         rows = jnp.concatenate([jnp.diag(units), self.at.jacobian * units[None, :]])
         peaks = abs(rows).max(axis=1)
         shrink = inverse(peaks * jnp.linalg.norm(rows * inverse(peaks)[:, None], axis=1))
@@ -150,11 +152,11 @@ class LocalModel(NamedTuple):
             escape=units * found.escape,
         )
 
-    def _units(self) -> jax.Array:
-        """Those that balance the Hessian and the Jacobian. Unlike lengths, they ignore offsets."""
+    def balanced(self) -> "LocalModel":
+        """With the units that balance its matrices. In those, no length is tiny by chance."""
         hessian, jacobian = abs(self.hessian), abs(self.at.jacobian)
 
-        def balanced(_: Any, units: jax.Array) -> jax.Array:
+        def improved(_: Any, units: jax.Array) -> jax.Array:
             def peaks(matrix: jax.Array, axis: int | None) -> jax.Array:
                 return (matrix * inverse(matrix.max(axis, keepdims=True))).max(axis=0)
 
@@ -162,4 +164,6 @@ class LocalModel(NamedTuple):
             both = lax.max(of_rows, peaks(units[:, None] * hessian * units[None, :], None))
             return units * jnp.where(both > 0, lax.rsqrt(both), 1)
 
-        return lax.fori_loop(0, PASSES, balanced, self.lengths)
+        units = lax.fori_loop(0, PASSES, improved, self.lengths)
+        least = SHORTEST * jnp.max(self.lengths / units) * units
+        return self._replace(units=units, lengths=jnp.maximum(self.lengths, least))

@@ -53,7 +53,7 @@ class Tolerance(NamedTuple):
             jnp.clip(needed, wanted, LENIENCE * wanted),
             wanted,
             nearly,
-            CLEARLY * jnp.maximum(needed, wanted),
+            CLEARLY * jnp.maximum(share * scales.terms, wanted),
         )
 
     def unless(self, ctol: jax.Array | None) -> "Tolerance":

@@ -15,6 +15,7 @@ from jaxcgd._linear import matrices
 from jaxcgd._tracing.fingerprint import holds
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla.manual_axes import vary, varying_axes
 
 
 def of_gradient(gradient: Callable[[Tree], Tree], x: Tree, dtype: Any) -> jax.Array | None:
@@ -25,7 +26,8 @@ def of_gradient(gradient: Callable[[Tree], Tree], x: Tree, dtype: Any) -> jax.Ar
 
     flat = flattening.flatten(x, dtype)
     products = matrices.exact(uphill, flat, symmetric=True, together=1)
-    return products and products(flat, jnp.eye(flat.size, dtype=dtype), jnp.ones((), dtype))[1]
+    identity = vary(jnp.eye(flat.size, dtype=dtype), varying_axes(flat))
+    return products and products(flat, identity, jnp.ones((), dtype))[1]
 
 
 def suits(program: Any) -> bool:

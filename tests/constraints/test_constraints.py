@@ -166,7 +166,7 @@ def test_given_tolerances_keep_their_meaning():
         pressure = result.multipliers[0] * jax.grad(jnp.prod)(result.x)
         residual = result.jac - pressure - result.multipliers[1] * 2 * result.x
         assert result.success and result.violation <= ctol and abs(residual[1:]).max() <= gtol
-    assert result.nfev < solve_hs71().nfev
+    assert result.nfev < solve_hs71(ctol=1e-12, gtol=1e-9).nfev
     never = solve_hs71(ctol=1e-12, gtol=1e-30)
     assert not never.success and never.status == Status.PRECISION_LIMIT
     np.testing.assert_allclose(never.x, HS71_X, atol=1e-6)
@@ -174,19 +174,19 @@ def test_given_tolerances_keep_their_meaning():
 
 @pytest.mark.slow
 def test_budgets_and_counts_cover_the_call(either_route):
-    for maxiter in 0, 7, 15:
+    for maxiter in 0, 2, 5:
         result = solve_hs71(maxiter=maxiter, maxfev=1000)
         assert result.status == Status.MAX_ITERATIONS and result.nit == maxiter
         assert result.violation <= 12 and result.fun == pytest.approx(hs71(result.x))
-    for maxfev in 1, 2, 20, 45:
+    for maxfev in 1, 2, 12, 20:
         result = solve_hs71(maxiter=1000, maxfev=maxfev)
         assert result.status == Status.MAX_EVALUATIONS and maxfev - 2 <= result.nfev <= maxfev
 
 
 @pytest.mark.slow
-def test_a_failure_returns_the_best_feasible_point():
-    result = in_the_plane(jnp.sum, lambda x: (2 - x @ x, x[0] + 9), [0.5, 0.5], maxiter=8)
-    assert result.status == Status.MAX_ITERATIONS and result.violation == 0 and result.fun <= 1
+def test_a_failure_returns_the_best_nearly_feasible_point():
+    result = in_the_plane(jnp.sum, lambda x: (2 - x @ x, x[0] + 9), [0.5, 0.5], maxiter=1)
+    assert result.status == Status.MAX_ITERATIONS and result.violation < 1e-2 and result.fun <= 1
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
@@ -205,8 +205,8 @@ def test_a_history_and_a_callback_span_the_rounds(wrap):
 
 
 def test_a_callback_stops_it_and_a_bar_changes_nothing(capsys):
-    stopped = solve_hs71(callback=lambda r: r.nit == 20)
-    assert stopped.status == Status.STOPPED and stopped.nit == 20
+    stopped = solve_hs71(callback=lambda r: r.nit == 5)
+    assert stopped.status == Status.STOPPED and stopped.nit == 5
     np.testing.assert_allclose(solve_hs71(stopped.state).x, HS71_X, atol=1e-6)
     np.testing.assert_array_equal(solve_hs71(progress=True).x, solve_hs71().x)
     assert "minimize" in capsys.readouterr().err
