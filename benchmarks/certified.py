@@ -29,6 +29,11 @@ def _solves(fit: Regression) -> list[Row]:
         result = jaxcgd.minimize(fit.misfit, start)
         return result.x, result.success, result.nfev
 
+    @jax.jit
+    def fitter(start):
+        found = jaxcgd.least_squares(fit.residuals, start)
+        return found.x, found.success, found.nfev
+
     def minpack(start):
         tight = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
         result = scipy.optimize.least_squares(
@@ -39,7 +44,7 @@ def _solves(fit: Regression) -> list[Row]:
     factors = np.random.default_rng(0).normal(size=(DRAWS, *fit.starts.shape))
     moved = np.concatenate(fit.starts * np.exp(MOVE * factors))
     rows = []
-    for solver, solve in ("auto", ours), ("MINPACK", minpack):
+    for solver, solve in ("auto", ours), ("least_squares", fitter), ("MINPACK", minpack):
         for k, start in enumerate([*fit.starts, *moved]):
             if not np.isfinite(residuals(start)).all():
                 continue
@@ -64,7 +69,7 @@ def nist(run: Run) -> str:
     store = run.measure("nist", {n: functools.partial(_solves, REGRESSIONS[n]) for n in names})
     lines = []
     for starts in "NIST's", "moved":
-        for solver in "auto", "MINPACK":
+        for solver in "auto", "least_squares", "MINPACK":
             rows = store.select(solver=solver, starts=starts)
             right = [row for row in rows if row["right"]]
             higher = sum(row["success"] and not row["right"] for row in rows)

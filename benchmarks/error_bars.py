@@ -59,7 +59,7 @@ class ErrorBars:
         verdicts = {}
         for mode, errors in found.items():
             if mode == "residuals":
-                true, plain = _from_jacobian(rows[0], rows[1][:, free])
+                true, plain = from_jacobian(rows[0], rows[1][:, free])
             else:
                 true, plain = _from_hessian(hessian[np.ix_(free, free)])
             finite = np.isfinite(errors[free])
@@ -84,7 +84,8 @@ def _from_hessian(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     return np.sqrt(variances) / roots, values.min() > PLAIN
 
 
-def _from_jacobian(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
+def from_jacobian(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
+    """As for a Hessian."""
     roots = np.linalg.norm(jacobian, axis=0)
     if not (np.isfinite(jacobian).all() and roots.size):
         return np.full(roots.size, np.nan), False

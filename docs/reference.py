@@ -21,6 +21,7 @@ so is `State.internal`. This page is written from the docstrings, which `help` s
 T1, T2 and the numbers in brackets are [the paper's](algorithm.md)."""
 SECTIONS = {
     "Solving": "minimize Constraint Result Status History",
+    "Fitting": "least_squares Fit",
     "Error bars": "covariance Covariance",
     "Step by step": "Solver State",
     "Methods and their constants": "CG CG2005 DaiLiao LBFGS",
@@ -29,7 +30,14 @@ SECTIONS = {
         "cg_descent scale_by_conjugate_gradient scale_by_hager_zhang_linesearch scipy_method"
     ),
 }
-RETURNED = {"Result", "History", "Covariance", "State", "LineSearchResult"}  # never constructed
+RETURNED = {
+    "Result",
+    "Fit",
+    "History",
+    "Covariance",
+    "State",
+    "LineSearchResult",
+}  # never constructed
 
 
 def markdown(text: str | None) -> str:

@@ -2,6 +2,8 @@
 
 from jaxcgd import _stored  # noqa: F401
 from jaxcgd._api.covariance import Covariance, covariance
+from jaxcgd._api.fit import Fit
+from jaxcgd._api.least_squares import least_squares
 from jaxcgd._api.line_search import LineSearchResult, line_search
 from jaxcgd._api.minimize import minimize
 from jaxcgd._api.result import Result
@@ -26,6 +28,7 @@ __all__ = [
     "Constraint",
     "Covariance",
     "DaiLiao",
+    "Fit",
     "History",
     "LineSearch",
     "LineSearchResult",
@@ -35,6 +38,7 @@ __all__ = [
     "Status",
     "cg_descent",
     "covariance",
+    "least_squares",
     "line_search",
     "minimize",
     "scale_by_conjugate_gradient",

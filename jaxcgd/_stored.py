@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from jaxcgd._api.covariance import Covariance
+from jaxcgd._api.fit import Fit
 from jaxcgd._api.line_search import LineSearchResult
 from jaxcgd._api.result import Result
 from jaxcgd._base.status import Status
@@ -40,7 +41,7 @@ _PRIVATE_TUPLES = (
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, IterationState, SearchState),
 )
-_RECORDS = Result, Covariance, LineSearchResult, CG, CG2005, DaiLiao  # without static fields
+_RECORDS = Result, Fit, Covariance, LineSearchResult, CG, CG2005, DaiLiao  # without static fields
 _PUBLIC = *_PUBLIC_TUPLES, *_RECORDS, LineSearch, LBFGS, Status
 
 # Where the pickles of releases up to 0.4.0 look for these types. Some are modules still.

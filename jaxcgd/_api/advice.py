@@ -71,6 +71,26 @@ _WITH_CONSTRAINTS = {
         "The bounds or a constraint's limits leave no point: they hold NaN, or lower > upper."
     ),
 }
+_OF_FITS = {
+    Status.PRECISION_LIMIT: (
+        "The sum still falls after each new start, so its minimum may be at infinity. Bound the "
+        "variables, or simplify the model."
+    ),
+    Status.MAX_EVALUATIONS: "Out of evaluations. Raise maxfev, or start again from fit.x.",
+    Status.NONFINITE_START: (
+        "A residual or a derivative is not finite (NaN or infinity) at the start. If the data have "
+        "gaps, replace them by any number and multiply those residuals by 0. Otherwise start "
+        "inside the model's domain."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No step lowers the sum, though its gradient is not small. Check that the model is smooth "
+        "and finite near x. If it runs an adaptive solver, tighten that solver's tolerances."
+    ),
+}
+_FLAT_START = (
+    "The objective is flat around the start, so nothing was fitted. If the model underflows or "
+    "saturates there, start nearer the data."
+)
 _UNSETTLED = (
     "The constraints and their multipliers could not be settled to the tolerance: see "
     "result.violation. Some may be nearly dependent, or have no gradient at the solution."
@@ -85,11 +105,7 @@ def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
 def describe(solve: Outcome) -> str:
     """One solve's message."""
     if solve.status == Status.PLATEAU:
-        return (
-            f"The solve ended on a plateau, where the objective no longer depends on {solve.dead}. "
-            "Putting them back to their starts gained nothing. Start nearer the data, bound them, "
-            "or leave them out of the model."
-        )
+        return _on_plateau(solve.dead)
     if solve.status == Status.PRECISION_LIMIT and not solve.success and solve.constraints:
         return _UNSETTLED + (
             "" if solve.double else " Use float64 (jax_enable_x64) for more digits."
@@ -97,10 +113,7 @@ def describe(solve: Outcome) -> str:
     if solve.status == Status.PRECISION_LIMIT and not solve.success:
         return f"{_ENDINGS[Status(solve.status)]} {_against_rounding(solve)}"
     if solve.success and solve.flat:
-        return (
-            "The objective is flat around the start, so nothing was fitted. If the model "
-            "underflows or saturates there, start nearer the data."
-        )
+        return _FLAT_START
     ending = (_ENDINGS | _WITH_CONSTRAINTS if solve.constraints else _ENDINGS)[Status(solve.status)]
     if solve.status == Status.PRECISION_LIMIT:
         ending = "Converged to working precision: rounding error hides any further descent."
@@ -113,6 +126,25 @@ def describe(solve: Outcome) -> str:
     if out_of_budget or (solve.slow and solve.success):
         return f"{ending} {_against_slowness(solve)}"
     return ending
+
+
+def describe_fit(status: int, success: bool, some_flat: bool, all_flat: bool, dead: str) -> str:
+    """That of ``least_squares``."""
+    if status == Status.PLATEAU:
+        return _on_plateau(dead)
+    if not success:
+        return (_ENDINGS | _OF_FITS)[Status(status)]
+    if all_flat:
+        return "Converged, but the data determine no variable. Simplify the model, or start nearer."
+    return "Converged." + " The data do not determine the variables whose error is inf." * some_flat
+
+
+def _on_plateau(dead: str) -> str:
+    return (
+        f"The solve ended on a plateau, where the objective no longer depends on {dead}. Putting "
+        "them back to their starts gained nothing. Start nearer the data, bound them, or leave "
+        "them out of the model."
+    )
 
 
 def _against_slowness(solve: Outcome) -> str:

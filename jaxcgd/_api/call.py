@@ -79,12 +79,11 @@ class Call(NamedTuple):
         problem = dataclasses.replace(staged.to_solve, constraints=traced)
         if not options.has_tolerance and 0 < trees.size(x0) <= sizes.WHOLE_HESSIAN:
             problem = hessian.traced_now(problem, staged.x, fun)
-        constants = problem, start, options
-        if not checks.is_traced(constants):
-            start, problem = devices.together((start, problem))
+        if not checks.is_traced((problem, start, options)):
+            start, problem = as_constants((start, problem))
             return cls(None, problem, start, options)
         with_rules = dataclasses.replace(staged.to_differentiate(), constraints=traced)
-        return cls((with_rules, staged.x), *jax.tree.map(_constant, constants))
+        return cls((with_rules, staged.x), *as_constants((problem, start, options)))
 
     def run(self, history_rows: int = 0) -> Run:
         """Its solve."""
@@ -112,5 +111,10 @@ def traced_method(method: Any, x: Tree) -> Any:
     return staging.program_of(method, x, x, x) if callable(method) else method
 
 
-def _constant(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+def as_constants(tree: Any) -> Any:
+    """For a solve: without derivatives if it is traced, and otherwise on one device."""
+    if not checks.is_traced(tree):
+        return devices.together(tree)
+    return jax.tree.map(
+        lambda a: lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
+    )

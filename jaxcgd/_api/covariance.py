@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcgd._api.call import exact_products
+from jaxcgd._api.fit import Fit
 from jaxcgd._api.result import Result
 from jaxcgd._api.showing import brief
 from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, Region
+from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._error_bars.estimate import Model, estimated
 from jaxcgd._formats.layouts import State, is_stationary
@@ -60,8 +62,8 @@ def covariance(
 
     Args:
         fun: A summed negative log-likelihood ``fun(x, *args)``, whose Hessian is inverted.
-        x: A :class:`Result`, or the point that any optimiser found: a pytree of at most
-            5,000 real numbers.
+        x: A :class:`Result`, a :class:`Fit`, or the point that any optimiser found: a pytree of
+            at most 5,000 real numbers.
         args: As for :func:`minimize`.
         bounds: Those of the fit, as for :func:`minimize`.
         constraints: Likewise. The errors are those on the surface of the ones that hold ``x``.
@@ -89,8 +91,10 @@ def covariance(
     if isinstance(x, Result | State):
         result = x if isinstance(x, Result) else Result(x)
         x, success, multipliers = result.x, is_stationary(result.state), result.multipliers
-        if np.ndim(success):
-            raise ValueError("x is a batch of results. Map covariance over it with jax.vmap.")
+    if isinstance(x, Fit):
+        x, success = x.x, x.success | (x.status == Status.PLATEAU)
+    if np.ndim(success):
+        raise ValueError("x is a batch of results. Map covariance over it with jax.vmap.")
     x = checks.as_parameters("x", x)
     _require_fit(x)
     with exact_products():

@@ -1,4 +1,4 @@
-"""The algorithm that a call of ``minimize`` gets."""
+"""The algorithm that a call gets."""
 
 import dataclasses
 from typing import Any
@@ -16,6 +16,7 @@ from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_
 from jaxcgd._directions.auto import Choice
 from jaxcgd._drivers.algorithm import Algorithm, Plan
 from jaxcgd._formats.layouts import State, point_of, without_start
+from jaxcgd._least_squares.marquardt import Marquardt
 from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
 from jaxcgd._review.review import Review
@@ -100,3 +101,23 @@ class DescentPlan:
             return AugmentedLagrangian(inner, problem.constraints, options)
         size, judges = inner.iteration.size, inner.iteration.stopping.checks
         return Review(inner, size, judges, self.has_hessian, self.stores_start)
+
+
+def fitting(functions: Functions, problem: Problem, start: Tree, maxfev: Any) -> Plan:
+    """The ``Planner`` of ``least_squares``."""
+    return FitPlan(problem.hessian is not None and functions.has_hessian())
+
+
+@dataclasses.dataclass(frozen=True)
+class FitPlan:
+    """See ``Plan``. Its options are ``maxfev`` alone."""
+
+    has_hessian: bool
+
+    def inner(self, problem: Problem, options: Any, x: Tree) -> Marquardt:
+        """For joined points."""
+        return Marquardt(problem.precision, problem.region, options)
+
+    def algorithm(self, problem: Problem, options: Any, x: Tree) -> Algorithm:
+        """With a second opinion."""
+        return Review(self.inner(problem, options, x), trees.size(x), True, self.has_hessian, False)

@@ -1,5 +1,7 @@
 """Every choice that depends on the number of real unknowns. Each is the largest size it covers."""
 
+# A small matrix is factored in a loop of our own, and a larger by the library.
+OWN_FACTOR = 40
 # One flat vector: fewer kernels are worth more than the copy.
 FLATTEN = 12
 # `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,
@@ -28,3 +30,5 @@ HASTY = 40
 HOST_LOOP = 4_000_000
 # Dense BFGS is refused beyond this: its matrix would pass 200 MB.
 DENSE = 5000
+# least_squares refuses a Jacobian with more elements: 2 GB in float64.
+LARGEST_JACOBIAN = 2**28

@@ -31,27 +31,28 @@ class Run(NamedTuple):
     problem: Problem
     start: Any
     options: Any
+    whole: dict[str, bool] | None = None  # how to compile it, if Python must not run it
 
     def solution(self) -> Any:
         """The last state."""
         if self._is_plain:
-            return HostLoop(*self).advance(may_change_over=True)
-        return cache.call(batches.solution, (self.planner,), *self[1:])
+            return HostLoop(self.planner, *self._inputs).advance(may_change_over=True)
+        return cache.call(batches.solution, (self.planner,), *self._inputs, **self.whole or {})
 
     def after(self, iterations: int, reopens: bool) -> Any:
         """The state after up to so many. See ``Task.begun``."""
         if self._is_plain:
-            return HostLoop(*self, reopens).advance(iterations)
-        return cache.call(program.stepped, (reopens, self.planner, iterations), *self[1:])
+            return HostLoop(self.planner, *self._inputs, reopens).advance(iterations)
+        return cache.call(program.stepped, (reopens, self.planner, iterations), *self._inputs)
 
     def in_parts(self, in_step: bool) -> InParts:
         """Unless its members must keep ``in_step``, each part of a batch finishes some of them."""
         if self._is_plain:
-            loop = HostLoop(*self)
+            loop = HostLoop(self.planner, *self._inputs)
             return InParts(
                 loop.advance(0), lambda _, n: loop.advance(int(n), not in_step), lambda s: s
             )
-        static, inputs = (self.planner,), self[1:]
+        static, inputs = (self.planner,), self._inputs
         advanced = program.advanced if in_step else batches.advanced_in_any_order
         return InParts(
             cache.call(program.begun, static, *inputs),
@@ -60,11 +61,18 @@ class Run(NamedTuple):
         )
 
     @property
+    def _inputs(self) -> tuple[Problem, Any, Any]:
+        return self.problem, self.start, self.options
+
+    @property
     def _is_plain(self) -> bool:
         """Whether Python can run the solve: nothing is traced or sharded, and x is not vast."""
-        arrays = [a for a in jax.tree.leaves(self[1:]) if isinstance(a, jax.Array)]
+        arrays = [a for a in jax.tree.leaves(self._inputs) if isinstance(a, jax.Array)]
         return (
-            not any(isinstance(a, jax.core.Tracer) or a.sharding.num_devices > 1 for a in arrays)
+            self.whole is None
+            and not any(
+                isinstance(a, jax.core.Tracer) or a.sharding.num_devices > 1 for a in arrays
+            )
             and all(jax.typeof(a).sharding.mesh.empty for a in arrays)
             and jax.sharding.get_abstract_mesh().empty
             and trees.size(point_of(self.start)) <= sizes.HOST_LOOP

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcgd._base import sizes
+
 
 class ConjugateBasis(NamedTuple):
     """Direction k moves variable k, and the earlier ones follow to keep the quadratic least.
@@ -49,6 +51,25 @@ class ConjugateBasis(NamedTuple):
     def combined(self, weights: jax.Array) -> jax.Array:
         """The sum of the directions, with these weights."""
         return jnp.sum(self.directions * weights[:, None], axis=0)
+
+
+def solve_positive(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    """NaN if the matrix is not positive."""
+    if len(matrix) > sizes.OWN_FACTOR:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), target)
+    basis = ConjugateBasis.of(matrix)
+    return basis.combined(
+        jnp.where(basis.curvatures > 0, basis.slopes(target) / basis.curvatures, jnp.nan)
+    )
+
+
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """R such that R matrix R' is the identity. NaN if the matrix is not positive."""
+    if len(matrix) > sizes.OWN_FACTOR:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    basis = ConjugateBasis.of(matrix)
+    return basis.directions * lax.rsqrt(basis.curvatures)[:, None]
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:

@@ -41,6 +41,14 @@ class Restartable(InnerLoop, Protocol):
     @property
     def region(self) -> Region: ...
 
+    @property
+    def hessian_cost(self) -> int:
+        """The evaluations that one counts as."""
+
+    @property
+    def has_own_curvature(self) -> bool:
+        """Whether it has a ``curvature(now)``, which stands in where JAX has no Hessian."""
+
     def affords(self, now: Any, evaluations: Any) -> jax.Array:
         """Whether the budget has so many left."""
 
@@ -174,7 +182,7 @@ class Review(Algorithm):
         """A success stands only if the budget pays for its review."""
         if not self.judges:
             return solve
-        now, cost = solve.now, self.size * self._is_small - solve.measured + 1
+        now, cost = solve.now, self.inner.hessian_cost * self._is_small - solve.measured + 1
         unpaid = (solve.stage == Stage.OPEN) & now.success & ~self.inner.affords(now, cost)
         now = trees.where(unpaid, self.inner.refused(now, jnp.int32(Status.MAX_EVALUATIONS)), now)
         return solve._replace(now=now, look=select(now.nit >= solve.look, 2 * now.nit, solve.look))
@@ -185,7 +193,8 @@ class Review(Algorithm):
 
     @property
     def _takes_differences(self) -> bool:
-        return self.judges and self._is_small and not self.has_hessian
+        known = self.has_hessian or self.inner.has_own_curvature
+        return self.judges and self._is_small and not known
 
     def _packing(self, now: Any) -> Packing[Any]:
         return Packing(jax.eval_shape(self.inner.kept, now), now.fun.dtype)
@@ -234,7 +243,13 @@ class Review(Algorithm):
         doubts = self._is_below(now, now.first_fun, now.rounding)
         if hessian is not None:
             opinion = Opinion.of_hessian(self._stop(solve), hessian, precision)
-            solve, doubts = solve._replace(now=self.inner.charged(now, self.size)), opinion.doubts
+            solve, doubts = (
+                solve._replace(now=self.inner.charged(now, self.inner.hessian_cost)),
+                opinion.doubts,
+            )
+        elif self._is_small and self.inner.has_own_curvature:
+            opinion = Opinion.of_hessian(self._stop(solve), self.inner.curvature(now), precision)  # type: ignore[attr-defined]
+            doubts = opinion.doubts
         elif solve.curvatures is not None:
             opinion = Opinion.of_curvatures(self._stop(solve), solve.curvatures, precision)
             doubts |= opinion.doubts

@@ -37,6 +37,8 @@ class DescentLoop:
     iteration: Iteration
     history_rows: int
 
+    has_own_curvature = False
+
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> Iterate:
         """A new solve leaves its first evaluation to the loop."""
         if opening is None:
@@ -106,6 +108,11 @@ class DescentLoop:
     def region(self) -> Region:
         """The bounds."""
         return self.iteration.region
+
+    @property
+    def hessian_cost(self) -> int:
+        """A gradient for each unknown."""
+        return self.iteration.size
 
     def affords(self, now: Iterate, evaluations: Any) -> jax.Array:
         """See ``Restartable``, as for the next six."""

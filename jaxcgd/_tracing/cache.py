@@ -39,7 +39,7 @@ class Form(NamedTuple):
 
 
 class Style(NamedTuple):
-    """How a program of a Python loop is compiled."""
+    """How a program is compiled."""
 
     donates: bool = False  # its first changing argument
     hasty: bool = False  # it does too little for fast code to repay the compiler's time
@@ -65,12 +65,15 @@ _uses = itertools.count()
 _lock = threading.RLock()
 
 
-def call(function: Callable[..., T], static: tuple[Hashable, ...], *arguments: Any) -> T:
+def call(
+    function: Callable[..., T], static: tuple[Hashable, ...], *arguments: Any, hasty: bool = False
+) -> T:
     """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
     traced, form = split(arguments)
     if inside_jit():
         return _jitted((function, static, form, Style()))(traced)
-    program = _program((function, static, form, Style()), arguments)
+    style = Style(hasty=hasty and not is_traced(traced))  # JAX takes options only at the top
+    program = _program((function, static, form, style), arguments)
     # JAX may read a NumPy array in place, and the caller is free to refill it next.
     if is_traced(traced):
         return program(_copied(traced))

@@ -133,6 +133,16 @@ def holds(jaxpr: Any, wanted: Callable[[Any], bool]) -> bool:
     )
 
 
+def holds_reverse_rules(jaxpr: Any) -> bool:
+    """Whether it calls a ``custom_vjp``."""
+
+    def is_one(eqn: Any) -> bool:
+        kind = type(eqn.params.get("_prim")).__name__
+        return eqn.primitive is primitives.custom_vjp_call_p or kind == "CustomVJPTraced"
+
+    return holds(jaxpr, is_one)
+
+
 def holds_rules(jaxpr: Any) -> bool:
     """Whether it calls a function with a custom derivative."""
     return holds(jaxpr, lambda eqn: _under_rule(eqn) is not None)

@@ -37,6 +37,7 @@ class Problem:
     has_aux: bool = dataclasses.field(metadata={"static": True})
     constraints: Any = None
     hessian: Program | None = None  # only if the others do not stand for it
+    precision: Any = dataclasses.field(default=None, metadata={"static": True})  # likewise
 
     @property
     def for_gradient(self) -> Program:
@@ -52,6 +53,8 @@ class Problem:
     @property
     def value_dtype(self) -> Any:
         """That of the objective's value."""
+        if self.precision is not None:
+            return self.precision.dtype
         return (self.fun or self.value_and_grad).code.shapes[0].dtype  # type: ignore[union-attr]
 
     @property

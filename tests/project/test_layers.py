@@ -19,6 +19,7 @@ LAYERS = [
     "_derivatives",
     "_constraints",
     "_active_set",
+    "_least_squares",
     "_error_bars",
     "_api",
     "_scipy",

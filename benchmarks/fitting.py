@@ -1,0 +1,164 @@
+"""``least_squares`` on the scoreboard's families of residuals, and its speed."""
+
+import functools
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxcgd
+from benchmarks import error_bars, scoreboard
+from benchmarks.common import Run, in_new_process, table
+from benchmarks.judge import Judge
+from benchmarks.store import Row
+from benchmarks.zoo import families
+
+COUNTS = {
+    "false successes": lambda row: row["success"] and not row["minimum"],
+    "failures at a good minimum": scoreboard.is_needless_failure,
+    "poor fits": lambda row: row["poor"],
+    "SciPy's poor fits": lambda row: row["peer poor"],
+    "a finite error is off": lambda row: row["off"],
+}
+PEER_BUDGET = 1000
+
+
+def family_rows(name: str, family: families.Family, count: int) -> list[Row]:
+    """The scoreboard's fits without bounds."""
+    judge, rows, free = Judge(family.objective), [], (-np.inf, np.inf)
+    model, jacobian = jax.jit(family.model), jax.jit(jax.jacfwd(family.model))
+    ours = jax.jit(lambda x, data: jaxcgd.least_squares(family.model, x, (data,)))
+    for dtype in "float32", "float64":
+        for _, draw, start in scoreboard.draws(name, family, count):
+            data = jax.tree.map(lambda a, t=dtype: a.astype(t), draw.data)
+            exact = jax.device_put(jax.tree.map(lambda a: a.astype(float), data))
+            with jax.enable_x64(dtype == "float64"):
+                fit = jax.device_get(ours(start.astype(dtype), data))
+                if fit.status == jaxcgd.Status.NONFINITE_START:
+                    continue
+                peer = _by_scipy(model, jacobian, start, data)
+            values = [judge.value(x, exact) for x in (fit.x, peer, draw.truth)]
+            residuals, matrix = (np.asarray(f(np.float64(fit.x), exact)) for f in (model, jacobian))
+            one = max(draw.noise**2, values[0] / residuals.size)
+            true = error_bars.from_jacobian(residuals, matrix)[0]
+            off = np.isfinite(fit.stderr) & ~(abs(fit.stderr - true) <= error_bars.OFF * true)
+            poor = [not value <= scoreboard.POOR[0] * values[2] for value in values[:2]]
+            outcome = {
+                "success": bool(fit.success),
+                "status": int(fit.status),
+                "nfev": int(fit.nfev),
+            }
+            outcome |= {"poor": poor[0], "peer poor": poor[1], "off": bool(off.any())}
+            rows.append({**outcome, "minimum": not judge.gain(fit.x, exact, free, one) > one})
+    return rows
+
+
+def _by_scipy(model: Any, jacobian: Any, start: np.ndarray, data: Any) -> np.ndarray:
+    try:
+        return scipy.optimize.least_squares(
+            lambda x: np.float64(model(x, data)),
+            start,
+            lambda x: np.float64(jacobian(x, data)),
+            max_nfev=PEER_BUDGET,
+        ).x
+    except ValueError:  # its Jacobian was not finite
+        return start
+
+
+def fits(run: Run) -> str:
+    """``least_squares`` and SciPy's on the scoreboard's families of residuals, without bounds."""
+    every = families.TUNING | families.HELD_OUT
+    names = [n for n, f in every.items() if f.squares and f.positive.size <= 100]
+    cases = {
+        name: functools.partial(family_rows, name, every[name], 3 if run.quick else 15)
+        for name in names[: 1 if run.quick else None]
+    }
+    store, lines = run.measure("fits", cases), []
+    for name, rows in [*((n, store.select(case=n)) for n in cases), ("**all**", store.rows)]:
+        counts = [sum(map(holds, rows)) for holds in COUNTS.values()]
+        lines.append([name, len(rows), *counts, float(np.median([row["nfev"] for row in rows]))])
+    return table(["family", "fits", *COUNTS, "median evaluations"], lines)
+
+
+_PIXELS, _TIMES = np.mgrid[:7, :7].reshape(2, -1).astype("f4"), np.linspace(0, 4, 30, dtype="f4")
+
+
+def _spot(p: jax.Array, seen: Any) -> jax.Array:
+    square = (_PIXELS[0] - p[1]) ** 2 + (_PIXELS[1] - p[2]) ** 2
+    return p[0] * jnp.exp(-square / (2 * p[3] ** 2)) + p[4] - seen
+
+
+def _decay(p: jax.Array, seen: Any) -> jax.Array:
+    return p[0] * jnp.exp(-p[1] * _TIMES) + p[2] - seen
+
+
+# The model, the start, a typical truth, its spread in the logarithm, the noise and the bounds.
+BATCHES = {
+    "spots": (_spot, [400, 3, 3, 1, 10], [500, 3, 3, 1.2, 20], 0.1, 5, None),
+    "ragged decays": (_decay, [1, 1, 1], [3, 1.5, 0.3], 1.0, 0.05, None),
+    "bounded decays": (_decay, [1, 1, 1], [3, 1.5, 0.02], 0.3, 0.05, (0, None)),
+}
+
+
+def _fitter(solver: str, model: Any, start: np.ndarray, bounds: Any) -> Callable[[Any], Any]:
+    if solver == "least_squares":
+        return lambda y: jaxcgd.least_squares(model, start, (y,), bounds=bounds).x
+    if solver == "with its errors":
+        return lambda y: jaxcgd.least_squares(model, start, (y,), bounds=bounds).stderr
+    if solver == "minimize":
+        return lambda y: (
+            jaxcgd.minimize(lambda p: jnp.sum(model(p, y) ** 2), start, bounds=bounds).x
+        )
+    import optimistix
+
+    method = optimistix.LevenbergMarquardt(1e-4, 1e-4)
+    return lambda y: (
+        optimistix.least_squares(model, method, start, y, max_steps=200, throw=False).value
+    )
+
+
+def timed(name: str, solver: str, count: int) -> Row:
+    """The seconds of the first and the second call. A count of 0 is one plain call."""
+    model, start, typical, spread, noise, bounds = BATCHES[name]
+    random = np.random.default_rng(0)
+    truths = typical * np.exp(spread * random.normal(size=(max(count, 1), len(start))))
+    clean = np.asarray(jax.vmap(model, (0, None))(truths, 0))
+    seen = jnp.asarray(clean + noise * random.normal(size=clean.shape))
+    call = _fitter(solver, model, np.float32(start), bounds)
+    call, seen = (jax.jit(jax.vmap(call)), seen) if count else (call, seen[0])
+    times = [time.perf_counter()]
+    for _ in range(2):
+        jax.block_until_ready(call(seen))
+        times.append(time.perf_counter())
+    return dict(zip(("first", "second"), np.diff(times).tolist(), strict=True))
+
+
+def speed(run: Run) -> str:
+    """Seconds for one fit and for 100,000, each in a new process and in float32."""
+    count = 1000 if run.quick else 100_000
+
+    def rows(name: str, count: int) -> list[Row]:
+        solvers = [*["least_squares"] * bool(count), "with its errors", "minimize"]
+        solvers += ["optimistix"] * (BATCHES[name][-1] is None)
+        return [{"solver": s, **in_new_process(__name__, name, s, str(count))} for s in solvers]
+
+    cases = {"one decay": functools.partial(rows, "ragged decays", 0)}
+    cases |= {
+        name: functools.partial(rows, name, count)
+        for name in list(BATCHES)[: 1 if run.quick else None]
+    }
+    found = run.measure("fit-speed", cases).rows
+    columns = "case", "solver", "first", "second"
+    return table(
+        ["fits", "solver", "first call", "again"], ([row[k] for k in columns] for row in found)
+    )
+
+
+if __name__ == "__main__":
+    print(json.dumps(timed(*sys.argv[1:3], int(sys.argv[3]))))

@@ -1,0 +1,95 @@
+"""What ``least_squares`` returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcgd._api.advice import describe_fit
+from jaxcgd._api.showing import (
+    brief,
+    dead_names,
+    members_of,
+    names_in,
+    require_concrete,
+    statuses,
+    tallied,
+)
+from jaxcgd._base import checks
+
+ROWS = 30  # of a report
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fit with its errors: a pytree of arrays, which passes through ``jit`` and ``vmap``.
+
+    ``fit[i]`` is member ``i`` of a batch, and ``print(fit)`` gives a report.
+
+    Attributes:
+        x: The parameters, with the structure and dtypes of ``x0``.
+        stderr: Their standard errors: 0 for a fixed one, NaN for one that is held on a bound, and
+            inf for one that the data do not determine. All are NaN after a failure other than
+            ``PLATEAU``, or with no degree of freedom.
+        covariance: The n x n matrix, in the order of ``jax.flatten_util.ravel_pytree``.
+        fun: The sum of the squared residuals, or of their losses: twice SciPy's ``cost``.
+        dof: The residuals that count, less the free, determined directions.
+        aux: The auxiliary output at ``x``; None without ``has_aux``.
+        success: Whether ``x`` is a local minimiser, to working precision.
+        status: Why the fit ended, as an integer that :class:`Status` names.
+        nit: The steps that were taken.
+        nfev: The evaluations of the residuals, each with their derivatives.
+    """
+
+    x: Any
+    stderr: Any
+    covariance: jax.Array
+    fun: jax.Array
+    dof: jax.Array
+    aux: Any
+    success: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    _dead: Any
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next; a tally for a batch. Not for use in ``jit``."""
+        require_concrete(self.status)
+        shape = np.shape(self.status)
+        errors = [np.reshape(np.asarray(a), (*shape, -1)) for a in jax.tree.leaves(self.stderr)]
+        undetermined = np.isinf(np.concatenate(errors, axis=-1))
+        flatness = undetermined.any(axis=-1), undetermined.all(axis=-1)
+        fields = self.status, self.success, *flatness, dead_names(self.status, self._dead)
+        return tallied(describe_fit, *fields)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """Members of a batch, by any index that suits ``success``, traced or not."""
+        return members_of(self, index)
+
+    def __repr__(self) -> str:
+        names = "success", "status", "fun", "x", "stderr", "nfev"
+        fields = {name: brief(getattr(self, name)) for name in names} | {
+            "status": statuses(self.status)
+        }
+        return f"Fit({', '.join(f'{name}={text}' for name, text in fields.items())})"
+
+    def __str__(self) -> str:
+        if checks.is_traced(self) or getattr(self.status, "shape", None) != ():
+            return repr(self)
+        values, errors = (
+            [number for leaf in jax.tree.leaves(tree) for number in np.ravel(leaf).tolist()]
+            for tree in (self.x, self.stderr)
+        )
+        names, fun, dof = names_in(self.x), float(self.fun), int(self.dof)
+        width = max(map(len, names[:ROWS]))
+        reduced = f" = {fun / dof:.4g}" if dof > 0 else ""
+        lines = [self.message, f"chi-squared / dof = {fun:.6g} / {dof}{reduced}"]
+        rows = list(zip(names, values, errors, strict=True))
+        lines += [
+            f"{name:{width}}  {value:>12.6g} +/- {error:.2g}" for name, value, error in rows[:ROWS]
+        ]
+        return "\n".join(lines + [f"... and {len(rows) - ROWS} more"] * (len(rows) > ROWS))

@@ -1,0 +1,1 @@
+"""Fits to data, by the method of Levenberg and Marquardt."""

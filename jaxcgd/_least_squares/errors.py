@@ -1,0 +1,90 @@
+"""A fit's covariance from its Jacobian, to the digits that J has and J'J would lose.
+
+J'J is factored once, and then again in the basis that this gives. What is inverted is J'J plus the
+square of J's own rounding. A variable whose variance depends on that part is undetermined.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._base import flattening, trees
+from jaxcgd._base.box import Region, flat_limits
+from jaxcgd._base.trees import Tree
+from jaxcgd._least_squares.losses import derivative
+from jaxcgd._least_squares.residuals import Residuals, gram
+from jaxcgd._linear.conjugate import diagonal, inverse_root
+from jaxcgd._linear.matrices import dot
+
+ROUNDINGS = 20  # the error of a column of J, with a margin
+UNSEEN = 0.02  # of a variance: the most that may depend on that
+
+
+class Errors(NamedTuple):
+    """As ``Fit`` has them."""
+
+    stderr: Tree
+    covariance: jax.Array
+    dof: jax.Array
+
+
+def errors_at(
+    model: Residuals,
+    absolute_sigma: bool,
+    region: Region,
+    x: Tree,
+    jac: Tree,
+    dead: Tree,
+    sound: jax.Array,
+) -> Errors:
+    """0 for a fixed variable, NaN for one that a bound holds, and inf for an undetermined one."""
+    dtype, eps = model.precision.dtype, max(model.precision[1:])
+    residuals, rows, _ = model.linearised(x)
+    flat, grad, dead = (flattening.flatten(tree, dtype) for tree in (x, trees.conj(jac), dead))
+    low, up = flat_limits(region, x, dtype)
+    held = (low < up) & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
+    free, counted = (low < up) & ~held, jnp.sum((residuals != 0) | (rows != 0).any(axis=0))
+
+    peaks = abs(rows).max(axis=1)
+    moves = free & (peaks > 0) & (dead == 0)
+    rows = jnp.where(moves[:, None], rows / peaks[:, None], 0)
+    norms = jnp.where(moves, jnp.linalg.norm(rows, axis=1), 1)
+    rows, units = rows / norms[:, None], jnp.where(moves, 1 / norms / peaks, 0)
+    blur = jnp.where(moves, (ROUNDINGS * eps) ** 2, 1).astype(dtype)
+    root = _whitening(rows, blur, jnp.where(moves, 4 * eps * flat.size, 1).astype(dtype))
+    inverse = gram(root.T)
+    dof = counted - jnp.round(jnp.sum(1 - blur * diagonal(inverse))).astype(jnp.int32)
+    undetermined = free & (dot(inverse * inverse, blur) > UNSEEN * diagonal(inverse))
+
+    if model.loss != "linear":
+        inverse = _sandwich(model, residuals, rows, root) * (counted / dof).astype(dtype)
+    elif not absolute_sigma:
+        inverse *= jnp.sum(residuals * residuals) / dof.astype(dtype)
+    sound &= (dof > 0) | (absolute_sigma and model.loss == "linear")
+    stderr = jnp.where(undetermined, jnp.inf, units * jnp.sqrt(diagonal(inverse)))
+    either = (undetermined[:, None] | undetermined[None, :]) & free[:, None] & free[None, :]
+    undefined = jnp.where(jnp.eye(flat.size, dtype=bool), jnp.inf, jnp.nan).astype(dtype)
+    matrix = jnp.where(either, undefined, units[:, None] * inverse * units[None, :])
+    stderr = flattening.unflatten(jnp.where(sound & ~held, stderr, jnp.nan), x)
+    return Errors(stderr, jnp.where(sound, matrix, jnp.nan), dof.astype(jnp.int32))
+
+
+def _whitening(rows: jax.Array, blur: jax.Array, shift: jax.Array) -> jax.Array:
+    """R such that R (rows rows' + blur) R' is the identity. The first pass needs more ``shift``."""
+
+    def refined(k: jax.Array, root: jax.Array) -> jax.Array:
+        added = dot(root * jnp.where(k == 0, shift, blur)[None, :], root.T)
+        return dot(inverse_root(gram(dot(root, rows)) + added), root)
+
+    return jax.lax.fori_loop(0, 2, refined, jnp.diag(jnp.ones_like(blur)) + 0 * rows[:, :1])
+
+
+def _sandwich(
+    model: Residuals, residuals: jax.Array, rows: jax.Array, root: jax.Array
+) -> jax.Array:
+    """Huber's, from the slope and the curvature of the loss at each residual."""
+    slope, whitened = derivative(model.each_loss), dot(root, rows)
+    bread = dot(whitened * (derivative(slope)(residuals) - 2)[None, :], whitened.T)
+    bread = inverse_root(bread + 2 * jnp.eye(len(root), dtype=root.dtype))
+    return gram(dot(dot(root.T, gram(bread.T)), whitened * slope(residuals)[None, :]))
