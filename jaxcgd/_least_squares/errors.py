@@ -18,7 +18,7 @@ from jaxcgd._linear.conjugate import diagonal, inverse_root
 from jaxcgd._linear.matrices import dot
 
 ROUNDINGS = 20  # the error of a column of J, with a margin
-UNSEEN = 0.02  # of a variance: the most that may depend on that
+UNSEEN, PLAIN = 0.02, 0.99  # of a variance: the part that depends on that
 
 
 class Errors(NamedTuple):
@@ -55,7 +55,10 @@ def errors_at(
     root = _whitening(rows, blur, jnp.where(moves, 4 * eps * flat.size, 1).astype(dtype))
     inverse = gram(root.T)
     dof = counted - jnp.round(jnp.sum(1 - blur * diagonal(inverse))).astype(jnp.int32)
-    undetermined = free & (dot(inverse * inverse, blur) > UNSEEN * diagonal(inverse))
+    shares = dot(inverse * inverse, blur) / diagonal(inverse)
+    # In a true redundancy each variable moves plainly or not at all. If one is only just seen to
+    # move, others may lie just out of sight.
+    undetermined = free & ((shares > UNSEEN) | ((shares > UNSEEN) & (shares < PLAIN)).any())
 
     if model.loss != "linear":
         inverse = _sandwich(model, residuals, rows, root) * (counted / dof).astype(dtype)

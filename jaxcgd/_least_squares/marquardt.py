@@ -24,7 +24,7 @@ LEAST_FACTOR = 0.2  # on the damping, after a step that did as predicted
 FORGETTING = 0.5  # of a squared column norm, in each step. A running maximum can freeze a variable
 FLOOR = 2  # roundings: the damping of the Gauss-Newton step
 DIGITS = 10  # a fall must be so many times the noise in f for the values to judge it
-STALLED_PROMISE = 1e-3  # of f: what a fit may still promise where no step can show it
+STALLED_PROMISE = 2e-5  # of f: what a fit may still promise where no step can show it
 
 
 class Fitting(NamedTuple):
