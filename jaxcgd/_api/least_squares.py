@@ -18,7 +18,7 @@ from jaxcgd._base.objective import split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit
-from jaxcgd._drivers import watching
+from jaxcgd._drivers import batches, watching
 from jaxcgd._drivers.running import Run
 from jaxcgd._formats.layouts import State, is_stationary
 from jaxcgd._least_squares.errors import errors_at
@@ -131,7 +131,11 @@ def least_squares(
         state = watching.solve(Run(fitting, problem, x, maxfev, style), None, progress)
         end = fixed, state.x, state.jac, state.internal.dead, is_stationary(state)
         errors = cache.call(
-            _applied, (), staged(_ERRORS[bool(absolute_sigma)], *end), *end, **style
+            batches.in_blocks,
+            (count * trees.size(x) * jnp.dtype(model.precision.dtype).itemsize,),
+            staged(_ERRORS[bool(absolute_sigma)], *end),
+            *end,
+            **style,
         )
         x, fun, aux = _differentiable(model, region, x0, state, residuals)
     counts = state.success, state.status, state.nit, state.nfev
@@ -143,10 +147,6 @@ def least_squares(
 _ERRORS = {
     flag: lambda model, *end, flag=flag: errors_at(model, flag, *end) for flag in (False, True)
 }
-
-
-def _applied(function: Any, *inputs: Any) -> Any:
-    return function(*inputs)
 
 
 def _require_options(residuals: Any, loss: Any, f_scale: Any, maxfev: Any, unknown: Any) -> None:

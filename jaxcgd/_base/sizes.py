@@ -2,6 +2,8 @@
 
 # A small matrix is factored in a loop of our own, and a larger by the library.
 OWN_FACTOR = 40
+# A sum over the unknowns is a chain of additions.
+WRITTEN_OUT = 8
 # One flat vector: fewer kernels are worth more than the copy.
 FLATTEN = 12
 # `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,

@@ -24,6 +24,7 @@ from jaxcgd._problem.functions import Functions
 from jaxcgd._tracing.staging import Problem
 
 NEVER = 2**30  # iterations
+KINDS = 8  # of rarer work, at most
 
 # Gives the evaluation at the start. None if a stored state is to go on as it stands.
 Opening: TypeAlias = Callable[[], Evaluation] | None
@@ -88,15 +89,14 @@ class InnerLoop(Protocol):
     def advance(self, functions: Functions, now: Any, last: jax.Array | None) -> Any:
         """Until done, or until it may pause after iteration ``last``, in one program."""
 
-    @property
-    def suits_pools(self) -> bool:
-        """Whether the last three methods serve. They run under ``vmap``."""
-
     def begin(self, now: Any) -> Any:
-        """What it keeps within an iteration."""
+        """What it keeps within an iteration. This and the next three are for pools."""
 
     def step(self, functions: Functions, now: Any, within: Any) -> tuple[Any, Any]:
         """Both after one evaluation, if it is ``iterating``."""
+
+    def awaited(self, now: Any) -> jax.Array:
+        """The kind of rarer work that it waits for, as a number below ``KINDS``."""
 
     def settled(self, functions: Functions, now: Any) -> Any:
         """After any rarer work that it waits for."""

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._drivers import pool, program
+from jaxcgd._drivers import program, widths
 from jaxcgd._drivers.algorithm import NEVER, Planner
+from jaxcgd._drivers.pool import Pool
 from jaxcgd._formats.layouts import point_of
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.fingerprint import holds_rules
@@ -27,8 +28,8 @@ def solution(planner: Planner, *inputs: Any) -> Any:
         def task_of(arrays: list[Any]) -> program.Task:
             return program.Task.of(planner, *form.join(arrays))
 
-        if width := pool.width_for(batch, task_of):
-            return batch.by_device(lambda own: own.unflattened(pool.solve(own, task_of, width)))
+        if sized := widths.of_pools(batch, lambda arrays: task_of(arrays).begun()):
+            return batch.by_device(lambda own: own.unflattened(Pool(own, task_of, sized).solve()))
         return batch.in_turn(single) if batch.takes_turns else batch.side_by_side(single)
 
     return _for_batches(functools.partial(program.solution, planner), several, inputs, *inputs[:2])
@@ -48,6 +49,22 @@ def advanced_in_any_order(planner: Planner, *arguments: Any) -> Any:
 
     function = functools.partial(program.advanced, planner)
     return _for_batches(function, next_members, arguments, *arguments[0][:2])
+
+
+def in_blocks(temporaries: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)``, which needs so many bytes. A batch takes it a block at a time."""
+
+    def several(batch: Batch) -> Any:
+        if not (batch.can_be_split and batch.size):
+            return batch.side_by_side(single)
+        width = widths.of_blocks(batch, temporaries)
+        return batch.by_device(lambda own: own.in_blocks(single, width))
+
+    if any(part.code.has_effects for part in cache.programs_in((function, arguments))):
+        return function(*arguments)
+    arrays, form = cache.split((function, arguments))
+    single = jax.jit(lambda own: (call := form.join(own))[0](*call[1]), inline=True)
+    return with_batching_rule(single, several)(arrays)
 
 
 def _for_batches(

@@ -1,9 +1,10 @@
 """A batch whose members run side by side, a pool at a time, without waiting for the slowest.
 
-Each round lists the members that iterate, or if none does, those that wait for rarer work. It takes
-them a pool at a time: gather, step until half have stopped, scatter back.
+The members under way have seats, several times as many as a pool holds, so that those with one kind
+of work can fill it. A visit gathers a pool, does any rarer work, gives the seats of ended members
+to new ones, steps until half have stopped, and scatters it back.
 
-Every loop has one condition for all devices, so that ``vmap`` over them adds no selects.
+Every wide loop has one condition for all devices, so that ``vmap`` over them adds no selects.
 """
 
 from collections.abc import Callable
@@ -14,20 +15,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import trees
-from jaxcgd._drivers.algorithm import runs_on
+from jaxcgd._base.status import first_that_holds
+from jaxcgd._drivers.algorithm import KINDS, runs_on
 from jaxcgd._drivers.program import Task
+from jaxcgd._drivers.widths import NARROWING, SEATS, Widths
 from jaxcgd._xla.batching import any_member
 from jaxcgd._xla.manual_axes import vary, varying_axes
 from jaxcgd._xla.members import Batch, rows, with_rows
-from jaxcgd._xla.packed_loop import Packed, Packing
+from jaxcgd._xla.packed_loop import Packed, Packing, while_loop
 
-ROOM = 2**19  # bytes of states and data. With a step's temporaries they fill a core's own cache
-WIDTHS = 8, 256
-# A pool takes twice as long to compile as a loop over the members. It repays that for
-FEWEST = 64  # more members than this, if they are on a mesh,
-SHARED = 2**15, 2**28  # or share so many bytes, and so many times their number,
-# or are so many. jax 0.12 compiles a small loop as one kernel, which is nearly as fast as a pool.
-MANY = 2**13 if jax.__version_info__ < (0, 12) else 2**19
+# The stages of a seat. Each kind of rarer work has its own, from WAITING on.
+EMPTY, ITERATING, ENDED, WAITING = range(4)
 
 
 class Member(NamedTuple):
@@ -35,114 +33,207 @@ class Member(NamedTuple):
 
     solve: Any
     within: Any  # its iteration
-    iterating: jax.Array
-    waiting: jax.Array  # for rarer work
-
-    @classmethod
-    def of(cls, task: Task, solve: Any, within: Any) -> "Member":
-        """With its flags."""
-        algorithm = task.algorithm
-        iterating = solve.now.iterating & runs_on(solve.now, algorithm.pause(solve))
-        return cls(solve, within, iterating, algorithm.goes_on(solve, None) & ~iterating)
 
 
-def width_for(batch: Batch, task_of: Callable[[list[Any]], Task]) -> int:
-    """The width of a CPU's pools, or 0 if none would pay."""
-    if not (batch.on_cpu and batch.can_be_split and batch.size > FEWEST * batch.devices):
-        return 0
-    shared = _bytes([leaf for leaf, axes in zip(batch.leaves, batch.axes, strict=True) if not axes])
-    shares_much = shared >= SHARED[0] and shared * batch.size >= SHARED[1]
-    if not (batch.devices > 1 or shares_much or batch.size >= MANY):
-        return 0
+class Seats(NamedTuple):
+    """An empty one keeps a member, so that no step meets a point that none has."""
 
-    def start(inputs: list[Any]) -> Any:
-        task = task_of(inputs)
-        return task.begun() if task.algorithm.inner.suits_pools else None
-
-    starts = jax.eval_shape(lambda: batch.side_by_side(start))
-    if starts is None:
-        return 0
-    # Shared data is read once for a whole pool, so the more there is, the wider.
-    width = max(ROOM, shared) * batch.size // (_bytes((starts, batch.leaves)) - shared)
-    return min(width, WIDTHS[1], batch.size // batch.devices) if width >= WIDTHS[0] else 0
+    members: Any  # packed, so that few gathers move them, except while they step
+    stages: jax.Array
+    numbers: jax.Array  # in the batch
 
 
-def solve(batch: Batch, task_of: Callable[[list[Any]], Task], width: int) -> Any:
-    """Every member's last state. Members are stored packed, so that few gathers move them."""
+class Progress(NamedTuple):
+    """XLA drops the results that nobody reads."""
 
-    @jax.jit
-    def started(inputs: list[Any]) -> Member:
-        task = task_of(inputs)
-        solve = task.begun()
-        return Member.of(task, solve, task.algorithm.inner.begin(solve.now))
+    seats: Seats
+    results: Packed
+    seated: jax.Array  # so far
 
-    like = jax.eval_shape(lambda: started(batch.take(jnp.int32(0))))
-    packing, axes = Packing(like, like.solve.now.fun.dtype), varying_axes(like.solve.now.fun)
-    pack, unpack = jax.vmap(packing.pack), jax.vmap(packing.unpack)
 
-    def visited(chosen: jax.Array, real: jax.Array, pool: Member) -> Member:
-        def repeat(going: Callable[[Member], jax.Array], step: Any, pool: Member) -> Member:
-            each = jax.vmap(lambda own, old: step(task_of(own), old), (batch.in_axes, 0))
+class Pool:
+    """The visits to one device's batch."""
+
+    def __init__(self, batch: Batch, task_of: Callable[[list[Any]], Task], widths: Widths) -> None:
+        self._batch, self._task_of, self._widths = batch, task_of, widths
+        self._started = jax.jit(lambda inputs: _started(task_of(inputs)))
+        self._stored = jax.jit(lambda inputs, member: task_of(inputs).stored(member.solve))
+        inputs = jax.eval_shape(batch.take, jnp.int32(0))
+        member = jax.eval_shape(self._started, inputs)[0]
+        self._result, fun = jax.eval_shape(self._stored, inputs, member), member.solve.now.fun
+        self._members = Packing(member, fun.dtype)
+        self._results = Packing(self._result, fun.dtype, by_part=True)
+        self._axes = varying_axes(fun)
+
+    def solve(self) -> Any:
+        """Every member's last state."""
+        size, wide, narrow = self._batch.size, self._widths.wide, self._widths.narrow
+        count, blank = min(SEATS * wide, size), jax.eval_shape(self._results.pack, self._result)
+        results = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), blank)
+        progress = Progress(self._seated(lax.iota(jnp.int32, count)), results, jnp.int32(count))
+        progress = self._drained(progress, wide, narrow, refills=count < size)
+        if narrow:
+            last = _gathered(progress.seats, progress.seats.stages != EMPTY, narrow)[0]
+            progress = self._drained(progress._replace(seats=last), narrow, 0, refills=False)
+        return jax.vmap(self._results.unpack)(progress.results)
+
+    def _seated(self, numbers: jax.Array) -> Seats:
+        members, stages = self._each(self._started, self._batch.take(numbers))
+        return Seats(jax.vmap(self._members.pack)(members), stages, numbers)
+
+    def _drained(self, progress: Progress, width: int, few: int, refills: bool) -> Progress:
+        """Until only a ``few`` members are left. A seat stays empty only when none waits for it."""
+
+        def visited(progress: Progress) -> Progress:
+            stages = progress.seats.stages
+            chosen = _chosen(stages, width, few)
+            pool, places = _gathered(progress.seats, chosen, width)
+            pool, results, seated = self._exchanged(self._served(pool), progress, refills)
+            pool = self._advanced(pool, _count((stages == ITERATING) & ~chosen), few)
+            return Progress(with_rows(progress.seats, places, pool), results, seated)
+
+        return self._loop(lambda p: _count(p.seats.stages != EMPTY) > few, visited, progress)
+
+    def _served(self, pool: Seats) -> Seats:
+        def served(inputs: list[Any], old: Packed, stage: jax.Array) -> tuple[Packed, jax.Array]:
+            new, stage = _served(self._task_of(inputs), self._members.unpack(old), stage)
+            return self._members.pack(new), stage
+
+        return self._repeated(lambda stages: jnp.any(stages >= WAITING), served, pool, 1)
+
+    def _exchanged(
+        self, pool: Seats, progress: Progress, refills: bool
+    ) -> tuple[Seats, Packed, jax.Array]:
+        """Ended members leave their results, and their seats to the next."""
+        size, ended = self._batch.size, pool.stages == ENDED
+        members = jax.vmap(self._members.unpack)(pool.members)
+        ends = self._each(self._stored, self._batch.take(pool.numbers), members)
+        places = jnp.where(ended, pool.numbers, size)
+        results = with_rows(progress.results, places, jax.vmap(self._results.pack)(ends))
+        pool = pool._replace(stages=jnp.where(ended, EMPTY, pool.stages))
+        if not refills:
+            return pool, results, progress.seated
+        numbers = progress.seated + jnp.cumsum(ended, dtype=jnp.int32) - 1
+        joins = ended & (numbers < size)
+        pool = jax.vmap(trees.where)(joins, self._seated(jnp.where(joins, numbers, 0)), pool)
+        return pool, results, progress.seated + _count(joins)
+
+    def _advanced(self, pool: Seats, elsewhere: jax.Array, few: int) -> Seats:
+        """While it has over half of the iterating members that a new gather would find."""
+        width, alone = len(pool.stages), self._widths.alone
+        found = jnp.minimum(_count(pool.stages == ITERATING) + elsewhere, width)
+        least = jnp.maximum(found // 2, max(few, alone))
+        pool = self._repeated(
+            lambda stages: _count(stages == ITERATING) > least,
+            lambda inputs, *old: _stepped(self._task_of(inputs), *old),
+            pool._replace(members=jax.vmap(self._members.unpack)(pool.members)),
+            self._widths.steps(width),
+        )
+        pool = pool._replace(members=jax.vmap(self._members.pack)(pool.members))
+        return self._in_turn(pool, (pool.stages == ITERATING) & (found <= alone)) if alone else pool
+
+    def _in_turn(self, pool: Seats, these: jax.Array) -> Seats:
+        """Step each by itself until it stops."""
+
+        def advanced(k: jax.Array, pool: Seats) -> Seats:
+            packed, stage, number = rows(pool, rows(places, k))
+            task, member = self._task_of(self._batch.take(number)), self._members.unpack(packed)
+            member, stage = while_loop(
+                lambda both: both[1] == ITERATING,
+                lambda both: _stepped(task, *both),
+                (member, stage),
+                member.solve.now.fun,
+            )
+            return with_rows(
+                pool, rows(places, k), Seats(self._members.pack(member), stage, number)
+            )
+
+        places, count = _first(these, self._widths.alone), _count(these)
+        return lax.fori_loop(0 * count, count, advanced, pool)
+
+    def _repeated(self, going: Callable[[Any], Any], step: Any, pool: Seats, times: int) -> Seats:
+        """``step`` of each member and its stage, so many ``times`` between two tests."""
+        inputs = self._batch.take(pool.numbers)
+
+        def once(_: Any, both: Any) -> Any:
             # Without the barrier XLA moves work before the loop, each part in its own kernel.
-            return lax.while_loop(
-                lambda pool: any_member(going(pool)),
-                lambda pool: vary(each(inputs, lax.optimization_barrier(pool)), axes),
-                pool,
-            )
+            return vary(self._each(step, inputs, *lax.optimization_barrier(both)), self._axes)
 
-        inputs = batch.take(chosen)
-        pool = repeat(lambda pool: jnp.any(real & pool.waiting), _served, pool)
-        half = _count(real & pool.iterating) // 2
-        return repeat(lambda pool: _count(real & pool.iterating) > half, _evaluated, pool)
+        members, stages = self._loop(
+            lambda both: going(both[1]),
+            lambda both: lax.fori_loop(0, times, once, both) if times > 1 else once(0, both),
+            pool[:2],
+        )
+        return Seats(members, stages, pool.numbers)
 
-    def one_round(members: Packed) -> Packed:
-        iterating, waiting = unpack(members)[-2:]
-        flags = jnp.where(iterating.any(), iterating, waiting)
-        counts = jnp.cumsum(flags, dtype=jnp.int32)  # as `nonzero`, which is slow to compile
-        listed = with_rows(0 * counts, jnp.where(flags, counts - 1, size), everyone)
+    def _loop(self, going: Callable[[Any], Any], body: Callable[[Any], Any], start: Any) -> Any:
+        return lax.while_loop(
+            lambda old: any_member(going(old)),
+            lambda old: vary(body(old), self._axes),
+            vary(start, self._axes),
+        )
 
-        def take_turn(carry: tuple[jax.Array, Packed]) -> tuple[jax.Array, Packed]:
-            first, members = carry
-            places = first + jnp.arange(width, dtype=jnp.int32)
-            # Spare places repeat the last member, and are dropped.
-            real, chosen = places < counts[-1], rows(listed, jnp.minimum(places, counts[-1] - 1))
-            pool = pack(visited(chosen, real, unpack(rows(members, chosen))))
-            return first + width, vary(
-                with_rows(members, jnp.where(real, chosen, size), pool), axes
-            )
-
-        start = jnp.int32(0), members
-        return lax.while_loop(lambda carry: any_member(carry[0] < counts[-1]), take_turn, start)[1]
-
-    def unfinished(members: Packed) -> jax.Array:
-        return any_member(jnp.logical_or(*unpack(members)[-2:]).any())
-
-    size, everyone, flat = batch.size, jnp.arange(batch.size, dtype=jnp.int32), batch.flattened()
-    members = lax.while_loop(unfinished, one_round, vary(pack(flat.side_by_side(started)), axes))
-    stored = jax.vmap(lambda own, end: task_of(own).stored(end), (flat.in_axes, 0))
-    return stored(flat.leaves, unpack(members).solve)
+    def _each(self, function: Callable[..., Any], inputs: list[Any], *rest: Any) -> Any:
+        return jax.vmap(function, (self._batch.in_axes, *[0] * len(rest)))(inputs, *rest)
 
 
-def _bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+def _chosen(stages: jax.Array, width: int, few: int) -> jax.Array:
+    """Rarer work costs a pool as much for one member as for all, so they are left to gather."""
+    kinds = jnp.arange(ENDED, WAITING + KINDS, dtype=jnp.int32)
+    counts, iterating = jax.vmap(lambda kind: _count(stages == kind))(kinds), stages == ITERATING
+    commonest = stages == ENDED + lax.argmax(counts, 0, jnp.int32)
+    drained = _count(iterating) <= jnp.maximum(_count(stages >= ENDED) // NARROWING, few)
+    return jnp.where(
+        counts.max() >= width, commonest, jnp.where(drained, stages >= ENDED, iterating)
+    )
+
+
+def _gathered(seats: Seats, these: jax.Array, width: int) -> tuple[Seats, jax.Array]:
+    """With their places. Any spare room is empty, and its places lie beyond the end."""
+    places = _first(these, width)
+    pool = rows(seats, places)
+    return pool._replace(stages=jnp.where(places < len(these), pool.stages, EMPTY)), places
+
+
+def _first(flags: jax.Array, count: int) -> jax.Array:
+    """The places of so many, filled up with their length. ``nonzero`` is slow to compile."""
+    ranks = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, count)
+    beyond = jnp.full(count, len(flags), jnp.int32)
+    return with_rows(beyond, ranks, lax.iota(jnp.int32, len(flags)))
 
 
 def _count(flags: jax.Array) -> jax.Array:
     return jnp.sum(flags, dtype=jnp.int32)
 
 
-def _served(task: Task, old: Member) -> Member:
+def _stage(task: Task, solve: Any) -> jax.Array:
+    algorithm = task.algorithm
+    cases = [
+        (solve.now.iterating & runs_on(solve.now, algorithm.pause(solve)), ITERATING),
+        (algorithm.goes_on(solve, None), WAITING + algorithm.inner.awaited(solve.now)),
+    ]
+    return first_that_holds(cases, ENDED)
+
+
+def _started(task: Task) -> tuple[Member, jax.Array]:
+    solve = task.begun()
+    return Member(solve, task.algorithm.inner.begin(solve.now)), _stage(task, solve)
+
+
+def _served(task: Task, old: Member, stage: jax.Array) -> tuple[Member, jax.Array]:
     """It leaves alone a member that waits for nothing."""
-    inner, solve = task.algorithm.inner, old.solve
+    inner, solve, waits = task.algorithm.inner, old.solve, stage >= WAITING
     solve = task.algorithm.paused(solve._replace(now=inner.settled(task.merit(solve), solve.now)))
     packing = Packing(solve, solve.now.fun.dtype, by_part=True)
     solve = packing.unpack(task.turned(packing, packing.pack(solve)))
-    return Member.of(task, solve, trees.where(old.waiting, inner.begin(solve.now), old.within))
+    within = trees.where(waits, inner.begin(solve.now), old.within)
+    return Member(solve, within), trees.select(waits, _stage(task, solve), stage)
 
 
-def _evaluated(task: Task, old: Member) -> Member:
+def _stepped(task: Task, old: Member, stage: jax.Array) -> tuple[Member, jax.Array]:
     """One that has stopped keeps to one trial point, so that it never wanders into costly ones."""
-    before = old.solve.now, old.within
+    before, iterates = (old.solve.now, old.within), stage == ITERATING
     after = task.algorithm.inner.step(task.merit(old.solve), *before)
-    now, within = trees.where(old.iterating, after, before)
-    return Member.of(task, old.solve._replace(now=now), within)
+    now, within = trees.where(iterates, after, before)
+    solve = old.solve._replace(now=now)
+    return Member(solve, within), trees.select(iterates, _stage(task, solve), stage)

@@ -14,7 +14,7 @@ from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._drivers.algorithm import Opening, runs_on
 from jaxcgd._formats.layouts import Account, State
-from jaxcgd._linear.conjugate import diagonal, solve_positive
+from jaxcgd._linear.conjugate import diagonal, solve_positive, total
 from jaxcgd._problem.functions import Functions
 from jaxcgd._xla.fusion import materialise_scalars
 from jaxcgd._xla.packed_loop import while_loop
@@ -90,7 +90,6 @@ class Marquardt:
     region: Region
     maxfev: jax.Array
 
-    suits_pools = True
     hessian_cost = 1
     has_own_curvature = True
 
@@ -121,8 +120,12 @@ class Marquardt:
     def begin(self, now: Fitting) -> None:
         """An iteration is one step."""
 
-    def settled(self, functions: Functions, now: Fitting) -> Fitting:
+    def awaited(self, now: Fitting) -> jax.Array:
         """There is no rarer work."""
+        return jnp.int32(0)
+
+    def settled(self, functions: Functions, now: Fitting) -> Fitting:
+        """As it is."""
         return now
 
     def step(self, functions: Functions, now: Fitting, within: None) -> tuple[Fitting, None]:
@@ -130,13 +133,13 @@ class Marquardt:
         x = self.region.project(flattening.unflatten(self._flat(now.x) + now.step, now.x))
         fun, jac, (matrix, aux) = functions.evaluate(x)
         move = self._flat(x) - self._flat(now.x)
-        slope, far_slope = (jnp.sum(self._flat(trees.conj(g)) * move) for g in (now.jac, jac))
-        predicted = -slope - jnp.sum(now.matrix * move[:, None] * move[None, :]) / 2
+        slope, far_slope = (total(self._flat(trees.conj(g)) * move) for g in (now.jac, jac))
+        predicted = -slope - total(move * total(now.matrix * move[:, None])) / 2
         # Where the values have no digits left, the trapezoid of the slopes gives the fall.
         noise = DIGITS * (now.rounding + self.precision.value_eps * now.fun)
         by_slopes = (predicted < noise) & (abs(now.fun - fun) < noise)
         ratio = select(by_slopes, -(slope + far_slope) / 2, now.fun - fun) / predicted
-        finite = lax.is_finite(fun + far_slope + jnp.sum(diagonal(matrix)))
+        finite = lax.is_finite(fun + far_slope + total(diagonal(matrix)))
         taken = finite & (~now.started | ((predicted > 0) & (ratio > 0)))
 
         # Nielsen's rule.
@@ -160,7 +163,9 @@ class Marquardt:
             growth=select(taken, 2, 2 * now.growth),
         )
         # A step that is refused, though it is too short for f to show its fall, ends the fit.
-        stalled = ~taken & (-slope <= self.precision.default_ftol * now.fun + now.rounding / DIGITS)
+        # It is measured before the bounds clip it, since that may turn a long step uphill.
+        length = -total(self._flat(trees.conj(now.jac)) * now.step)
+        stalled = ~taken & (length <= self.precision.default_ftol * now.fun + now.rounding / DIGITS)
         return self._judged(new, stalled, ~now.started & ~finite), None
 
     def _judged(self, now: Fitting, stalled: jax.Array, not_finite: jax.Array) -> Fitting:
@@ -179,15 +184,15 @@ class Marquardt:
         dampings = FLOOR * eps + jnp.stack([0 * own, now.damping * units * now.scales * units])
         dampings, target = jnp.where(moves[None, :], dampings, 1), -units * grad
         steps = jax.vmap(lambda d: solve_positive(scaled + jnp.diag(d), target))(dampings)
-        promise = jnp.sum(steps[0] * target) / 2
+        promise = total(steps[0] * target) / 2
 
-        dust = jnp.sum(jnp.where(moves, own * jnp.square(eps * self._flat(now.x)), 0)) / 2
+        dust = total(jnp.where(moves, own * jnp.square(eps * self._flat(now.x)), 0)) / 2
         negligible = self.precision.default_ftol * now.fun + dust / 4 + self.precision.underflow
         converged = (promise >= 0) & (promise <= negligible)
         # A column may vanish at a minimum, as a square's does at 0. The gradient still shows it.
         least = STALLED_PROMISE * now.fun + DIGITS * dust
         level = (promise <= least) | (
-            jnp.sum(jnp.where(moves, grad / now.peaks * grad, 0)) <= least / DIGITS**2
+            total(jnp.where(moves, grad / now.peaks * grad, 0)) <= least / DIGITS**2
         )
         cases: list[tuple[Any, Any]] = [
             (not_finite, Status.NONFINITE_START),

@@ -91,7 +91,8 @@ class Residuals:
         if self.loss != "linear":
             roots = jnp.sqrt(derivative(LOSSES[self.loss])(jnp.square(residuals / self.f_scale)))
             residuals, rows = roots * residuals, rows * roots[None, :]
-        grad, matrix = 2 * jnp.sum(rows * residuals[None, :], axis=1), 2 * gram(rows)
+        both = 2 * gram(jnp.concatenate([rows, residuals[None]]))
+        grad, matrix = both[-1, :-1], both[:-1, :-1]
         return (value, GaussNewton(matrix, aux)), trees.conj(flattening.unflatten(grad, x))
 
     def hessian(self, x: Tree) -> jax.Array | None:

@@ -4,6 +4,7 @@ It is one short loop. A library's would take longer to load than a small solve d
 call for each member of a batch.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxcgd._base import sizes
+from jaxcgd._xla.batching import members_last
 
 
 class ConjugateBasis(NamedTuple):
@@ -26,41 +28,53 @@ class ConjugateBasis(NamedTuple):
     @classmethod
     def of(cls, matrix: jax.Array) -> "ConjugateBasis":
         """For a matrix whose diagonal is about 1."""
-        size = len(matrix)
-        places = lax.iota(jnp.int32, size)
-
-        def eliminate(k: jax.Array, both: jax.Array) -> jax.Array:
-            row = lax.dynamic_index_in_dim(both, k, keepdims=False)
-            pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-            shares = jnp.where((places > k) & (pivot > 0), row[:size] / pivot, 0)
-            return both - shares[:, None] * row[None, :]
-
-        start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-        both = lax.fori_loop(np.int32(0), np.int32(size), eliminate, start)
-        return cls(both[:, size:], diagonal(both[:, :size]))
+        return _eliminated(matrix)
 
     @property
     def squares(self) -> jax.Array:
         """Of the directions' lengths. A curvature over its square is about an eigenvalue."""
-        return jnp.sum(self.directions * self.directions, axis=1)
+        return total(self.directions * self.directions, 1)
 
     def slopes(self, grad: jax.Array) -> jax.Array:
         """Along each direction."""
-        return jnp.sum(self.directions * grad[None, :], axis=1)
+        return total(self.directions * grad[None], 1)
 
     def combined(self, weights: jax.Array) -> jax.Array:
         """The sum of the directions, with these weights."""
-        return jnp.sum(self.directions * weights[:, None], axis=0)
+        return total(self.directions * weights[:, None], 0)
+
+
+@members_last
+def _eliminated(matrix: jax.Array) -> ConjugateBasis:
+    def eliminate(k: jax.Array, old: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        rest, directions, pivots = old
+        row, direction = (lax.dynamic_index_in_dim(a, k, keepdims=False) for a in old[:2])
+        pivot, places = lax.dynamic_index_in_dim(row, k), _places(row, 0)
+        shares = jnp.where((places > k) & (pivot > 0), row / pivot, 0)[:, None]
+        pivots = jnp.where(places == k, pivot, pivots)
+        return rest - shares * row[None], directions - shares * direction[None], pivots
+
+    identity = jnp.where(_places(matrix, 0) == _places(matrix, 1), 1, jnp.zeros_like(matrix))
+    start = matrix, identity, matrix[0]
+    return ConjugateBasis(*lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, start)[1:])
+
+
+def _places(array: jax.Array, axis: int) -> jax.Array:
+    return lax.broadcasted_iota(jnp.int32, array.shape, axis)
+
+
+@members_last
+def _solved(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    basis = ConjugateBasis.of(matrix)
+    weights = jnp.where(basis.curvatures > 0, basis.slopes(target) / basis.curvatures, jnp.nan)
+    return basis.combined(weights)
 
 
 def solve_positive(matrix: jax.Array, target: jax.Array) -> jax.Array:
     """NaN if the matrix is not positive."""
     if len(matrix) > sizes.OWN_FACTOR:
         return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), target)
-    basis = ConjugateBasis.of(matrix)
-    return basis.combined(
-        jnp.where(basis.curvatures > 0, basis.slopes(target) / basis.curvatures, jnp.nan)
-    )
+    return _solved(matrix, target)
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
@@ -72,6 +86,14 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     return basis.directions * lax.rsqrt(basis.curvatures)[:, None]
 
 
+def total(array: jax.Array, axis: int = 0) -> jax.Array:
+    """A short sum is written out, so that it needs no kernel of its own."""
+    if not 0 < array.shape[axis] <= sizes.WRITTEN_OUT:
+        return jnp.sum(array, axis)
+    terms = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
+    return functools.reduce(lax.add, terms)
+
+
 def diagonal(matrix: jax.Array) -> jax.Array:
     """As ``jnp.diagonal``, which is slower to compile."""
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

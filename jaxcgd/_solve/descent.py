@@ -1,7 +1,7 @@
 """The iteration as an inner loop, for the drivers."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Opening, runs_on
 from jaxcgd._formats.history import History, recorded, recounted
 from jaxcgd._formats.layouts import State
+from jaxcgd._linesearch.machine import observe_quad_step
 from jaxcgd._linesearch.records import Search
 from jaxcgd._problem.functions import Functions
 from jaxcgd._solve import resuming, search_loop, storing
@@ -25,6 +26,8 @@ from jaxcgd._solve.probing import Probes, Probing
 from jaxcgd._xla.fusion import materialise
 from jaxcgd._xla.manual_axes import varying_axes
 from jaxcgd._xla.packed_loop import Packed, loop_around, while_loop
+
+Searching: TypeAlias = tuple[Search, jax.Array | None]  # and whether it opens with a value alone
 
 # Ten times what the flat loop adds to an evaluation: so much, and so much more for each unknown.
 FLAT_LOOP_COST = 1e5, 200
@@ -64,23 +67,27 @@ class DescentLoop:
         loop = self._flat if suits and functions.cost() >= least else self._nested
         return loop(functions, now, last)
 
-    @property
-    def suits_pools(self) -> bool:
-        """Unless searches open with a value alone."""
-        return not self.iteration.takes_values
-
-    def begin(self, now: Iterate) -> Search:
+    def begin(self, now: Iterate) -> Searching:
         """The next search."""
-        return self.iteration.begin(now)[0]
+        return self.iteration.begin(now)
 
-    def step(self, functions: Functions, now: Iterate, search: Search) -> tuple[Iterate, Search]:
-        """One trial of it."""
-        iteration, ray = self.iteration, self.iteration.ray(now)
-        x = ray.point(search)
+    def step(self, functions: Functions, now: Iterate, old: Searching) -> tuple[Iterate, Searching]:
+        """One trial of it. One for a value alone gets a gradient too, as its neighbours do."""
+        iteration, ray, line = self.iteration, self.iteration.ray(now), self.iteration.line(now)
+        x, quad_step = ray.point(old[0]), old[1]
         at = functions.evaluate(x)
-        search, slope = ray.observe(iteration.rules, iteration.line(now), search, x, at)
+        search, slope = ray.observe(iteration.rules, line, old[0], x, at)
+        if quad_step is not None:
+            value = at.fun.astype(line.value.dtype)
+            opened = observe_quad_step(iteration.rules, line, old[0], value)
+            search, quad_step = trees.where(quad_step, opened, search), jnp.bool_(False)
         finished = iteration.finish(now, search, x, at, slope)
-        return trees.where(search.done, (finished, self.begin(finished)), (now, search))
+        going = now, (search, quad_step)
+        return trees.where(search.done, (finished, self.begin(finished)), going)
+
+    def awaited(self, now: Iterate) -> jax.Array:
+        """Each kind of probing takes its own number of evaluations."""
+        return now.phase
 
     def settled(self, functions: Functions, now: Iterate) -> Iterate:
         """After the probes that it waits for, if any."""

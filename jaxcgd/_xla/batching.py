@@ -1,7 +1,7 @@
 """Operations that see a whole batch at once, under any number of ``vmap``s."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 
 from jaxcgd._base.checks import is_traced
+
+T = TypeVar("T")
 
 
 @custom_vmap
@@ -22,6 +24,23 @@ def any_member(flag: jax.Array) -> jax.Array:
 @any_member.def_vmap
 def _any_member_of_batch(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
     return any_member(jnp.any(flag)), False
+
+
+def members_last(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of small arrays that lets them have any further axes.
+
+    ``vmap`` then puts the members on the last axis, which is the one that XLA vectorises.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def for_batch(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[T, Any]:
+        spread = jax.vmap(lambda *own: own, [0 if flag else None for flag in batched], -1)
+        result = wrapped(*spread(*arrays))
+        first = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), result)
+        return first, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def ask_host(question: Callable[..., np.ndarray], flag: jax.Array, *trees: Any) -> jax.Array:

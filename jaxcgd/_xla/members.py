@@ -67,13 +67,6 @@ class Batch(NamedTuple):
         each = jax.vmap(lambda own: function(Batch(own, shape[1:], self.axes)), (self.in_axes,))
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[2:]), each(split))
 
-    def flattened(self) -> "Batch":
-        """The same members along one axis."""
-        if len(self.shape) == 1:
-            return self
-        axes: list[tuple[int, ...]] = [(0,) if own else () for own in self.axes]
-        return Batch(self.take(jnp.arange(self.size)), (self.size,), axes)
-
     def unflattened(self, tree: T) -> T:
         """A result for numbered members, with the batch's axes."""
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), tree)
@@ -100,6 +93,15 @@ class Batch(NamedTuple):
         """``function`` of every member, in a loop."""
         members = jnp.arange(self.size, dtype=jnp.int32)
         return self.unflattened(lax.map(lambda k: function(self.take(k)), members))
+
+    def in_blocks(self, function: Callable[[list[Any]], T], width: int) -> T:
+        """``function`` of every member, so many at a time."""
+        if width >= self.size:
+            return self.side_by_side(function)
+        blocks = jnp.arange(self.size + -self.size % width, dtype=jnp.int32).reshape(-1, width)
+        each = jax.vmap(function, (self.in_axes,))
+        found = lax.map(lambda block: each(self.take(jnp.minimum(block, self.size - 1))), blocks)
+        return self.unflattened(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[: self.size], found))
 
     def side_by_side(self, function: Callable[[list[Any]], Any]) -> Any:
         """``function`` of every member, by plain ``vmap``."""

@@ -179,7 +179,7 @@ def test_each_member_gets_what_it_would_alone(way, monkeypatch, four_devices):
     seen[3, 7] = np.nan
     batch = jax.vmap(lambda y: least_squares(decay, ONES, y))
     if way == "in a pool":
-        monkeypatch.setattr("jaxcgd._drivers.pool.MANY", 1)
+        monkeypatch.setattr("jaxcgd._drivers.widths.MANY", 1)
     if way == "side by side":
         monkeypatch.setattr("jaxcgd._xla.members.Batch.on_cpu", False)
     if way == "shard_map":
