@@ -20,6 +20,7 @@ try:
         first_call,
         fitting,
         gate,
+        gpu,
         models,
         offsets,
         paper,
@@ -30,6 +31,7 @@ try:
         solvers,
         training,
         units,
+        waits,
     )
     from benchmarks.common import LAST_RELEASE, Run, run_release
 except ModuleNotFoundError as error:
@@ -60,6 +62,8 @@ EXPERIMENTS = {
     "accuracy": paper.accuracy,
     "large": paper.large,
     "batch": batches.batch,
+    "waits": waits.counts,
+    "gpu": gpu.gpu,
     "cores": cores.cores,
     "errors": batches.errors,
     "growth": batches.growth,

@@ -123,13 +123,18 @@ def _fitter(solver: str, model: Any, start: np.ndarray, bounds: Any) -> Callable
     )
 
 
+def observed(name: str, count: int) -> jax.Array:
+    """Noisy data for so many fits."""
+    model, start, typical, spread, noise, _ = BATCHES[name]
+    random = np.random.default_rng(0)
+    truths = typical * np.exp(spread * random.normal(size=(count, len(start))))
+    clean = np.asarray(jax.vmap(model, (0, None))(truths, 0))
+    return jnp.asarray(clean + noise * random.standard_normal(clean.shape, "f4"))
+
+
 def timed(name: str, solver: str, count: int) -> Row:
     """The seconds of the first and the second call. A count of 0 is one plain call."""
-    model, start, typical, spread, noise, bounds = BATCHES[name]
-    random = np.random.default_rng(0)
-    truths = typical * np.exp(spread * random.normal(size=(max(count, 1), len(start))))
-    clean = np.asarray(jax.vmap(model, (0, None))(truths, 0))
-    seen = jnp.asarray(clean + noise * random.normal(size=clean.shape))
+    (model, start, *_, bounds), seen = BATCHES[name], observed(name, max(count, 1))
     call = _fitter(solver, model, np.float32(start), bounds)
     call, seen = (jax.jit(jax.vmap(call)), seen) if count else (call, seen[0])
     times = [time.perf_counter()]

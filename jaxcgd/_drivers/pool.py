@@ -95,11 +95,14 @@ class Pool:
         return self._loop(lambda p: _count(p.seats.stages != EMPTY) > few, visited, progress)
 
     def _served(self, pool: Seats) -> Seats:
+        """In a loop of at most one pass, which unlike ``cond`` copies nothing."""
+
         def served(inputs: list[Any], old: Packed, stage: jax.Array) -> tuple[Packed, jax.Array]:
             new, stage = _served(self._task_of(inputs), self._members.unpack(old), stage)
             return self._members.pack(new), stage
 
-        return self._repeated(lambda stages: jnp.any(stages >= WAITING), served, pool, 1)
+        passes = any_member(jnp.any(pool.stages >= WAITING)).astype(jnp.int32)
+        return self._repeated(passes, served, self._batch.take(pool.numbers), pool)
 
     def _exchanged(
         self, pool: Seats, progress: Progress, refills: bool
@@ -123,11 +126,15 @@ class Pool:
         width, alone = len(pool.stages), self._widths.alone
         found = jnp.minimum(_count(pool.stages == ITERATING) + elsewhere, width)
         least = jnp.maximum(found // 2, max(few, alone))
-        pool = self._repeated(
-            lambda stages: _count(stages == ITERATING) > least,
-            lambda inputs, *old: _stepped(self._task_of(inputs), *old),
+        inputs, steps = self._batch.take(pool.numbers), self._widths.steps(width)
+
+        def stepped(inputs: list[Any], *old: Any) -> tuple[Member, jax.Array]:
+            return _stepped(self._task_of(inputs), *old)
+
+        pool = self._loop(
+            lambda pool: _count(pool.stages == ITERATING) > least,
+            lambda pool: self._repeated(steps, stepped, inputs, pool),
             pool._replace(members=jax.vmap(self._members.unpack)(pool.members)),
-            self._widths.steps(width),
         )
         pool = pool._replace(members=jax.vmap(self._members.pack)(pool.members))
         return self._in_turn(pool, (pool.stages == ITERATING) & (found <= alone)) if alone else pool
@@ -151,19 +158,14 @@ class Pool:
         places, count = _first(these, self._widths.alone), _count(these)
         return lax.fori_loop(0 * count, count, advanced, pool)
 
-    def _repeated(self, going: Callable[[Any], Any], step: Any, pool: Seats, times: int) -> Seats:
-        """``step`` of each member and its stage, so many ``times`` between two tests."""
-        inputs = self._batch.take(pool.numbers)
+    def _repeated(self, times: Any, step: Any, inputs: list[Any], pool: Seats) -> Seats:
+        """``step`` of each member and its stage. XLA unrolls a loop of one known pass."""
 
         def once(_: Any, both: Any) -> Any:
             # Without the barrier XLA moves work before the loop, each part in its own kernel.
             return vary(self._each(step, inputs, *lax.optimization_barrier(both)), self._axes)
 
-        members, stages = self._loop(
-            lambda both: going(both[1]),
-            lambda both: lax.fori_loop(0, times, once, both) if times > 1 else once(0, both),
-            pool[:2],
-        )
+        members, stages = lax.fori_loop(0 * times, times, once, vary(pool[:2], self._axes))
         return Seats(members, stages, pool.numbers)
 
     def _loop(self, going: Callable[[Any], Any], body: Callable[[Any], Any], start: Any) -> Any:
@@ -221,11 +223,11 @@ def _started(task: Task) -> tuple[Member, jax.Array]:
 
 
 def _served(task: Task, old: Member, stage: jax.Array) -> tuple[Member, jax.Array]:
-    """It leaves alone a member that waits for nothing."""
-    inner, solve, waits = task.algorithm.inner, old.solve, stage >= WAITING
-    solve = task.algorithm.paused(solve._replace(now=inner.settled(task.merit(solve), solve.now)))
-    packing = Packing(solve, solve.now.fun.dtype, by_part=True)
-    solve = packing.unpack(task.turned(packing, packing.pack(solve)))
+    """One whose turn comes only after the inner loop's work waits for a pool of its like."""
+    algorithm, inner, waits = task.algorithm, task.algorithm.inner, stage >= WAITING
+    packing = Packing(old.solve, old.solve.now.fun.dtype, by_part=True)
+    solve = packing.unpack(task.turned(packing, packing.pack(algorithm.paused(old.solve))))
+    solve = algorithm.paused(solve._replace(now=inner.settled(task.merit(solve), solve.now)))
     within = trees.where(waits, inner.begin(solve.now), old.within)
     return Member(solve, within), trees.select(waits, _stage(task, solve), stage)
 

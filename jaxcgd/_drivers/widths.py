@@ -9,7 +9,7 @@ from jaxcgd._xla.members import Batch
 
 NARROWING = 16  # the last few members get a pool so many times narrower
 NARROWEST = 8
-SEATS = 6  # for each place in a pool
+SEATS = 4  # for each place in a pool
 
 # On a CPU, states and data should fill a core's own cache together with a step's temporaries.
 CPU_ROOM, CPU_WIDEST = 2**19, 256  # bytes, members
