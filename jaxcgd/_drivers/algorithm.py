@@ -83,9 +83,6 @@ class InnerLoop(Protocol):
     def stored(self, now: Any) -> Any:
         """As the caller gets it."""
 
-    def machine(self, x: Tree) -> AskAndTell:
-        """For iterates without ``aux``."""
-
     def advance(self, functions: Functions, now: Any, last: jax.Array | None) -> Any:
         """Until done, or until it may pause after iteration ``last``, in one program."""
 
@@ -100,6 +97,13 @@ class InnerLoop(Protocol):
 
     def settled(self, functions: Functions, now: Any) -> Any:
         """After any rarer work that it waits for."""
+
+
+class AskingLoop(InnerLoop, Protocol):
+    """One that Python can run, since it compiles too slowly to be compiled for each model."""
+
+    def machine(self, x: Tree) -> AskAndTell:
+        """For iterates without ``aux``."""
 
 
 class Solve(NamedTuple):

@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,15 @@ from jaxcgd._base.box import EVERYWHERE
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._base.trees import Tree
-from jaxcgd._drivers.algorithm import NEVER, Algorithm, AskAndTell, Plan, Planner, Wanted
+from jaxcgd._drivers.algorithm import (
+    NEVER,
+    Algorithm,
+    AskAndTell,
+    AskingLoop,
+    Plan,
+    Planner,
+    Wanted,
+)
 from jaxcgd._drivers.tickets import Cloakroom
 from jaxcgd._formats.layouts import State, point_of, point_to_resume
 from jaxcgd._problem import joining
@@ -186,7 +194,7 @@ class _Workshop(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, problem: Problem, options: Any, x: Tree) -> "_Workshop":
-        machine = plan.inner(problem, options, x).machine(x)
+        machine = cast(AskingLoop, plan.inner(problem, options, x)).machine(x)
         return cls(machine, Folding(machine.layout))
 
     def loaded(self, now: Any) -> tuple[Folded, jax.Array]:

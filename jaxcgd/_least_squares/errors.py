@@ -44,7 +44,10 @@ def errors_at(
     flat, grad, dead = (flattening.flatten(tree, dtype) for tree in (x, trees.conj(jac), dead))
     low, up = flat_limits(region, x, dtype)
     held = (low < up) & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
-    free, counted = (low < up) & ~held, jnp.sum((residuals != 0) | (rows != 0).any(axis=0), dtype=jnp.int32)
+    free, counted = (
+        (low < up) & ~held,
+        jnp.sum((residuals != 0) | (rows != 0).any(axis=0), dtype=jnp.int32),
+    )
 
     peaks = abs(rows).max(axis=1)
     moves = free & (peaks > 0) & (dead == 0)

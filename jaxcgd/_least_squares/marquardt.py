@@ -22,6 +22,7 @@ from jaxcgd._xla.packed_loop import while_loop
 FIRST_DAMPING = 1.0  # beside a diagonal of 1. Less is bolder, and more often lost
 LEAST_FACTOR = 0.2  # on the damping, after a step that did as predicted
 FORGETTING = 0.5  # of a squared column norm, in each step. A running maximum can freeze a variable
+RECALL = 4  # of that norm, after a refused step. Or one that vanishes would freeze all the others
 FLOOR = 2  # roundings: the damping of the Gauss-Newton step
 DIGITS = 10  # a fall must be so many times the noise in f for the values to judge it
 STALLED_PROMISE = 2e-5  # of f: what a fit may still promise where no step can show it
@@ -104,10 +105,6 @@ class Marquardt:
         shared = {name: getattr(now, name) for name in State._fields if name in now._fields}
         return State(**shared, njev=now.nfev, history=None, internal=own)
 
-    def machine(self, x: Tree) -> Any:
-        """It compiles so quickly that Python never runs it."""
-        raise NotImplementedError
-
     def advance(self, functions: Functions, now: Fitting, last: jax.Array | None) -> Fitting:
         """Until done, or after iteration ``last``."""
         return while_loop(
@@ -155,7 +152,8 @@ class Marquardt:
             peaks=lax.max(diagonal(matrix), now.peaks),
             nit=now.nit + now.started.astype(jnp.int32),
         )
-        new = trees.where(taken | ~now.started, there, now)._replace(
+        here = now._replace(scales=lax.min(RECALL * now.scales, now.peaks))
+        new = trees.where(taken | ~now.started, there, here)._replace(
             nfev=now.nfev + 1,
             started=jnp.bool_(True),
             first_fun=select(now.started, now.first_fun, fun),

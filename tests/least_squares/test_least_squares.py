@@ -10,6 +10,7 @@ import scipy.optimize
 from problems import compilations, slow
 
 import jaxcgd
+from benchmarks.fitting import BATCHES, observed
 from benchmarks.zoo.nist import REGRESSIONS
 from jaxcgd import Status, least_squares
 
@@ -126,6 +127,17 @@ def test_a_square_may_vanish_and_a_rate_may_run_off():
 
 
 @pytest.mark.slow
+def test_a_step_that_a_bound_clips_does_not_end_the_fit(float32):
+    model, start, *_, bounds = BATCHES["bounded decays"]
+    seen = observed("bounded decays", 1000)
+    fits = jax.vmap(lambda y: least_squares(model, np.float32(start), y, bounds=bounds))(seen)
+    assert fits.success.all() and 0.1 < np.mean(fits.x[:, 2] == 0) < 0.9
+    for k in np.argsort(fits.x[:, 2])[::200]:
+        peer = scipy.optimize.least_squares(model, start, args=(seen[k],), bounds=(0, np.inf))
+        assert fits.fun[k] <= 2 * peer.cost * (1 + 1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "arctan"])
 def test_robust_losses_agree_with_scipy_and_their_errors_with_a_simulation(loss):
     times, truth = np.linspace(0, 4, 300), np.array([3, 1.5, 0.2])
@@ -182,6 +194,7 @@ def test_each_member_gets_what_it_would_alone(way, monkeypatch, four_devices):
         monkeypatch.setattr("jaxcgd._drivers.widths.MANY", 1)
     if way == "side by side":
         monkeypatch.setattr("jaxcgd._xla.members.Batch.on_cpu", False)
+        monkeypatch.setattr("jaxcgd._drivers.widths.FEWEST", 10**9)
     if way == "shard_map":
         mesh = jax.make_mesh((4,), ("d",), (jax.sharding.AxisType.Auto,))
         batch = jax.shard_map(batch, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))

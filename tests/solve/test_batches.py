@@ -9,8 +9,9 @@ import pytest
 from problems import ON_ACCELERATOR, cpu_only, slow
 
 import jaxcgd
+from benchmarks.zoo.work import curve_fit, decay_residuals
 from jaxcgd import Status
-from jaxcgd._drivers import pool, watching
+from jaxcgd._drivers import watching, widths
 from jaxcgd._xla.members import Batch
 
 
@@ -26,13 +27,21 @@ def inputs(members, n):
     return starts, centres, random.choice([0, 3, 500, 500], members)
 
 
+ON_A_CPU = [pytest.param(way, marks=cpu_only) for way in ("in turn", "pools")]
+
+
 @pytest.fixture
 def way(request, monkeypatch):
     """Small batches take turns, unless a test asks for another way."""
     if request.param == "pools":
-        monkeypatch.setattr(pool, "MANY", 0)
-    if request.param == "side by side":
+        monkeypatch.setattr(widths, "MANY", 0)
+    if request.param in ("side by side", "an accelerator's pools"):
         monkeypatch.setattr(Batch, "on_cpu", False)
+    if request.param == "side by side":
+        monkeypatch.setattr(widths, "FEWEST", 10**9)
+    if request.param == "an accelerator's pools":  # so small that they are refilled, and narrow
+        monkeypatch.setattr(widths, "_widest", lambda *_: 32)
+        monkeypatch.setattr(widths, "LIGHT", 2**12)
     return request.param
 
 
@@ -43,7 +52,10 @@ def way(request, monkeypatch):
         ("pools", "auto", 3, 257),
         *slow(("pools", "auto", 3, 65), ("in turn", "auto", 150, 100), ("pools", "lbfgs", 4, 511)),
         *slow(("pools", "bfgs", 60, 70), ("side by side", "auto", 3, 70)),
-        *slow(("side by side", "cg", 30, 70)),
+        *slow(("side by side", "cg", 30, 70), ("pools", "cg", 30, 70)),
+        *slow(
+            ("an accelerator's pools", "auto", 3, 257), ("an accelerator's pools", "cg", 30, 150)
+        ),
     ],
     indirect=["way"],
 )
@@ -65,7 +77,7 @@ def test_each_member_gets_what_it_would_get_alone_in_any_order(way, method, n, m
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "way", ["in turn", pytest.param("pools", marks=cpu_only), "side by side"], indirect=True
+    "way", ["an accelerator's pools", *ON_A_CPU, "side by side"], indirect=True
 )
 def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
     def wells(x, depth):
@@ -74,8 +86,47 @@ def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
     depths, starts = np.linspace(0.5, 3, 300), np.outer(np.arange(300) % 3, [1.0, 0, 0.5])
     solve = jax.jit(jax.vmap(lambda *a: jaxcgd.minimize(wells, *a))).lower(starts, depths)
     result = solve.compile()(starts, depths)
-    assert result.success.all() and ("stablehlo.scatter" in solve.as_text()) == (way == "pools")
+    assert result.success.all() and ("stablehlo.scatter" in solve.as_text()) == ("pools" in way)
     np.testing.assert_allclose(result.x**2, np.outer(depths, [1, 1, 1]), rtol=1e-6)
+
+
+def _fit(seen):
+    fit = jaxcgd.least_squares(decay_residuals, np.ones(3), seen, bounds=(0, None))
+    return fit.x, fit.stderr, fit.status
+
+
+def _nearest_on_a_disc(seen):
+    disc = jaxcgd.Constraint(lambda x: x @ x, upper=1.0)
+    result = jaxcgd.minimize(lambda x: jnp.sum((x - seen[-3:]) ** 2), np.ones(3), constraints=disc)
+    return result.x, result.multipliers, result.status
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["an accelerator's pools", ON_A_CPU[1]], indirect=True)
+@pytest.mark.parametrize("solve", [_fit, _nearest_on_a_disc])
+def test_every_algorithm_takes_a_pool(solve, way):
+    seen = np.float64(curve_fit(300).data) * np.linspace(0.5, 3, 300)[:, None]
+    seen[5] = np.nan
+    batch = jax.jit(jax.vmap(solve)).lower(seen)
+    found, alone = batch.compile()(seen), jax.lax.map(solve, seen)
+    assert "stablehlo.scatter" in batch.as_text()
+    assert np.sum(found[2] <= Status.PRECISION_LIMIT) == 299
+    np.testing.assert_allclose(found[0], alone[0], atol=1e-6)
+    np.testing.assert_allclose(found[1], alone[1], rtol=1e-5)
+
+
+@pytest.mark.slow
+@cpu_only
+def test_a_straggler_finishes_alone_as_it_would_by_itself():
+    def solve(centre, max_step):
+        options = {"gtol": 1e-7, "max_step": max_step, "maxiter": 900}
+        result = jaxcgd.minimize(lambda x: bowl(x, centre)[0], np.zeros(2), **options)
+        return result.x, result.nit, result.success
+
+    centres, limits = np.linspace(1, 2, 2**13), np.where(np.arange(2**13) == 77, 2e-3, 1e3)
+    x, nit, success = jax.jit(jax.vmap(solve))(centres, limits)
+    assert success.all() and nit[77] == solve(centres[77], limits[77])[1] > 20 * np.median(nit)
+    np.testing.assert_allclose(x, np.outer(centres, [1, 1]), atol=1e-6)
 
 
 @pytest.mark.slow
@@ -151,7 +202,7 @@ def test_each_device_of_a_mesh_pools_its_own_members(kind, layout, four_devices)
         placed = jax.device_put(centres, jax.P("d"))
         compiled = jax.jit(jax.vmap(solve)).lower(placed).compile()
         found, text = compiled(placed), compiled.as_text()
-    assert found.sharding.is_equivalent_to(placed.sharding, 1) and ",256]" in text
+    assert found.sharding.is_equivalent_to(placed.sharding, 1) and "scatter" in text
     np.testing.assert_allclose(found, centres, atol=1e-6)
     # As in any batched loop, the devices agree on whether to go on. Nothing else is sent.
     collectives = re.findall(r"= (\S+?)(?:{\S*})? (all-\w+|collective-\w+|reduce-scatter)", text)
@@ -197,10 +248,13 @@ def test_each_device_of_a_shard_map_runs_its_own_members(way, four_devices):
 
 
 @pytest.mark.slow
-@cpu_only
-def test_a_hundred_thousand_dense_solves_fit_in_6_gigabytes(float32):
-    solve = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(lambda x: bowl(x, 1)[0], x)))
-    memory = (
-        solve.lower(jax.ShapeDtypeStruct((100_000, 100), "float32")).compile().memory_analysis()
-    )
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 6e9
+def test_the_pool_bounds_an_accelerators_memory(float32, monkeypatch):
+    def work_memory(members):
+        solve = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(lambda x: bowl(x, 1)[0], x).x))
+        starts = jax.ShapeDtypeStruct((members, 100), "float32")
+        return solve.lower(starts).compile().memory_analysis().temp_size_in_bytes
+
+    monkeypatch.setattr(Batch, "on_cpu", False)
+    # Side by side, the members' matrices alone would take 40 GB.
+    some, million = work_memory(100_000), work_memory(1_000_000)
+    assert million < 6e9 and million - some < 3 * 900_000 * 100 * 4
