@@ -60,9 +60,9 @@ def described(name: str, thing: Any, level: int) -> list[str]:
     if isinstance(thing, enum.EnumType):
         return [f"### `{name}`", *parts, table(["name", "value", "meaning"], members(thing))]
     if name in RETURNED:
-        meanings.pop("internal", None)
         properties = {k: v.__doc__ for k, v in vars(thing).items() if isinstance(v, property)}
-        rows = [(f"`{field}`", meaning) for field, meaning in (properties | meanings).items()]
+        fields = (properties | meanings).items()
+        rows = [(f"`{k}`", meaning) for k, meaning in fields if k != "internal" and k[0] != "_"]
         parts = [f"### `{name}`", *parts, table(["field", "meaning"], rows)]
     else:
         given = [p for p in inspect.signature(thing).parameters.values() if is_option(p)]

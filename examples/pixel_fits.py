@@ -30,14 +30,9 @@ def residuals(params, signal):
     return params["height"] * jnp.exp(-params["rate"] * times) - signal
 
 
-def misfit(params, signal):
-    return jnp.mean(residuals(params, signal) ** 2)
-
-
 def fit(signal):
-    result = jaxcgd.minimize(misfit, {"height": 500.0, "rate": 10.0}, args=(signal,), maxiter=200)
-    errors = jaxcgd.covariance(residuals, result, args=(signal,), residuals=True).stderr
-    return result.x, errors, result.success, result.status
+    found = jaxcgd.least_squares(residuals, {"height": 500.0, "rate": 10.0}, (signal,), maxfev=200)
+    return found.x, found.stderr, found.success, found.status
 
 
 fit_all = jax.jit(jax.vmap(jax.vmap(fit))).lower(stack).compile()

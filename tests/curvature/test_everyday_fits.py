@@ -10,8 +10,6 @@ from problems import slow
 import jaxcgd
 from jaxcgd import Status
 
-DEAD_PEAKS = pytest.mark.xfail(reason="a fifth end on a plateau, as a spike or far off the data")
-
 
 def each(fun, starts, data, dtype, **options):
     """One solve for each row."""
@@ -60,7 +58,7 @@ def test_a_logistic_regression_on_raw_columns_gets_every_coefficient():
 @pytest.mark.parametrize(
     ("name", "places", "most"),
     [
-        pytest.param("three peaks", np.arange(10) % 3 == 1, 0.02, marks=DEAD_PEAKS),
+        ("three peaks", np.arange(10) % 3 == 1, 0.02),
         ("mixture", np.arange(5) < 2, 0.02),
         ("dose response", False, 0.02),
     ],

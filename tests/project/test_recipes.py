@@ -15,27 +15,27 @@ def test_each_recipe_gives_what_an_independent_method_does(float32, subtests):
     from sklearn.linear_model import Lasso
 
     page = SimpleNamespace(**run_page(ROOT / "docs" / "recipes.md"))
-    poisson, design = sm.families.Poisson(), sm.add_constant(page.dose)
-    model = sm.GLM(page.counts, design, poisson)
-    whole = model.fit()
+    gaussian, design = sm.families.Gaussian(sm.families.links.Log()), sm.add_constant(page.dose)
+    whole = sm.GLM(page.seen, design, gaussian).fit()
 
     def with_slope(slope):
-        return sm.GLM(page.counts, design[:, :1], poisson, offset=slope * page.dose).fit()
+        return sm.GLM(page.seen, design[:, :1], gaussian, offset=slope * page.dose).fit()
 
     with subtests.test("a fixed parameter"):
         assert page.fixed.x["slope"] == 0.5
         assert_allclose(page.fixed.x["base"], with_slope(0.5).params[0], rtol=1e-4)
-    with subtests.test("a derived quantity"):
-        wanted = whole.get_prediction([1, 3])
-        assert_allclose(page.predicted, wanted.predicted_mean[0], rtol=1e-3)
-        assert_allclose(page.predicted_error, wanted.se_mean[0], rtol=1e-3)
-    with subtests.test("robust errors"):
-        assert_allclose(page.robust, model.fit(cov_type="HC0").bse, rtol=1e-3)
+    with subtests.test("a band"):
+        wanted = whole.get_prediction(sm.add_constant(np.linspace(0, 3, 50)))
+        assert_allclose(page.curve, wanted.predicted_mean, rtol=1e-3)
+        assert_allclose(page.band, wanted.se_mean, rtol=1e-3)
     with subtests.test("a profile interval"):
         low, high = (float(end.x["slope"]) for end in page.ends)
         assert low < whole.params[1] < high
-        rises = [with_slope(slope).deviance - whole.deviance for slope in (low, high)]
+        rises = [(with_slope(s).deviance - whole.deviance) / whole.scale for s in (low, high)]
         assert_allclose(rises, scipy.stats.chi2.ppf(0.95, 1), rtol=2e-3)
+    with subtests.test("robust errors"):
+        poisson = sm.GLM(page.counts, design, sm.families.Poisson())
+        assert_allclose(page.robust, poisson.fit(cov_type="HC0").bse, rtol=1e-3)
     with subtests.test("many starts"):
         assert_allclose(page.best.x, 4.2, rtol=1e-6)
         assert (page.tries.fun > 10).mean() > 0.5

@@ -9,8 +9,9 @@ import jaxcgd
 from jaxcgd._base import sizes
 
 LIMITS = {name: size for name, size in vars(sizes).items() if name.isupper()}
-# These three are no limits on the unknowns of an everyday solve, and have tests of their own here.
-ORDINARY = sorted({LIMITS[k] for k in LIMITS.keys() - {"DENSE", "JOINED_LEAF", "HOST_LOOP"}})
+# These are no limits on the unknowns of an everyday solve, and have tests of their own.
+OTHERS = {"DENSE", "JOINED_LEAF", "HOST_LOOP", "WHOLE_JACOBIAN", "LARGEST_JACOBIAN"}
+ORDINARY = sorted({LIMITS[k] for k in LIMITS.keys() - OTHERS})
 
 
 def chain(x, target):

@@ -16,6 +16,7 @@ import pytest
 from problems import rosenbrock, rosenbrock_start, slow
 from stored import write_format_2 as new
 from stored import write_format_3 as constrained
+from stored import write_format_4 as with_start
 from stored import write_optimisers_2 as optimisers
 from stored import write_with_0_1 as old
 from stored import write_with_0_2, write_with_0_3, write_with_0_4
@@ -267,6 +268,24 @@ def test_format_3_opens_whole_and_goes_on(name, n, tmp_path):
     assert result.success and result.nit > state.nit == 3 and state.internal.format == 3
     np.testing.assert_allclose(result.x["x"], 0.5, atol=1e-6)
     np.testing.assert_allclose(result.multipliers[0]["square"], -1, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_format_4_and_a_fit_open_whole_and_go_on(tmp_path):
+    pickled = pickle.loads((STORED / "pickles-0.5.pkl").read_bytes())
+    stored, solver = np.load(STORED / "auto-small-4.npz"), jaxcgd.Solver(with_start.misfit)
+    state = jax.device_get(solver.restore(stored, with_start.START))
+    assert list(by_path(state)) == list(stored) and state.internal.format == 4
+    assert_same(pickled["result"].state, state)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", jax.device_put(state))
+        untyped = checkpointer.restore(tmp_path / "state")
+    assert_same(jax.device_get(solver.restore(untyped, with_start.START)), state)
+
+    result = jaxcgd.minimize(with_start.misfit, state)
+    assert result.state.internal.start == with_start.START and "Converged" in str(pickled["fit"])
+    for end in result, pickled["fit"]:
+        assert end.success and end.x == pytest.approx({"height": 2, "rate": 1})
 
 
 def test_restore_refuses_what_does_not_fit(pickled):
