@@ -208,11 +208,16 @@ def _count(flags: jax.Array) -> jax.Array:
     return jnp.sum(flags, dtype=jnp.int32)
 
 
+def _runs(task: Task, solve: Any) -> jax.Array:
+    return runs_on(solve.now, task.algorithm.pause(solve))
+
+
 def _stage(task: Task, solve: Any) -> jax.Array:
-    algorithm = task.algorithm
+    """An algorithm with turns must see each pause and each end of its inner loop."""
+    algorithm, runs = task.algorithm, _runs(task, solve)
     cases = [
-        (solve.now.iterating & runs_on(solve.now, algorithm.pause(solve)), ITERATING),
-        (algorithm.goes_on(solve, None), WAITING + algorithm.inner.awaited(solve.now)),
+        (runs & solve.now.iterating, ITERATING),
+        (runs | bool(algorithm.turns), WAITING + algorithm.inner.awaited(solve.now)),
     ]
     return first_that_holds(cases, ENDED)
 
@@ -225,11 +230,15 @@ def _started(task: Task) -> tuple[Member, jax.Array]:
 def _served(task: Task, old: Member, stage: jax.Array) -> tuple[Member, jax.Array]:
     """One whose turn comes only after the inner loop's work waits for a pool of its like."""
     algorithm, inner, waits = task.algorithm, task.algorithm.inner, stage >= WAITING
+    halted = waits & ~_runs(task, old.solve)
     packing = Packing(old.solve, old.solve.now.fun.dtype, by_part=True)
-    solve = packing.unpack(task.turned(packing, packing.pack(algorithm.paused(old.solve))))
-    solve = algorithm.paused(solve._replace(now=inner.settled(task.merit(solve), solve.now)))
+    solve = trees.where(halted, algorithm.paused(old.solve), old.solve)
+    solve = packing.unpack(task.turned(packing, packing.pack(solve), halted))
+    ended = halted & ~algorithm.goes_on(solve, None)
+    solve = solve._replace(now=inner.settled(task.merit(solve), solve.now))
     within = trees.where(waits, inner.begin(solve.now), old.within)
-    return Member(solve, within), trees.select(waits, _stage(task, solve), stage)
+    stage = first_that_holds([(~waits, stage), (ended, ENDED)], _stage(task, solve))
+    return Member(solve, within), stage
 
 
 def _stepped(task: Task, old: Member, stage: jax.Array) -> tuple[Member, jax.Array]:

@@ -59,14 +59,19 @@ class Task(NamedTuple):
         """What the inner loop sees."""
         return self.algorithm.merit(solve).answer(self.functions)
 
-    def turned(self, packing: Packing[Any], packed: Packed) -> Packed:
-        """After each kind of turn, for as long as it is due."""
+    def turned(self, packing: Packing[Any], packed: Packed, halted: Any = True) -> Packed:
+        """After each kind of turn, for as long as it is due, if the inner loop has ``halted``."""
+
+        def due(turn: Turn, solve: Any) -> jax.Array:
+            return halted & turn.due(solve)
 
         def taken(turn: Turn, solve: Any) -> Any:
             return vary(turn.tell(solve, turn.ask(solve).answer(self.functions)), self._axes)
 
         for turn in self.algorithm.turns:
-            packed = packing.repeat(turn.due, functools.partial(taken, turn), packed)
+            packed = packing.repeat(
+                functools.partial(due, turn), functools.partial(taken, turn), packed
+            )
         return packed
 
     def stored(self, solve: Any) -> Any:

@@ -130,11 +130,12 @@ class Probing(NamedTuple):
             history=recounted(old.history, old.nit, old.nfev + probes.taken),
             descent=self._descent(probes),
         )
+        onward = trees.where(old.probing, stopping.going_on(now), now)
         if not isinstance(stopping, ByCurvature):
-            return stopping.going_on(now)
+            return onward
         outcome = probes.directions.findings, probes.directions.done, probes.max_grad
         checked = stopping.checked(now, *outcome, self.iteration.learns_hessian)
-        return trees.where(self._checks, checked, stopping.going_on(now))
+        return trees.where(self._checks, checked, onward)
 
     @property
     def _checks(self) -> jax.Array:

@@ -9,7 +9,7 @@ import pytest
 from problems import ON_ACCELERATOR, cpu_only, slow
 
 import jaxcgd
-from benchmarks.zoo.work import curve_fit, decay_residuals
+from benchmarks.zoo.work import TIMES, curve_fit, decay_residuals
 from jaxcgd import Status
 from jaxcgd._drivers import watching, widths
 from jaxcgd._xla.members import Batch
@@ -88,6 +88,23 @@ def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
     result = solve.compile()(starts, depths)
     assert result.success.all() and ("stablehlo.scatter" in solve.as_text()) == ("pools" in way)
     np.testing.assert_allclose(result.x**2, np.outer(depths, [1, 1, 1]), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["an accelerator's pools", ON_A_CPU[1]], indirect=True)
+def test_a_pool_gives_each_member_its_second_opinion(way):
+    def solve(rate):
+        seen = (
+            np.where(TIMES > 0, 0.2, 1) + 2 * jnp.exp(-rate * TIMES) + 0.01 * (-1) ** np.arange(32)
+        )
+        result = jaxcgd.minimize(lambda p: jnp.sum(decay_residuals(p, seen) ** 2), np.ones(3))
+        return result.fun, result.status == Status.PLATEAU, result.nfev
+
+    rates = np.where(np.arange(200) % 2, np.linspace(1, 2, 200), np.linspace(900, 999, 200))
+    (fun, plateau, nfev), alone = jax.jit(jax.vmap(solve))(rates), jax.lax.map(solve, rates)
+    assert (plateau == (rates > 2)).all()
+    np.testing.assert_allclose(nfev.mean(), alone[2].mean(), rtol=0.05)
+    np.testing.assert_allclose(fun, alone[0], rtol=1e-6)
 
 
 def _fit(seen):
