@@ -170,7 +170,7 @@ class AugmentedLagrangian(Algorithm):
         here = self._candidate(
             outer, penalty.errors(self.limits, values)[1], outer.scales, outer.fun_scale
         )
-        better = due & here.nearly_feasible & _is_better(here, outer.best)
+        better = due & here.nearly_feasible & _is_better(self.limits, here, outer.best)
         return outer._replace(
             now=now._replace(history=_with_own_value(now)),
             best=trees.where(better, here, outer.best),
@@ -234,7 +234,9 @@ class AugmentedLagrangian(Algorithm):
         here = self._candidate(
             old, select(begins, old.penalty.multipliers, multipliers), scales, fun_scale
         )
-        better = begins | verdict.success | (~verdict.ran_away & _is_better(here, old.best))
+        better = (
+            begins | verdict.success | (~verdict.ran_away & _is_better(self.limits, here, old.best))
+        )
         goes_back = verdict.ran_away | (verdict.dead_end & (old.tally.feasible > 0))
         better, goes_back = materialise_scalars((better, goes_back))
         best, tally = trees.where(better, here, old.best), verdict.counted(old.tally, goes_back)
@@ -401,8 +403,11 @@ def _in_lengths(move: Tree, scales: Scales) -> jax.Array:
     return trees.max_abs(shares, scales.sizes.dtype)
 
 
-def _is_better(new: Candidate, old: Candidate) -> jax.Array:
-    lower = new.sample.own.fun < old.sample.own.fun
+def _is_better(limits: Limits, new: Candidate, old: Candidate) -> jax.Array:
+    """A violation costs twice what it gains, or the solution would lose to points just outside."""
+    prices = 2 * jnp.maximum(abs(new.multipliers), abs(old.multipliers))
+    excess = limits.violations(new.sample.values) - limits.violations(old.sample.values)
+    lower = new.sample.own.fun + jnp.sum(prices * excess) < old.sample.own.fun
     nearer = new.nearly_feasible | (new.violation < old.violation)
     return select(old.nearly_feasible, new.nearly_feasible & lower, nearer)
 

@@ -230,8 +230,8 @@ class Marquardt:
         return now._replace(**dict.fromkeys(["aux", "matrix", "scales", "peaks", "step", "dead"]))  # type: ignore[arg-type]
 
     def adopted(self, now: Fitting, kept: Fitting) -> Fitting:
-        """As one iteration."""
-        return now._replace(nit=kept.nit + 1, first_fun=kept.first_fun)
+        """With the stop's count of steps."""
+        return now._replace(nit=kept.nit, first_fun=kept.first_fun)
 
     def restored(self, now: Fitting, kept: Fitting, aux: Any) -> Fitting:
         """With the try's evaluations counted."""

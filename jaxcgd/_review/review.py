@@ -1,7 +1,7 @@
 """The loop that reviews a success, and tries again where there is doubt.
 
 A try is a solve afresh: from Newton's step, with the dead variables put back, or from the same
-point. It stays hidden until it is really lower, and then counts as one iteration. If it ends
+point. It stays hidden until it is really lower, and then joins the last iteration. If it ends
 without that, the stop stands: as a success, or as a plateau if it has dead variables.
 """
 
@@ -62,7 +62,7 @@ class Restartable(InnerLoop, Protocol):
         """What the next two need of a stop, without its ``aux``."""
 
     def adopted(self, now: Any, kept: Any) -> Any:
-        """A try, as the iteration after that stop."""
+        """A try, in place of that stop."""
 
     def restored(self, now: Any, kept: Any, aux: Any) -> Any:
         """The stop, after a try that gained nothing."""

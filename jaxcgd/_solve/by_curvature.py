@@ -71,8 +71,11 @@ class ByCurvature(Stopping):
         lost, lower = stalling.is_negligible(line, search), new.fun < new.records.fun
         evidence = where(lower, Evidence.clear(), new.evidence)  # a real fall outdates a verdict
         is_idle = lost | evidence.passed | (evidence.retries > 0)
-        moved = stalling.is_long(new, search, self.precision)
-        records = stalling.records_after(new, is_idle, lower, moved)
+        # If f jitters, noise in the gradient may be all that moves x.
+        steady = abs(new.fun - line.value) <= NEGLIGIBLE * self.precision.value_eps * abs(new.fun)
+        moved = steady & stalling.is_long(new, search, self.precision)
+        # A creep by roundings is left to a check, which can see further.
+        records = stalling.records_after(new, is_idle, lower & ~lost, moved)
         patience = select(evidence.passed & ~self._is_rough(new), 1, stalling.patience(records))
         stalled = search.failed | stalling.is_overdue(new, records, self.size)
         stalled |= records.idle >= patience

@@ -143,9 +143,8 @@ class DescentLoop:
         return now if self._keeps_all else now._replace(x=None, jac=None, descent=None)  # type: ignore[arg-type]
 
     def adopted(self, now: Iterate, kept: Iterate) -> Iterate:
-        """Within the stop's budget of iterations."""
-        stopping, history = self.iteration.stopping, kept.history
-        nit = kept.nit + (kept.nit - kept.first_nit < stopping.maxiter).astype(jnp.int32)
+        """It takes over the stop's row of the history."""
+        stopping, history, nit = self.iteration.stopping, kept.history, kept.nit
         if history is not None:
             max_grad = trees.max_abs(self.iteration.free_gradient(now), now.fun.dtype)
             history = recorded(history, History(nit, now.fun, max_grad, 0 * max_grad, now.nfev))

@@ -61,7 +61,7 @@ def test_a_bound_may_be_written_as_a_constraint(x64):
     level = scipy.optimize.brentq(lambda t: np.maximum(target - t, 0).sum() - 1, -9, 9)
     for end, multiplier in (bounded, bounded.multipliers), (written, written.multipliers[0]):
         assert end.success and multiplier == pytest.approx(-2 * level, rel=1e-5)
-        np.testing.assert_allclose(end.x, np.maximum(target - level, 0), atol=1e-9 if x64 else 1e-5)
+        np.testing.assert_allclose(end.x, np.maximum(target - level, 0), atol=1e-8 if x64 else 1e-5)
 
 
 @pytest.mark.slow

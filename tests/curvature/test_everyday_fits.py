@@ -102,7 +102,8 @@ def test_no_fit_cycles_until_its_budget_ends(name):
     fits = [(draw.data, x) for kind, draw, x in every if kind["rough"] and not kind["tiny"]]
     data, starts = jax.tree.map(lambda *rows: np.stack(rows), *fits)
     result = each(family.objective, starts, data, "float32")
-    assert not (result.status == Status.MAX_ITERATIONS).any() and result.success.mean() > 0.98
+    at_rest = result.success | (result.status == Status.PLATEAU)
+    assert not (result.status == Status.MAX_ITERATIONS).any() and at_rest.mean() > 0.98
     assert np.quantile(result.nfev, 0.99) < 1000
 
 

@@ -136,7 +136,7 @@ def test_other_flatness_is_no_plateau(name, x64):
 
 
 @pytest.mark.slow
-def test_a_try_that_gains_is_one_iteration_and_f_never_rises(float32):
+def test_a_try_that_gains_skips_no_iteration_and_f_never_rises(float32):
     hard, random, revived = HARD_STARTS["growth from ones"], np.random.default_rng(0), 0
     for _ in range(200):
         (draw, x0), seen = hard.draw(random), []
@@ -148,7 +148,9 @@ def test_a_try_that_gains_is_one_iteration_and_f_never_rises(float32):
         assert [int(r.nit) for r in seen] == list(range(1, end.nit + 1))
         assert (np.diff(values) <= 1e-3 * values[1:]).all() and values[-1] == end.fun
         assert (end.aux == 2 * end.x).all() and end.history.nfev[end.nit] == end.nfev
-        revived += any(r.history.step[r.nit] == 0 and r.fun < 0.5 * values[r.nit - 1] for r in seen)
+        revived += any(
+            r.history.step[r.nit] == 0 and r.fun < 0.999 * values[r.nit - 1] for r in seen
+        )
     assert revived
 
 

@@ -134,10 +134,10 @@ def test_a_given_tolerance_keeps_its_meaning():
 
 
 @pytest.mark.slow
-def test_a_variable_that_drifts_to_a_limit_is_no_failure():
+def test_a_variable_that_drifts_to_a_limit_ends_on_a_plateau():
     """As a variance does whose estimate is zero."""
     result = jaxcgd.minimize(lambda x: 5 + (x[0] - 1) ** 2 + jnp.exp(x[1]), np.zeros(2))
-    assert result.success and result.nfev < 100 and result.fun < 5 + 1e-8
+    assert result.status == jaxcgd.Status.PLATEAU and result.nfev < 100 and result.fun < 5 + 1e-8
 
 
 @pytest.mark.slow
