@@ -92,13 +92,14 @@ def estimated(
         box, steep = Box(low, up), jnp.where(jnp.isnan(grad), jnp.inf, grad)
         inside = FinalFace.of(box, flat, steep).placed(box, flat)
     normals, clip = surface and surface.normals, lambda x: jnp.clip(x, low, up)
-    point = spectrum.Point(inside, ~fixed & ~held, normals, clip, eps, model.residuals)
+    value, variance = model.value(flat), jnp.ones((), dtype)
+    noise = jnp.sqrt(2 * value) if model.residuals else variance
+    point = spectrum.Point(inside, ~fixed & ~held, normals, clip, eps, noise, model.residuals)
 
     def curvatures(rows: jax.Array) -> jax.Array:
         return jnp.sum(rows * rows, axis=1) if model.residuals else jnp.diagonal(rows)
 
     function = model.function if model.residuals else jax.grad(lagrangian)
-    value, variance = model.value(flat), jnp.ones((), dtype)
     measure = matrices.exact(function, flat, symmetric=not model.residuals) or (
         matrices.by_differences(function, flat, limits, jnp.abs(value), curvatures, eps)
     )

@@ -16,6 +16,7 @@ TILT = 3  # the margin on the error in a flat direction
 UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction
 ROUNDINGS = 4  # a direction that changes the model by no more is flat in any arithmetic
 PLAIN_SHARE = 300  # times the least that is seen
+MIXED = 0.01  # of the variables' own curvatures: a direction with less moves several of them
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
 SADDLE = 0.5  # of the variables' own curvatures: no valley of minimisers bends so far down
 LONGEST_STEP = 0.1  # Newton's, in standard errors
@@ -24,7 +25,12 @@ HIDDEN_STEP = 16  # negligible changes of x
 
 def flat_directions(point: Point, spectrum: Spectrum) -> jax.Array:
     """Those that f does not determine, or whose curvature rounding hides."""
-    return spectrum.values <= FLOOR * point.eps + spectrum.errors / AGREEMENT
+    errors = jnp.where(_are_mixed(spectrum), spectrum.errors, 0)  # others only spoil their variable
+    return spectrum.values <= FLOOR * point.eps + errors / AGREEMENT
+
+
+def _are_mixed(spectrum: Spectrum) -> jax.Array:
+    return abs(spectrum.values) < MIXED * spectrum.squares
 
 
 def rank(point: Point, spectrum: Spectrum) -> jax.Array:
@@ -78,9 +84,11 @@ def _undetermined(point: Point, spectrum: Spectrum, inverse: _Inverse) -> jax.Ar
     least += UNSEEN * (ROUNDINGS * point.eps) ** 2 * spectrum.squares
     shares = jnp.where(flat[:, None], moves * moves / (least[:, None] * diagonal[None, :]), 0)
     shares = jnp.where(moves != 0, shares, 0).max(axis=0)
-    # In a true redundancy each variable moves plainly or not at all. If a share is only just
-    # seen, others may lie just out of sight.
-    hides = ((shares > 1) & (shares < PLAIN_SHARE**2)).any()
+    # Any variable may move along a direction that rounding hides, by too little to be seen. Only
+    # in a true redundancy does each move plainly or not at all.
+    mixed = flat & _are_mixed(spectrum)
+    hides = (mixed & ~spectrum.redundant).any() | ((shares > 1) & (shares < PLAIN_SHARE**2)).any()
+    hides |= spectrum.coupling > UNSEEN
     unsteady = abs(jnp.sum(weighted * dot(spectrum.changes, weighted), axis=0)) > UNSEEN * diagonal
     return point.free & (~spectrum.counts | (shares > 1) | hides | unsteady)
 

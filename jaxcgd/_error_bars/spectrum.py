@@ -1,12 +1,14 @@
 """The curvature at a minimiser along conjugate directions, as far as rounding lets it be known.
 
-It is measured four times, in a loop that compiles the derivatives once:
+It is measured five times, in a loop that compiles the derivatives once:
 
 1. along the variables, for their units;
 2. again with other rounding, which shows those whose curvature is only noise;
 3. along the eigenvectors, which resolves eigenvalues that the matrix itself had lost;
 4. along the final directions, a Newton step away. In a curved valley of minimisers the curvature
-   is only as small as the gradient is, so it does not survive that step.
+   is only as small as the gradient is, so it does not survive that step;
+5. a standard error or more away. A redundancy, as of collinear columns, is still flat there. A
+   direction that rounding has hidden, as between two merged peaks, is not.
 """
 
 import functools
@@ -35,6 +37,7 @@ class Point(NamedTuple):
     normals: jax.Array | None  # a row for each constraint: its gradient if it holds x, or else 0
     inside: Callable[[jax.Array], jax.Array]  # the nearest point of the box
     eps: float
+    noise: jax.Array  # a move of so many units is at least a standard error
     of_residuals: bool  # if so, the curvature is J'J
 
 
@@ -46,6 +49,7 @@ class Spectrum(NamedTuple):
     sizes: jax.Array
     counts: jax.Array  # the free variables whose curvature is known, or that a constraint ties
     blurred: jax.Array  # some other free variable has a curvature, which rounding changes
+    coupling: jax.Array  # the most that any of those has with one that counts
     pull: jax.Array  # the most that the slope of any of the others promises
     projector: jax.Array  # onto the moves that are allowed. The rest have a curvature of 1
     directions: jax.Array  # before that projection
@@ -53,13 +57,14 @@ class Spectrum(NamedTuple):
     values: jax.Array  # the curvature along each direction
     slopes: jax.Array
     products: jax.Array  # of the Hessian or the Jacobian with each
-    changes: jax.Array  # the curvature between directions at the last measurement, less `values`
+    changes: jax.Array  # the curvature between directions at the fourth measurement, less `values`
     errors: jax.Array  # of the values
+    redundant: jax.Array  # the directions that are flat at the last point too
     unsound: jax.Array  # the derivatives are not finite, or show a saddle
 
     @property
     def later(self) -> jax.Array:
-        """The values at the last measurement."""
+        """The values at the fourth measurement."""
         return self.values + jnp.diagonal(self.changes)
 
     @property
@@ -79,8 +84,11 @@ def measured(point: Point, measure: Products) -> _Measured:
     # The first residuals are differentiated in every variable, which tells the gaps.
     first = jnp.eye(x.size, dtype=x.dtype) if point.of_residuals else identity
     moves = identity, identity, zero
-    start = Spectrum(x, first, x, point.free, no, zero, *moves, x, x, products, identity, x, no)
-    stages = [functools.partial(stage, point) for stage in (_sized, _turned, _refined, _compared)]
+    start = Spectrum(
+        x, first, x, point.free, no, zero, zero, *moves, x, x, products, identity, x, point.free, no
+    )
+    order = _sized, _turned, _refined, _compared, _displaced
+    stages = [functools.partial(stage, point) for stage in order]
 
     def step(k: jax.Array, carry: _Measured) -> _Measured:
         old, factor = carry[0], jnp.where(k % 2 == 1, OTHER_ROUNDING, 1).astype(x.dtype)
@@ -93,7 +101,7 @@ def measured(point: Point, measure: Products) -> _Measured:
         else:
             products = jnp.where(point.free[None, :], products, 0)
             slopes = dot(old.basis, jnp.where(point.free, output, 0))
-        old = old._replace(unsound=old.unsound | ~jnp.isfinite(products).all())
+        old = old._replace(unsound=old.unsound | ((k < 4) & ~jnp.isfinite(products).all()))
         return lax.switch(k, stages, old, products, slopes), *seen
 
     return lax.fori_loop(0, len(stages), step, (start, output, jnp.zeros(output.shape, bool)))
@@ -133,6 +141,10 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
         unsound |= (((diagonal == 0) & ~counts)[:, None] & coupled).any()
     pulls = ~counts & (abs(slopes - old.slopes) < COLUMN_AGREEMENT * abs(old.slopes))
 
+    coupling = jnp.where(
+        (~counts & (diagonal != 0))[:, None] & counts[None, :], abs(first), 0
+    ).max()
+
     identity = jnp.eye(counts.size, dtype=first.dtype)
     projector = identity * counts.astype(first.dtype)
     first = jnp.where(counts[:, None] & counts[None, :], first, 0)
@@ -145,6 +157,7 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
         x=point.x,
         counts=counts,
         blurred=(~counts & (diagonal != 0)).any(),
+        coupling=coupling,
         pull=jnp.where(pulls, old.slopes**2 / abs(diagonal), 0).max(),
         projector=projector,
         directions=vectors.T * lax.rsqrt(jnp.maximum(abs(values), floor))[:, None],
@@ -183,7 +196,18 @@ def _compared(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) ->
     errors = abs(jnp.diagonal(changes))
     if point.of_residuals:
         errors = jnp.sum((products - old.products) ** 2, axis=1) / AGREEMENT
-    return old._replace(changes=changes, errors=errors)
+    away = point.inside(point.x + point.noise * times_random(old.sizes, 1))
+    return old._replace(x=jnp.where(point.free, away, point.x), changes=changes, errors=errors)
+
+
+def _displaced(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
+    matrix, squares = _curvature(point, old, products), old.squares
+    left = (
+        jnp.diagonal(matrix)
+        if point.of_residuals
+        else jnp.max(matrix / squares[None, :] * matrix, axis=1)
+    )
+    return old._replace(redundant=left <= (FLOOR * point.eps) ** 2 * squares)
 
 
 def allowed(point: Point, spectrum: Spectrum) -> jax.Array:

@@ -2,6 +2,7 @@
 
 J'J is factored once, and then again in the basis that this gives. What is inverted is J'J plus the
 square of J's own rounding. A variable whose variance depends on that part is undetermined.
+So are all, unless J is as singular some way off: rounding may hide how far the others move with it.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from jaxcgd._least_squares.losses import derivative
 from jaxcgd._least_squares.residuals import Residuals, gram
 from jaxcgd._linear.conjugate import diagonal, inverse_root
 from jaxcgd._linear.matrices import dot
+from jaxcgd._linear.random import times_random
+from jaxcgd._xla.packed_loop import while_loop
 
 ROUNDINGS = 20  # the error of a column of J, with a margin
 UNSEEN, PLAIN = 0.02, 0.99  # of a variance: the part that depends on that
@@ -29,6 +32,17 @@ class Errors(NamedTuple):
     dof: jax.Array
 
 
+class _Estimate(NamedTuple):
+    """From the Jacobian at one point."""
+
+    inverse: jax.Array  # the covariance, in the units
+    units: jax.Array
+    undetermined: jax.Array
+    nullity: jax.Array  # among the columns that are not 0
+    dof: jax.Array
+    away: jax.Array  # a move of at least a standard error
+
+
 def errors_at(
     model: Residuals,
     absolute_sigma: bool,
@@ -39,41 +53,66 @@ def errors_at(
     sound: jax.Array,
 ) -> Errors:
     """0 for a fixed variable, NaN for one that a bound holds, and inf for an undetermined one."""
-    dtype, eps = model.precision.dtype, max(model.precision[1:])
-    residuals, rows, _ = model.linearised(x)
+    dtype = model.precision.dtype
     flat, grad, dead = (flattening.flatten(tree, dtype) for tree in (x, trees.conj(jac), dead))
     low, up = flat_limits(region, x, dtype)
     held = (low < up) & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
-    free, counted = (
-        (low < up) & ~held,
-        jnp.sum((residuals != 0) | (rows != 0).any(axis=0), dtype=jnp.int32),
+    free = (low < up) & ~held
+
+    def estimate(move: jax.Array) -> _Estimate:
+        point = flattening.unflatten(jnp.clip(flat + move, low, up), x)
+        return _estimated(model, absolute_sigma, point, free & (dead == 0))
+
+    def again(
+        old: tuple[jax.Array, _Estimate, jax.Array],
+    ) -> tuple[jax.Array, _Estimate, jax.Array]:
+        new = estimate(old[1].away)
+        return old[0] + 1, trees.where(old[0] == 0, new, old[1]), new.nullity
+
+    # A loop, so that the second point costs no compiling, and a well-posed fit nothing.
+    blank = trees.zeros_like(jax.eval_shape(estimate, flat))
+    _, found, nullity = while_loop(
+        lambda old: old[0] <= (old[1].nullity > UNSEEN).astype(jnp.int32),
+        again,
+        (jnp.int32(0), blank, blank.nullity),
+        flat[0],
     )
+    undetermined = free & (found.undetermined | ~(nullity >= found.nullity - UNSEEN))
 
-    peaks = abs(rows).max(axis=1)
-    moves = free & (peaks > 0) & (dead == 0)
-    rows = jnp.where(moves[:, None], rows / peaks[:, None], 0)
-    norms = jnp.where(moves, jnp.linalg.norm(rows, axis=1), 1)
-    rows, units = rows / norms[:, None], jnp.where(moves, 1 / norms / peaks, 0)
-    blur = jnp.where(moves, (ROUNDINGS * eps) ** 2, 1).astype(dtype)
-    root = _whitening(rows, blur, jnp.where(moves, 4 * eps * flat.size, 1).astype(dtype))
-    inverse = gram(root.T)
-    dof = counted - jnp.round(jnp.sum(1 - blur * diagonal(inverse))).astype(jnp.int32)
-    shares = dot(inverse * inverse, blur) / diagonal(inverse)
-    # In a true redundancy each variable moves plainly or not at all. If one is only just seen to
-    # move, others may lie just out of sight.
-    undetermined = free & ((shares > UNSEEN) | ((shares > UNSEEN) & (shares < PLAIN)).any())
-
-    if model.loss != "linear":
-        inverse = _sandwich(model, residuals, rows, root) * (counted / dof).astype(dtype)
-    elif not absolute_sigma:
-        inverse *= jnp.sum(residuals * residuals) / dof.astype(dtype)
-    sound &= (dof > 0) | (absolute_sigma and model.loss == "linear")
+    inverse, units = found.inverse, found.units
+    sound &= (found.dof > 0) | (absolute_sigma and model.loss == "linear")
     stderr = jnp.where(undetermined, jnp.inf, units * jnp.sqrt(diagonal(inverse)))
     either = (undetermined[:, None] | undetermined[None, :]) & free[:, None] & free[None, :]
     undefined = jnp.where(jnp.eye(flat.size, dtype=bool), jnp.inf, jnp.nan).astype(dtype)
     matrix = jnp.where(either, undefined, units[:, None] * inverse * units[None, :])
     stderr = flattening.unflatten(jnp.where(sound & ~held, stderr, jnp.nan), x)
-    return Errors(stderr, jnp.where(sound, matrix, jnp.nan), dof.astype(jnp.int32))
+    return Errors(stderr, jnp.where(sound, matrix, jnp.nan), found.dof)
+
+
+def _estimated(model: Residuals, absolute_sigma: bool, x: Tree, wanted: jax.Array) -> _Estimate:
+    dtype, eps = model.precision.dtype, max(model.precision[1:])
+    residuals, rows, _ = model.linearised(x)
+    counted = jnp.sum((residuals != 0) | (rows != 0).any(axis=0), dtype=jnp.int32)
+    peaks, squares = abs(rows).max(axis=1), jnp.sum(residuals * residuals)
+    moves = wanted & (peaks > 0)
+    rows = jnp.where(moves[:, None], rows / peaks[:, None], 0)
+    norms = jnp.where(moves, jnp.linalg.norm(rows, axis=1), 1)
+    rows, units = rows / norms[:, None], jnp.where(moves, 1 / norms / peaks, 0)
+    blur = jnp.where(moves, (ROUNDINGS * eps) ** 2, 1).astype(dtype)
+    root = _whitening(rows, blur, jnp.where(moves, 4 * eps * moves.size, 1).astype(dtype))
+    inverse = gram(root.T)
+    nullity = jnp.sum(jnp.where(moves, blur * diagonal(inverse), 0))
+    dof = counted - jnp.sum(moves, dtype=jnp.int32) + jnp.round(nullity).astype(jnp.int32)
+    shares = dot(inverse * inverse, blur) / diagonal(inverse)
+    # In a true redundancy each variable moves plainly or not at all.
+    undetermined = (shares > UNSEEN) | ((shares > UNSEEN) & (shares < PLAIN)).any()
+
+    if model.loss != "linear":
+        inverse = _sandwich(model, residuals, rows, root) * (counted / dof).astype(dtype)
+    elif not absolute_sigma:
+        inverse *= squares / dof.astype(dtype)
+    away = jnp.sqrt(squares) * times_random(units, 0)
+    return _Estimate(inverse, units, undetermined, nullity, dof, away)
 
 
 def _whitening(rows: jax.Array, blur: jax.Array, shift: jax.Array) -> jax.Array:
