@@ -113,7 +113,7 @@ def _time_growth() -> list[Row]:
 
 def _time_straggler() -> list[Row]:
     """The first member may only creep, so it uses all its iterations."""
-    fun, starts, data = curve_fits(DECAY, 8192)
+    fun, starts, data = curve_fits(DECAY, 100_000)
 
     def solve(x: jax.Array, y: jax.Array, max_step: jax.Array) -> jax.Array:
         return jaxcgd.minimize(fun, x, y, gtol=GTOL, max_step=max_step, maxiter=20_000).nit

@@ -27,6 +27,7 @@ COUNTS = {
     "a finite error is off": lambda row: row["off"],
 }
 PEER_BUDGET = 1000
+SCIPY, LOOPED = "a loop of SciPy", 300
 
 
 def family_rows(name: str, family: families.Family, count: int) -> list[Row]:
@@ -132,9 +133,29 @@ def observed(name: str, count: int) -> jax.Array:
     return jnp.asarray(clean + noise * random.standard_normal(clean.shape, "f4"))
 
 
+def _timed_loop(model: Any, start: np.ndarray, bounds: Any, seen: np.ndarray) -> Row:
+    """With JAX's Jacobian. Some of the fits stand for all."""
+    values, jacobian, some = jax.jit(model), jax.jit(jax.jacfwd(model)), seen[:LOOPED]
+    times = [time.perf_counter()]
+    for rows in seen[:1], some:
+        for y in rows:
+            scipy.optimize.least_squares(
+                lambda *a: np.float64(values(*a)),
+                start,
+                lambda *a: np.float64(jacobian(*a)),
+                error_bars.as_box(bounds),
+                args=(y,),
+            )
+        times.append(time.perf_counter())
+    first, each = np.diff(times) / [1, len(some)]
+    return {"first": first + each * (len(seen) - 1), "second": each * len(seen)}
+
+
 def timed(name: str, solver: str, count: int) -> Row:
     """The seconds of the first and the second call. A count of 0 is one plain call."""
     (model, start, *_, bounds), seen = BATCHES[name], observed(name, max(count, 1))
+    if solver == SCIPY:
+        return _timed_loop(model, np.float32(start), bounds, np.asarray(seen))
     call = _fitter(solver, model, np.float32(start), bounds)
     call, seen = (jax.jit(jax.vmap(call)), seen) if count else (call, seen[0])
     times = [time.perf_counter()]
@@ -149,7 +170,7 @@ def speed(run: Run) -> str:
     count = 1000 if run.quick else 100_000
 
     def rows(name: str, count: int) -> list[Row]:
-        solvers = [*["least_squares"] * bool(count), "with its errors", "minimize"]
+        solvers = [*["least_squares"] * bool(count), "with its errors", "minimize", SCIPY]
         solvers += ["optimistix"] * (BATCHES[name][-1] is None)
         return [{"solver": s, **in_new_process(__name__, name, s, str(count))} for s in solvers]
 
