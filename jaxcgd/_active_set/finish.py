@@ -230,9 +230,8 @@ class WithFinish(AugmentedLagrangian):
 
         fast = min(max(FAST, size / 40), SLOW)  # a Hessian costs as much as so many steps
         rate, fresh = point.distance / steps.distance, steps.moved == 0
-        converged = point.exact | (
-            fresh & ~(rate < SLOW) & (point.level | (point.close & (rate < STUCK)))
-        )
+        enough = point.level | select(rate < STUCK, point.close, point.noisy)
+        converged = point.exact | (fresh & ~(rate < SLOW) & enough)
         # If f has come back to a saddle's value, limits that only touch have kept it there.
         saddle = point.concave & (self._is_below_saddle(steps) | ~point.touched)
         quick = (rate < fast) | (point.promise < fast * fast * steps.promise)

@@ -22,6 +22,7 @@ class Optimality(NamedTuple):
     exact: jax.Array  # the conditions hold, and no step could add a digit that matters
     level: jax.Array  # they hold as well as f can show
     close: jax.Array  # the step is short, which is enough if steps converge slowly
+    noisy: jax.Array  # it only answers errors within the tolerance, which is enough if steps stall
     concave: jax.Array  # along the limits that hold
     touched: jax.Array  # by some other limit, which may block the way down
 
@@ -58,6 +59,7 @@ class Optimality(NamedTuple):
             exact=met & (negligible | (distance <= ULPS * precision.point_eps)),
             level=met & (promise <= precision.real_share * fun),
             close=met & near,
+            noisy=met & near & (found.newton.energy <= precision.real_share * fun),
             concave=(found.escape != 0).any(),
             touched=((room <= margin) & (multipliers == 0) & (model.lower < model.upper)).any(),
         )

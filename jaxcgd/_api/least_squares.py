@@ -99,7 +99,7 @@ def least_squares(
         >>> t, y = jnp.arange(5.0), jnp.array([2.0, 1.2, 0.7, 0.5, 0.25])
         >>> fit = jaxcgd.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))
         >>> print(fit.success, fit.x.round(2), fit.stderr.round(2))
-        True [1.99 0.5 ] [0.03 0.02]
+        True [1.99 0.5 ] [0.04 0.02]
     """
     _require_options(residuals, loss, f_scale, maxfev, unknown)
     if progress:

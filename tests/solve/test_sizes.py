@@ -44,7 +44,8 @@ def assert_every_kind_of_start_and_box(n, subtests, fun=chain, split=lambda a: a
             assert "flat" not in first.message + again.message
             np.testing.assert_allclose(near, x, atol=1e-5)
             if name.startswith("all"):
-                assert (x == box[1]).all() and max(first.nfev, again.nfev) <= 40
+                most = 40 + n * (n <= sizes.WHOLE_HESSIAN)
+                assert (x == box[1]).all() and max(first.nfev, again.nfev) <= most
 
 
 @pytest.mark.parametrize("n", sorted({n + k for n in ORDINARY for k in (0, 1)}))

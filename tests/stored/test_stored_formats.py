@@ -265,7 +265,7 @@ def test_format_3_opens_whole_and_goes_on(name, n, tmp_path):
     assert_same(jax.export.deserialize(exported).call(state).state, state)
 
     result = constrained.on_sphere(state, n)
-    assert result.success and result.nit > state.nit == 3 and state.internal.format == 3
+    assert result.success and result.nit >= state.nit == 3 and state.internal.format == 3
     np.testing.assert_allclose(result.x["x"], 0.5, atol=1e-6)
     np.testing.assert_allclose(result.multipliers[0]["square"], -1, atol=1e-5)
 
