@@ -30,14 +30,8 @@ SECTIONS = {
         "cg_descent scale_by_conjugate_gradient scale_by_hager_zhang_linesearch scipy_method"
     ),
 }
-RETURNED = {
-    "Result",
-    "Fit",
-    "History",
-    "Covariance",
-    "State",
-    "LineSearchResult",
-}  # never constructed
+# These are never constructed.
+RETURNED = {"Result", "Fit", "History", "Covariance", "State", "LineSearchResult"}
 
 
 def markdown(text: str | None) -> str:

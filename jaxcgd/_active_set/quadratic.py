@@ -45,9 +45,7 @@ class Solution(NamedTuple):
     passes: jax.Array
     solved: jax.Array
     along: jax.Array  # the projector of the last face
-    escape: (
-        jax.Array
-    )  # a direction along it with a curvature of -1, or 0 if none clearly bends down
+    escape: jax.Array  # a direction along it with a curvature of -1, or else 0
 
 
 class Quadratic(NamedTuple):

@@ -177,9 +177,8 @@ def _traced(
         )
     output = trace_with(residuals, x, args)
     axes = output.code.varying_axes.union(*map(manual_axes.varying_axes, jax.tree.leaves(region)))
-    if any(
-        axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)
-    ):  # see staging.stage
+    # As in staging.stage: inside shard_map, x must vary over all the axes that the data do.
+    if any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
         return _traced(residuals, manual_axes.vary(x, axes), args, region, loss, f_scale, has_aux)
 
     like = jax.tree.leaves(

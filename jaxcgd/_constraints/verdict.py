@@ -31,9 +31,7 @@ class Verdict(NamedTuple):
     feasible: jax.Array
     near: jax.Array  # the errors are within the needed tolerance
     success: jax.Array
-    too_stiff: (
-        jax.Array
-    )  # the errors are small, but the point is no solution: the penalty may hide a fall
+    too_stiff: jax.Array  # small errors at no solution: the penalty may hide a fall
     ran_away: jax.Array
     restored: jax.Array
     dead_end: jax.Array  # the violation alone has been minimised in vain

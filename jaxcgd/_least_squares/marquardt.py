@@ -92,7 +92,6 @@ class Marquardt:
     maxfev: jax.Array
 
     hessian_cost = 1
-    has_own_curvature = True
 
     def start(self, start: Any, x: Tree, opening: Opening) -> Fitting:
         """It leaves the first evaluation to the loop."""

@@ -7,6 +7,7 @@ without that, the stop stands: as a success, or as a plateau if it has dead vari
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -46,8 +47,8 @@ class Restartable(InnerLoop, Protocol):
         """The evaluations that one counts as."""
 
     @property
-    def has_own_curvature(self) -> bool:
-        """Whether it has a ``curvature(now)``, which stands in where JAX has no Hessian."""
+    def curvature(self) -> Callable[[Any], jax.Array] | None:
+        """Gives its own matrix at an iterate, which stands in where JAX has no Hessian."""
 
     def affords(self, now: Any, evaluations: Any) -> jax.Array:
         """Whether the budget has so many left."""
@@ -193,7 +194,7 @@ class Review(Algorithm):
 
     @property
     def _takes_differences(self) -> bool:
-        known = self.has_hessian or self.inner.has_own_curvature
+        known = self.has_hessian or self.inner.curvature is not None
         return self.judges and self._is_small and not known
 
     def _packing(self, now: Any) -> Packing[Any]:
@@ -243,12 +244,10 @@ class Review(Algorithm):
         doubts = self._is_below(now, now.first_fun, now.rounding)
         if hessian is not None:
             opinion = Opinion.of_hessian(self._stop(solve), hessian, precision)
-            solve, doubts = (
-                solve._replace(now=self.inner.charged(now, self.inner.hessian_cost)),
-                opinion.doubts,
-            )
-        elif self._is_small and self.inner.has_own_curvature:
-            opinion = Opinion.of_hessian(self._stop(solve), self.inner.curvature(now), precision)  # type: ignore[attr-defined]
+            solve = solve._replace(now=self.inner.charged(now, self.inner.hessian_cost))
+            doubts = opinion.doubts
+        elif self._is_small and self.inner.curvature is not None:
+            opinion = Opinion.of_hessian(self._stop(solve), self.inner.curvature(now), precision)
             doubts = opinion.doubts
         elif solve.curvatures is not None:
             opinion = Opinion.of_curvatures(self._stop(solve), solve.curvatures, precision)

@@ -40,7 +40,7 @@ class DescentLoop:
     iteration: Iteration
     history_rows: int
 
-    has_own_curvature = False
+    curvature = None
 
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> Iterate:
         """A new solve leaves its first evaluation to the loop."""
