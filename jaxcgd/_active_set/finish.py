@@ -34,6 +34,7 @@ FAST, SLOW, STUCK = 0.2, 0.5, 0.9  # a step, over the one before
 MOST_STEPS, MOST_STRIKES = 40, 2  # a strike is a step that is no shorter than the one before
 FAR = 20  # lengths: no local model reaches so far
 STALE = 0.1  # lengths: from further away, a Hessian does not show a minimum
+CANCELLED = 100  # roundings of f's own Hessian
 PATIENCE = 2  # after steps in vain, the rounds get so many times their evaluations
 
 
@@ -189,8 +190,12 @@ class WithFinish(AugmentedLagrangian):
 
     def _with_hessian(self, old: Outer, parts: tuple[jax.Array, jax.Array]) -> Outer:
         hessian, steps = (parts[0] + parts[1]).astype(old.fun_scale.dtype), old.finish
+        # They cancel if f itself is constrained, and their rounding must not look like a saddle.
+        known = abs(hessian) > CANCELLED * self._model(old).eps * abs(parts[0]).astype(
+            hessian.dtype
+        )
         steps = steps._replace(
-            hessian=jnp.where(jnp.isfinite(hessian), hessian, 0),
+            hessian=jnp.where(jnp.isfinite(hessian) & known, hessian, 0),
             need=jnp.int32(Need.STEP),
             moved=jnp.zeros_like(steps.moved),
         )
@@ -226,7 +231,7 @@ class WithFinish(AugmentedLagrangian):
         x = model.values[:size]
         tolerance = self._tolerance(old, steps.at.sample, found.guess.multipliers[size:])
         travelled = jnp.max(abs(x - steps.start) / model.lengths)
-        point = Optimality.of(model, found, tolerance, travelled)
+        point = Optimality.of(model, found, tolerance, travelled, old.fun_scale)
 
         fast = min(max(FAST, size / 40), SLOW)  # a Hessian costs as much as so many steps
         rate, fresh = point.distance / steps.distance, steps.moved == 0
@@ -259,6 +264,9 @@ class WithFinish(AugmentedLagrangian):
             need == Need.TANGENTS, stepped, steps._replace(taken=jnp.maximum(steps.taken, 0))
         )
         guess = trees.where(first | found.solved, found.guess, steps.guess)
+        guess = trees.where(
+            need == Need.SUCCESS, guess._replace(multipliers=point.multipliers), guess
+        )
         new = old._replace(
             finish=steps._replace(trial=trial, guess=guess, need=need, rows=jnp.int32(0))
         )

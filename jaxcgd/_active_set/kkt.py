@@ -11,6 +11,7 @@ from jaxcgd._constraints.tolerance import Tolerance
 
 ULPS = 2  # of a variable's length: a shorter step is lost in rounding
 POLISH = 1e-3  # of a negligible fall, since one more step costs so little
+IMBALANCE = 0.1  # of the gradient. Where x has few digits, rounding it leaves nearly so much
 CLOSE = 10  # default gtols of the distance from the start
 
 
@@ -19,6 +20,7 @@ class Optimality(NamedTuple):
 
     distance: jax.Array  # the step's, in lengths
     promise: jax.Array  # what it would change f by
+    multipliers: jax.Array  # to report
     exact: jax.Array  # the conditions hold, and no step could add a digit that matters
     level: jax.Array  # they hold as well as f can show
     close: jax.Array  # the step is short, which is enough if steps converge slowly
@@ -33,6 +35,7 @@ class Optimality(NamedTuple):
         found: Solution,
         tolerance: Tolerance,
         travelled: jax.Array,
+        fun_scale: jax.Array,
     ) -> "Optimality":
         """``travelled`` is from the start, in lengths. Unlike x, it has no offset."""
         precision = model.precision
@@ -48,6 +51,10 @@ class Optimality(NamedTuple):
         promise = jnp.where(distance < 1, promise, jnp.inf)  # or only the damping holds the step
         # A variable that a bound holds must be on it.
         met = found.solved & (errors[size:] <= tolerance.needed).all() & (errors[:size] == 0).all()
+        # Near a point without multipliers the Hessian is huge, and a short step shows nothing.
+        most = IMBALANCE * jnp.maximum(jnp.max(abs(model.at.grad) * model.lengths), fun_scale)
+        reported = jnp.where(_imbalance(model, multipliers) <= most, multipliers, found.fitted)
+        met &= _imbalance(model, reported) <= most
         negligible = promise <= POLISH * precision.default_ftol * fun
         negligible &= (errors[size:] <= tolerance.wanted).all()
         near = distance <= CLOSE * precision.default_gtol * jnp.minimum(travelled, 1)
@@ -56,6 +63,7 @@ class Optimality(NamedTuple):
         return cls(
             distance=distance,
             promise=promise,
+            multipliers=reported,
             exact=met & (negligible | (distance <= ULPS * precision.point_eps)),
             level=met & (promise <= precision.real_share * fun),
             close=met & near,
@@ -63,3 +71,9 @@ class Optimality(NamedTuple):
             concave=(found.escape != 0).any(),
             touched=((room <= margin) & (multipliers == 0) & (model.lower < model.upper)).any(),
         )
+
+
+def _imbalance(model: LocalModel, multipliers: jax.Array) -> jax.Array:
+    """The gradient of the Lagrangian, as a change of f over the lengths."""
+    of_bounds, of_constraints = jnp.split(multipliers, [model.lengths.size])
+    return jnp.max(abs(model.at.lagrangian_gradient(of_constraints) + of_bounds) * model.lengths)

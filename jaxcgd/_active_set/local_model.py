@@ -149,6 +149,7 @@ class LocalModel(NamedTuple):
         return found._replace(
             guess=found.guess._replace(multipliers=found.guess.multipliers * size),
             newton=found.newton._replace(step=units * found.newton.step),
+            fitted=found.fitted * size,
             escape=units * found.escape,
         )
 

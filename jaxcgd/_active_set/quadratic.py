@@ -40,6 +40,7 @@ class Solution(NamedTuple):
 
     guess: Guess
     newton: Newton
+    fitted: jax.Array  # the multipliers that best balance the gradient at the origin
     residual: jax.Array  # of the first guess at the origin, as a change of f over the lengths
     hopeless: jax.Array  # the rows that the others keep from being met
     passes: jax.Array
@@ -66,14 +67,15 @@ class Quadratic(NamedTuple):
         zero, no = jnp.zeros_like(self.grad[0]), jnp.bool_(False)
         nothing = Newton(0 * self.grad, zero)
         start = Solution(
-            guess,
-            nothing,
-            zero,
-            jnp.zeros(len(self.rows), bool),
-            jnp.int32(0),
-            no,
-            0 * self.hessian,
-            0 * self.grad,
+            guess=guess,
+            newton=nothing,
+            fitted=guess.multipliers,
+            residual=zero,
+            hopeless=jnp.zeros(len(self.rows), bool),
+            passes=jnp.int32(0),
+            solved=no,
+            along=0 * self.hessian,
+            escape=0 * self.grad,
         )
         most = jnp.where(once, 1, PASSES[0] + PASSES[1] * self.grad.size)
         end = while_loop(
@@ -112,9 +114,16 @@ class Quadratic(NamedTuple):
         guess = trees.where(adds, added, trees.where(wrong.any(), dropped, Guess(sides, found)))
         guess = trees.where(once, Guess(sides, jnp.where(wrong, 0, found)), guess)
         solved = ~adds & ~wrong.any()
-        hopeless = old.hopeless | (adds & hopeless)
-        return Solution(
-            guess, newton, residual, hopeless, old.passes + 1, solved, face.projector, old.escape
+        fitted = face.multipliers(self.grad)
+        return old._replace(
+            guess=guess,
+            newton=newton,
+            fitted=jnp.where((self.lower < self.upper) & (sides * fitted < 0), 0, fitted),
+            residual=residual,
+            hopeless=old.hopeless | (adds & hopeless),
+            passes=old.passes + 1,
+            solved=solved,
+            along=face.projector,
         )
 
     def _residual(self, face: Face, sides: jax.Array) -> jax.Array:

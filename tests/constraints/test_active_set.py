@@ -65,6 +65,30 @@ def test_a_bound_may_be_written_as_a_constraint(x64):
 
 
 @pytest.mark.slow
+def test_the_objective_may_be_its_own_constraint():
+    def fun(x):
+        return jnp.sum(jnp.exp(x) * jnp.roll(x, 1) ** 2)
+
+    result = minimize(fun, np.linspace(2, 3, 7), constraints=Constraint(fun, lower=30))
+    assert (
+        result.success
+        and result.fun == pytest.approx(30)
+        and result.multipliers == pytest.approx(1)
+    )
+
+
+@pytest.mark.slow
+def test_at_a_cusp_the_multiplier_still_balances_the_gradient():
+    """Hock and Schittkowski's problem 13."""
+    cusp = Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
+    end = minimize(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, np.zeros(2), bounds=(0, None), constraints=cusp
+    )
+    assert end.success and abs(end.x[0] - 1) < 1e-4
+    np.testing.assert_allclose(end.jac[0], -3 * end.multipliers * (1 - end.x[0]) ** 2, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_saddle_at_the_start_is_left(float32):
     weights = np.diag([5.0, 4, 1, 2])
     frame = Constraint(lambda x: x.T @ x - jnp.eye(3), 0, 0)
