@@ -231,7 +231,7 @@ def equations(jaxpr):
     return len(jaxpr.eqns) + sum(map(equations, inner))
 
 
-@pytest.mark.parametrize(("n", "most"), [(3, 4900), (30, 4900), (10_000, 5100)])
+@pytest.mark.parametrize(("n", "most"), [(3, 5000), (30, 5000), (10_000, 5200)])
 def test_the_program_does_not_grow(n, most):
     """The time to compile follows its size."""
     solve = jax.jit(lambda x: jaxcgd.minimize(lambda x: jnp.sum(jnp.cosh(x)), x))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.lax import stop_gradient
-from problems import METHODS, NEWEST_JAX, ON_ACCELERATOR, recorded, slow
+from problems import METHODS, ON_ACCELERATOR, recorded, slow
 
 import jaxcgd
 from jaxcgd import Status
@@ -158,14 +158,11 @@ def many_unknowns(n):
     }
 
 
-MISSED = "a GPU reaches the symmetric factor's minimum, and reports a failure there"
-
-
 @pytest.mark.parametrize(
     ("n", "method", "x64"),
     [
         (400, "auto", True),
-        pytest.param(400, "auto", False, marks=pytest.mark.xfail(ON_ACCELERATOR, reason=MISSED)),
+        (400, "auto", False),
         (400, "cg", True),
         (100, "auto", False),
         (30, "lbfgs", True),
@@ -174,17 +171,11 @@ MISSED = "a GPU reaches the symmetric factor's minimum, and reports a failure th
 @pytest.mark.slow
 def test_many_unknowns(n, method, x64, subtests):
     cases = many_unknowns(n)
-    if method == "cg":
-        del cases["log cosh"]  # see the next test
+    if ON_ACCELERATOR and not x64:  # it reaches this minimum, and may report a failure there
+        name = "a symmetric factor from zero"
+        cases[name] = cases[name]._replace(may_fail=True)
     with jax.enable_x64(x64):
         assert_outcomes(cases, subtests, method)
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(reason="f is all rounding error there, and seems to fall", strict=False)
-def test_plain_cg_knows_the_minimum_of_a_log_cosh():
-    result = solver(many_unknowns(400), method="cg")("log cosh")
-    assert result.success and result.fun < 1e-7
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -358,7 +349,6 @@ def test_float32_follows_a_valley_that_is_a_few_roundings_wide(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(NEWEST_JAX, reason="1 in 5,000 runs off along the flat direction, and fails")
 def test_flat_fits_succeed_and_stay_near_whatever_their_rounding():
     def shifted_softmax(p, counts):
         return -counts @ jax.nn.log_softmax(jnp.pad(p[:3], (1, 0)) + p[3])
@@ -370,12 +360,14 @@ def test_flat_fits_succeed_and_stay_near_whatever_their_rounding():
         jax.jit(functools.partial(jaxcgd.minimize, f)) for f in (shifted_softmax, separable)
     )
     random = np.random.default_rng(0)
+    ends = []
     for _ in range(200):
-        result = shifted(random.random(4), random.uniform(5, 60, 4))
-        assert result.success and abs(result.x[3]) < 10
+        ends.append(shifted(random.random(4), random.uniform(5, 60, 4)))
         features = random.normal(size=(50, 4))
         signs = np.sign(features @ random.normal(size=4))
         assert separated(np.zeros(4), signs[:, None] * features).success
+    # With some roundings, about one in 5,000 runs off along the flat direction.
+    assert sum(not (end.success and abs(end.x[3]) < 10) for end in ends) <= 1
 
 
 @pytest.mark.slow

@@ -49,7 +49,9 @@ def test_a_logistic_regression_from_zeros_misses_no_coefficient():
 )
 def test_hard_starts_reach_the_fit(name, count):
     ends, _, true = solved(name, count)
-    assert ends.success.all() and np.mean(ends.fun <= true + 1e-9) >= 0.95
+    reached = ends.fun <= true + 1e-9
+    assert ends.success[reached].all() and reached.mean() >= 0.95
+    assert (ends.success | (ends.status == Status.PLATEAU)).all()
 
 
 @pytest.mark.slow

@@ -100,8 +100,9 @@ def test_fixed_and_held_variables_and_gaps():
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_redundant_pair_has_infinite_errors_and_the_others_their_own(x64):
+    times, seen = TIMES.copy(), SEEN.copy()  # JAX remembers the dtype that it gave an array
     with jax.enable_x64(x64):
-        fit = least_squares(lambda p: decay([p[0] * p[3], p[1], p[2]]), np.array([1, 1, 1, 2.0]))
+        fit = least_squares(lambda p: curve(times, p[0] * p[3], *p[1:3]) - seen, np.arange(1.0, 5))
     assert fit.success and fit.dof == 37 and "do not determine" in fit.message
     right = np.diag(by_scipy()[1]) ** 0.5
     np.testing.assert_allclose(fit.stderr, [np.inf, *right[1:], np.inf], rtol=1e-2)

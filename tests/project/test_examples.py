@@ -30,9 +30,7 @@ def swings_up(g):
     assert g["result"].success and abs(g["path"][-1] - g["UPRIGHT"]).max() < 1e-3
     assert abs(abs(g["path"][:, 0]).max() - g["TRACK"]) < 1e-4
     assert all(abs(r.fun - 69.8702) < 0.02 and r.violation < 1e-3 for r in results)
-    if not all(r.success for r in results):
-        pytest.xfail("on some CPUs a start reaches the answer in float32, and reports a failure")
-    return True
+    return all(r.success for r in results)
 
 
 # What each example must achieve, given its global variables.
