@@ -43,7 +43,7 @@ class Seats(NamedTuple):
     numbers: jax.Array  # in the batch
 
 
-class Progress(NamedTuple):
+class Underway(NamedTuple):
     """XLA drops the results that nobody reads."""
 
     seats: Seats
@@ -70,7 +70,7 @@ class Pool:
         size, wide, narrow = self._batch.size, self._widths.wide, self._widths.narrow
         count, blank = min(SEATS * wide, size), jax.eval_shape(self._results.pack, self._result)
         results = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), blank)
-        progress = Progress(self._seated(lax.iota(jnp.int32, count)), results, jnp.int32(count))
+        progress = Underway(self._seated(lax.iota(jnp.int32, count)), results, jnp.int32(count))
         progress = self._drained(progress, wide, narrow, refills=count < size)
         if narrow:
             last = _gathered(progress.seats, progress.seats.stages != EMPTY, narrow)[0]
@@ -81,16 +81,16 @@ class Pool:
         members, stages = self._each(self._started, self._batch.take(numbers))
         return Seats(jax.vmap(self._members.pack)(members), stages, numbers)
 
-    def _drained(self, progress: Progress, width: int, few: int, refills: bool) -> Progress:
+    def _drained(self, progress: Underway, width: int, few: int, refills: bool) -> Underway:
         """Until only a ``few`` members are left. A seat stays empty only when none waits for it."""
 
-        def visited(progress: Progress) -> Progress:
+        def visited(progress: Underway) -> Underway:
             stages = progress.seats.stages
             chosen = _chosen(stages, width, few)
             pool, places = _gathered(progress.seats, chosen, width)
             pool, results, seated = self._exchanged(self._served(pool), progress, refills)
             pool = self._advanced(pool, _count((stages == ITERATING) & ~chosen), few)
-            return Progress(with_rows(progress.seats, places, pool), results, seated)
+            return Underway(with_rows(progress.seats, places, pool), results, seated)
 
         return self._loop(lambda p: _count(p.seats.stages != EMPTY) > few, visited, progress)
 
@@ -105,7 +105,7 @@ class Pool:
         return self._repeated(passes, served, self._batch.take(pool.numbers), pool)
 
     def _exchanged(
-        self, pool: Seats, progress: Progress, refills: bool
+        self, pool: Seats, progress: Underway, refills: bool
     ) -> tuple[Seats, Packed, jax.Array]:
         """Ended members leave their results, and their seats to the next."""
         size, ended = self._batch.size, pool.stages == ENDED
