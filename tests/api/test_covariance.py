@@ -314,6 +314,7 @@ def test_a_large_ridge_gets_the_errors_of_a_cholesky_inverse(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_a_forgotten_bound_gives_no_error_bar():
     import statsmodels.api as sm
 

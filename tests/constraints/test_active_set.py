@@ -49,6 +49,7 @@ def test_the_derivatives_far_from_the_origin(float32):
 
 @pytest.mark.parametrize("x64", [True, *slow(False)])
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_a_bound_may_be_written_as_a_constraint(x64):
     target, whole = np.random.default_rng(0).normal(size=12), Constraint(jnp.sum, 1, 1)
 
@@ -78,6 +79,7 @@ def test_the_objective_may_be_its_own_constraint():
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_at_a_cusp_the_multiplier_still_balances_the_gradient():
     """Hock and Schittkowski's problem 13."""
     cusp = Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
@@ -125,6 +127,7 @@ def test_a_box_is_never_unbounded():
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_a_controller_s_next_step_is_cheaper_from_a_warm_start():
     def path(forces, state):
         def step(state, force):

@@ -234,6 +234,7 @@ def test_a_state_needs_its_constraints():
 
 @pytest.mark.parametrize("on_cpu", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_a_bad_member_harms_no_other(on_cpu, monkeypatch):
     monkeypatch.setattr("jaxcgd._xla.members.Batch.on_cpu", on_cpu)
     least = jnp.array([25, 1000, jnp.nan, 30])
@@ -246,6 +247,7 @@ def test_a_bad_member_harms_no_other(on_cpu, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_members_on_a_mesh(four_devices):
     mesh, least = jax.make_mesh((4,), ("i",)), np.array([25.0, 26, 27, 28])
     split = jax.shard_map(

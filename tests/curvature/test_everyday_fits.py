@@ -97,6 +97,7 @@ def test_the_message_tells_of_a_variable_that_the_data_leave_free():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["damped wave", "growth"])
+@pytest.mark.outside_the_sample
 def test_no_fit_cycles_until_its_budget_ends(name):
     from benchmarks.scoreboard import draws
     from benchmarks.zoo.families import TUNING

@@ -138,6 +138,7 @@ def test_other_flatness_is_no_plateau(name, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_a_try_that_gains_skips_no_iteration_and_f_never_rises(float32):
     hard, random, revived = HARD_STARTS["growth from ones"], np.random.default_rng(0), 0
     for _ in range(200):

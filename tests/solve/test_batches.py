@@ -79,6 +79,7 @@ def test_each_member_gets_what_it_would_get_alone_in_any_order(way, method, n, m
 @pytest.mark.parametrize(
     "way", ["an accelerator's pools", *ON_A_CPU, "side by side"], indirect=True
 )
+@pytest.mark.outside_the_sample
 def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
     def wells(x, depth):
         return jnp.sum((x * x - depth) ** 2) + 1
@@ -265,6 +266,7 @@ def test_each_device_of_a_shard_map_runs_its_own_members(way, four_devices):
 
 
 @pytest.mark.slow
+@pytest.mark.outside_the_sample
 def test_the_pool_bounds_an_accelerators_memory(float32, monkeypatch):
     def work_memory(members):
         solve = jax.jit(jax.vmap(lambda x: jaxcgd.minimize(lambda x: bowl(x, 1)[0], x).x))

@@ -76,6 +76,7 @@ def test_a_costly_objective_at_the_largest_dense_matrix(more, method, subtests):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [0, 2])
+@pytest.mark.outside_the_sample
 def test_leaves_that_are_joined_or_not(more, subtests):
     n = 2 * sizes.JOINED_LEAF + more
     assert_every_kind_of_start_and_box(n, subtests, split=lambda a: np.split(a, 2))
