@@ -1,13 +1,15 @@
 """The caller's residuals as one vector, with their loss and their Jacobian."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxcgd._base import flattening, trees
+from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.objective import split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
@@ -17,10 +19,12 @@ from jaxcgd._linear.matrices import dot
 from jaxcgd._problem import hessian as hessians
 from jaxcgd._tracing.fingerprint import holds_reverse_rules
 from jaxcgd._tracing.program import Program
+from jaxcgd._xla.fusion import as_vector, materialise
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
 _STATIC = {"static": True}
 TOGETHER = 64  # derivatives, which bounds the memory beside the Jacobian's own
+FEW_ELEMENTS = 512  # of a Jacobian: one pass over them costs less than calling a matrix product
 
 
 class GaussNewton(NamedTuple):
@@ -91,7 +95,9 @@ class Residuals:
         if self.loss != "linear":
             roots = jnp.sqrt(derivative(LOSSES[self.loss])(jnp.square(residuals / self.f_scale)))
             residuals, rows = roots * residuals, rows * roots[None, :]
-        both = 2 * gram(jnp.concatenate([rows, residuals[None]]))
+        rows = jnp.concatenate([rows, residuals[None]])
+        is_small = len(rows) <= sizes.WRITTEN_OUT and rows.size <= FEW_ELEMENTS
+        both = 2 * (_gram_in_one_pass(rows) if is_small else gram(rows))
         grad, matrix = both[-1, :-1], both[:-1, :-1]
         return (value, GaussNewton(matrix, aux)), trees.conj(flattening.unflatten(grad, x))
 
@@ -106,3 +112,13 @@ class Residuals:
 def gram(rows: jax.Array) -> jax.Array:
     """The products of each with each."""
     return dot(rows, rows.T)
+
+
+def _gram_in_one_pass(rows: jax.Array) -> jax.Array:
+    count, each = len(rows), list(materialise(rows))
+    pairs = list(itertools.combinations_with_replacement(range(count), 2))
+    products = [lax.mul(each[i], each[j]) for i, j in pairs]
+    zeros = [np.zeros((), product.dtype) for product in products]
+    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+    places = [pairs.index((min(i, j), max(i, j))) for i, j in np.ndindex(count, count)]
+    return as_vector([sums[k] for k in places]).reshape(count, count)

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxcgd._base import sizes
 from jaxcgd._xla.batching import members_last
+from jaxcgd._xla.fusion import materialise
 
 
 class ConjugateBasis(NamedTuple):
@@ -65,9 +66,16 @@ def _places(array: jax.Array, axis: int) -> jax.Array:
 
 @members_last
 def _solved(matrix: jax.Array, target: jax.Array) -> jax.Array:
-    basis = ConjugateBasis.of(matrix)
-    weights = jnp.where(basis.curvatures > 0, basis.slopes(target) / basis.curvatures, jnp.nan)
-    return basis.combined(weights)
+    """By Gauss and Jordan's elimination, which needs no basis."""
+
+    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
+        row, column = (lax.dynamic_index_in_dim(rows, k, axis, keepdims=False) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k)
+        row, column = materialise((row / jnp.where(pivot > 0, pivot, jnp.nan), column))
+        return jnp.where(_places(rows, 0) == k, row[None], rows - column[:, None] * row[None])
+
+    start = jnp.concatenate([matrix, target[:, None]], 1)
+    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, start)[:, -1]
 
 
 def solve_positive(matrix: jax.Array, target: jax.Array) -> jax.Array:
