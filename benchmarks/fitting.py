@@ -60,12 +60,15 @@ def family_rows(name: str, family: families.Family, count: int) -> list[Row]:
     return rows
 
 
-def _by_scipy(model: Any, jacobian: Any, start: np.ndarray, data: Any) -> np.ndarray:
+def _by_scipy(
+    model: Any, jacobian: Any, start: np.ndarray, data: Any, bounds: Any = None
+) -> np.ndarray:
     try:
         return scipy.optimize.least_squares(
             lambda x: np.float64(model(x, data)),
             start,
             lambda x: np.float64(jacobian(x, data)),
+            error_bars.as_box(bounds),
             max_nfev=PEER_BUDGET,
         ).x
     except ValueError:  # its Jacobian was not finite
@@ -139,13 +142,7 @@ def _timed_loop(model: Any, start: np.ndarray, bounds: Any, seen: np.ndarray) ->
     times = [time.perf_counter()]
     for rows in seen[:1], some:
         for y in rows:
-            scipy.optimize.least_squares(
-                lambda *a: np.float64(values(*a)),
-                start,
-                lambda *a: np.float64(jacobian(*a)),
-                error_bars.as_box(bounds),
-                args=(y,),
-            )
+            _by_scipy(values, jacobian, start, y, bounds)
         times.append(time.perf_counter())
     first, each = np.diff(times) / [1, len(some)]
     return {"first": first + each * (len(seen) - 1), "second": each * len(seen)}

@@ -191,9 +191,8 @@ class WithFinish(AugmentedLagrangian):
     def _with_hessian(self, old: Outer, parts: tuple[jax.Array, jax.Array]) -> Outer:
         hessian, steps = (parts[0] + parts[1]).astype(old.fun_scale.dtype), old.finish
         # They cancel if f itself is constrained, and their rounding must not look like a saddle.
-        known = abs(hessian) > CANCELLED * self._model(old).eps * abs(parts[0]).astype(
-            hessian.dtype
-        )
+        rounding = self.iteration.precision.eps * abs(parts[0]).astype(hessian.dtype)
+        known = abs(hessian) > CANCELLED * rounding
         steps = steps._replace(
             hessian=jnp.where(jnp.isfinite(hessian) & known, hessian, 0),
             need=jnp.int32(Need.STEP),
@@ -205,7 +204,11 @@ class WithFinish(AugmentedLagrangian):
         """One variable moves towards the side of its box that has more room."""
         model, size = self._model(outer), self.iteration.size
         x, low, up = model.values[:size], model.lower[:size], model.upper[:size]
-        move = jnp.where(up - x >= x - low, 1, -1).astype(x.dtype) * model.eps**0.5 * model.lengths
+        move = (
+            jnp.where(up - x >= x - low, 1, -1).astype(x.dtype)
+            * model.precision.eps**0.5
+            * model.lengths
+        )
         return jnp.where(lax.iota(jnp.int32, size) == row, jnp.clip(x + move, low, up), x)
 
     def _with_difference(self, old: Outer, nearby: Tangents) -> Outer:

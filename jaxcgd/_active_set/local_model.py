@@ -117,11 +117,6 @@ class LocalModel(NamedTuple):
     units: Any = None  # see balanced
 
     @property
-    def eps(self) -> float:
-        """Of x or of the values, whichever is coarser."""
-        return max(self.precision.point_eps, self.precision.value_eps)
-
-    @property
     def values(self) -> jax.Array:
         """Of x and the constraints."""
         return jnp.concatenate([self.at.vector(self.at.x), self.at.sample.values])
@@ -140,9 +135,9 @@ class LocalModel(NamedTuple):
             rows=rows.at[: units.size].set(jnp.eye(units.size, dtype=units.dtype)),
             lower=(self.lower - values) * size,
             upper=(self.upper - values) * size,
-            slack=self.eps * rounding,
+            slack=self.precision.eps * rounding,
             lengths=self.lengths / units,
-            eps=self.eps,
+            eps=self.precision.eps,
             bend=BEND * self.precision.default_gtol,
         )
         found = program.solution(guess._replace(multipliers=guess.multipliers / size), once)

@@ -99,3 +99,8 @@ def flat_limits(region: Region, x: Tree, dtype: Any) -> tuple[jax.Array, jax.Arr
         return -far, far
     low, up = (jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), side, x) for side in region)
     return flattening.flatten(low, dtype), flattening.flatten(up, dtype)
+
+
+def is_held(x: jax.Array, grad: jax.Array, low: jax.Array, up: jax.Array) -> jax.Array:
+    """On a bound that f does not pull it away from. One with equal bounds is fixed instead."""
+    return (low < up) & (((x <= low) & ~(grad < 0)) | ((x >= up) & ~(grad > 0)))

@@ -41,6 +41,11 @@ class Precision(NamedTuple):
         return cls(dtype, max(of_value, min(of_leaves)), max(of_leaves))
 
     @property
+    def eps(self) -> float:
+        """Of the parameters or of the value, whichever is coarser."""
+        return max(self.point_eps, self.value_eps)
+
+    @property
     def default_gtol(self) -> float:
         """1e-6 in float64, 1e-4 in float32 and 1e-2 in half precision."""
         if self.point_eps < eps(np.float32):

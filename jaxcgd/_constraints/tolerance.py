@@ -18,7 +18,7 @@ VANISHED = 1e-3  # of a constraint's size, which stands in for terms that all te
 
 def relative_tolerance(precision: Precision) -> float:
     """1e-8 in float64, 1e-5 in float32 and about 1e-2 in half precision."""
-    return min(max(1e-8, 84 * max(precision.point_eps, precision.value_eps)), 2e-2)
+    return min(max(1e-8, 84 * precision.eps), 2e-2)
 
 
 class Tolerance(NamedTuple):
@@ -40,8 +40,7 @@ class Tolerance(NamedTuple):
     ) -> "Tolerance":
         """The default: a share of the constraint's terms, and too little to be worth much of f."""
         share, plain = relative_tolerance(precision), precision.default_gtol
-        eps = max(precision.point_eps, precision.value_eps)
-        rounding = ROUNDINGS * eps * jnp.hypot(scales.terms, values)
+        rounding = ROUNDINGS * precision.eps * jnp.hypot(scales.terms, values)
         least = jnp.minimum(share * VANISHED * scales.sizes, plain)
         needed = jnp.maximum(share * scales.free_terms, least)
         worth = WORTH * plain * fun_scale

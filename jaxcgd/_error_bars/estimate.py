@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import flattening, trees
-from jaxcgd._base.box import Box, Region, flat_limits
+from jaxcgd._base.box import Box, Region, flat_limits, is_held
 from jaxcgd._base.objective import checked_output, split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
@@ -87,7 +87,7 @@ def estimated(
         if not model.residuals:
             lagrangian = functools.partial(_lagrangian, model, constraints, x, surface.multipliers)
     if isinstance(region, Box):
-        held = ~fixed & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
+        held = is_held(flat, grad, low, up)
         # From just inside a bound where the gradient is infinite, or its product with 0 is NaN.
         box, steep = Box(low, up), jnp.where(jnp.isnan(grad), jnp.inf, grad)
         inside = FinalFace.of(box, flat, steep).placed(box, flat)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
 from jaxcgd._error_bars.spectrum import AGREEMENT, FLOOR, Point, Spectrum, allowed
-from jaxcgd._linear.matrices import dot
+from jaxcgd._linear.matrices import dot, with_undetermined
 
 TILT = 3  # the margin on the error in a flat direction
 UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction
@@ -55,11 +55,9 @@ def errors(
 
     sizes = jnp.sqrt(variance) * spectrum.sizes
     matrix = matrix * sizes[:, None] * sizes[None, :]
-    either = undetermined[:, None] | undetermined[None, :]
-    undefined = jnp.where(jnp.eye(sizes.size, dtype=bool), jnp.inf, jnp.nan).astype(matrix.dtype)
     return (
         jnp.where(undetermined, jnp.inf, sizes * jnp.sqrt(inverse.diagonal)),
-        jnp.where(either & point.free[:, None] & point.free[None, :], undefined, matrix),
+        with_undetermined(matrix, undetermined, point.free),
         _is_minimiser(point, spectrum, inverse, precision, variance, hidden),
     )
 

@@ -2,7 +2,8 @@
 
 J'J is factored once, and then again in the basis that this gives. What is inverted is J'J plus the
 square of J's own rounding. A variable whose variance depends on that part is undetermined.
-So are all, unless J is as singular some way off: rounding may hide how far the others move with it.
+So are all, since rounding may hide how far the others move with it, unless the redundancy is in the
+model itself. Then J is as singular at any point, and one near the start is tried.
 """
 
 from typing import NamedTuple
@@ -11,16 +12,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import flattening, trees
-from jaxcgd._base.box import Region, flat_limits
+from jaxcgd._base.box import Region, flat_limits, is_held
 from jaxcgd._base.trees import Tree
 from jaxcgd._least_squares.losses import derivative
 from jaxcgd._least_squares.residuals import Residuals, gram
 from jaxcgd._linear.conjugate import diagonal, inverse_root
-from jaxcgd._linear.matrices import dot
+from jaxcgd._linear.matrices import dot, with_undetermined
 from jaxcgd._linear.random import times_random
 from jaxcgd._xla.packed_loop import while_loop
 
 ROUNDINGS = 20  # the error of a column of J, with a margin
+SCATTER = 0.1  # of the start, which may be symmetric
 UNSEEN, PLAIN = 0.02, 0.99  # of a variance: the part that depends on that
 
 
@@ -40,13 +42,14 @@ class _Estimate(NamedTuple):
     undetermined: jax.Array
     nullity: jax.Array  # among the columns that are not 0
     dof: jax.Array
-    away: jax.Array  # a move of at least a standard error
+    reach: jax.Array  # at least a standard error, with the other variables fixed
 
 
 def errors_at(
     model: Residuals,
     absolute_sigma: bool,
     region: Region,
+    start: Tree,
     x: Tree,
     jac: Tree,
     dead: Tree,
@@ -54,19 +57,22 @@ def errors_at(
 ) -> Errors:
     """0 for a fixed variable, NaN for one that a bound holds, and inf for an undetermined one."""
     dtype = model.precision.dtype
-    flat, grad, dead = (flattening.flatten(tree, dtype) for tree in (x, trees.conj(jac), dead))
+    first, flat, grad, dead = (
+        flattening.flatten(tree, dtype) for tree in (start, x, trees.conj(jac), dead)
+    )
     low, up = flat_limits(region, x, dtype)
-    held = (low < up) & (((flat <= low) & ~(grad < 0)) | ((flat >= up) & ~(grad > 0)))
+    held = is_held(flat, grad, low, up)
     free = (low < up) & ~held
 
-    def estimate(move: jax.Array) -> _Estimate:
-        point = flattening.unflatten(jnp.clip(flat + move, low, up), x)
+    def estimate(vector: jax.Array) -> _Estimate:
+        point = flattening.unflatten(jnp.clip(vector, low, up), x)
         return _estimated(model, absolute_sigma, point, free & (dead == 0))
 
     def again(
         old: tuple[jax.Array, _Estimate, jax.Array],
     ) -> tuple[jax.Array, _Estimate, jax.Array]:
-        new = estimate(old[1].away)
+        elsewhere = first + times_random(jnp.maximum(SCATTER * abs(first), old[1].reach), 0)
+        new = estimate(jnp.where(old[0] == 0, flat, elsewhere))
         return old[0] + 1, trees.where(old[0] == 0, new, old[1]), new.nullity
 
     # A loop, so that the second point costs no compiling, and a well-posed fit nothing.
@@ -82,15 +88,13 @@ def errors_at(
     inverse, units = found.inverse, found.units
     sound &= (found.dof > 0) | (absolute_sigma and model.loss == "linear")
     stderr = jnp.where(undetermined, jnp.inf, units * jnp.sqrt(diagonal(inverse)))
-    either = (undetermined[:, None] | undetermined[None, :]) & free[:, None] & free[None, :]
-    undefined = jnp.where(jnp.eye(flat.size, dtype=bool), jnp.inf, jnp.nan).astype(dtype)
-    matrix = jnp.where(either, undefined, units[:, None] * inverse * units[None, :])
+    matrix = with_undetermined(units[:, None] * inverse * units[None, :], undetermined, free)
     stderr = flattening.unflatten(jnp.where(sound & ~held, stderr, jnp.nan), x)
     return Errors(stderr, jnp.where(sound, matrix, jnp.nan), found.dof)
 
 
 def _estimated(model: Residuals, absolute_sigma: bool, x: Tree, wanted: jax.Array) -> _Estimate:
-    dtype, eps = model.precision.dtype, max(model.precision[1:])
+    dtype, eps = model.precision.dtype, model.precision.eps
     residuals, rows, _ = model.linearised(x)
     counted = jnp.sum((residuals != 0) | (rows != 0).any(axis=0), dtype=jnp.int32)
     peaks, squares = abs(rows).max(axis=1), jnp.sum(residuals * residuals)
@@ -111,8 +115,7 @@ def _estimated(model: Residuals, absolute_sigma: bool, x: Tree, wanted: jax.Arra
         inverse = _sandwich(model, residuals, rows, root) * (counted / dof).astype(dtype)
     elif not absolute_sigma:
         inverse *= squares / dof.astype(dtype)
-    away = jnp.sqrt(squares) * times_random(units, 0)
-    return _Estimate(inverse, units, undetermined, nullity, dof, away)
+    return _Estimate(inverse, units, undetermined, nullity, dof, jnp.sqrt(squares) * units)
 
 
 def _whitening(rows: jax.Array, blur: jax.Array, shift: jax.Array) -> jax.Array:

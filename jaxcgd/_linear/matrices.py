@@ -24,6 +24,13 @@ PASSES = 4  # of Ruiz's iteration, for the steps of differences
 dot = functools.partial(jnp.dot, precision="highest")
 
 
+def with_undetermined(covariance: jax.Array, these: jax.Array, free: jax.Array) -> jax.Array:
+    """Their variances are inf, and their covariances with the free variables NaN."""
+    either = (these[:, None] | these[None, :]) & free[:, None] & free[None, :]
+    undefined = jnp.where(jnp.eye(free.size, dtype=bool), jnp.inf, jnp.nan)
+    return jnp.where(either, undefined.astype(covariance.dtype), covariance)
+
+
 def exact(
     function: Function, x: jax.Array, symmetric: bool, together: int = TOGETHER
 ) -> Products | None:
