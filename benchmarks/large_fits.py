@@ -83,8 +83,8 @@ def timed(name: str, solver: str) -> Row:
     return {
         "seconds": time.perf_counter() - began,
         "success": bool(end.success),
-        "sum of squares": f"{end.fun:.8g}",
-        "most errors from the truth": float(np.max(abs(end.x - truth) / errors)),
+        "sum of squares, over the truth's": f"{end.fun / jnp.sum(residuals(truth) ** 2):.6f}",
+        "largest standard error": f"{errors.max():.5g}",
     }
 
 

@@ -129,7 +129,7 @@ def least_squares(
         )
         style = {"hasty": count * trees.size(x) <= BRIEF}
         state = watching.solve(Run(fitting, problem, x, maxfev, style), None, progress)
-        end = fixed, x, state.x, state.jac, state.internal.dead, is_stationary(state)
+        end = fixed, x, state._replace(aux=None)
         errors = cache.call(
             batches.in_blocks,
             (count * trees.size(x) * jnp.dtype(model.precision.dtype).itemsize,),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxcgd._base import flattening, trees
 from jaxcgd._base.box import Region, flat_limits, is_held
 from jaxcgd._base.trees import Tree
+from jaxcgd._formats.layouts import State, is_stationary
 from jaxcgd._least_squares.losses import derivative
 from jaxcgd._least_squares.residuals import Residuals, gram
 from jaxcgd._linear.conjugate import diagonal, inverse_root
@@ -46,19 +47,13 @@ class _Estimate(NamedTuple):
 
 
 def errors_at(
-    model: Residuals,
-    absolute_sigma: bool,
-    region: Region,
-    start: Tree,
-    x: Tree,
-    jac: Tree,
-    dead: Tree,
-    sound: jax.Array,
+    model: Residuals, absolute_sigma: bool, region: Region, start: Tree, end: State
 ) -> Errors:
     """0 for a fixed variable, NaN for one that a bound holds, and inf for an undetermined one."""
-    dtype = model.precision.dtype
+    x, dtype, sound = end.x, model.precision.dtype, is_stationary(end)
     first, flat, grad, dead = (
-        flattening.flatten(tree, dtype) for tree in (start, x, trees.conj(jac), dead)
+        flattening.flatten(tree, dtype)
+        for tree in (start, x, trees.conj(end.jac), end.internal.dead)
     )
     low, up = flat_limits(region, x, dtype)
     held = is_held(flat, grad, low, up)

@@ -10,7 +10,8 @@ import scipy.optimize
 from problems import compilations, slow
 
 import jaxcgd
-from benchmarks.fitting import BATCHES, observed
+from benchmarks.fitting import BATCHES, family_rows, observed
+from benchmarks.zoo import families
 from benchmarks.zoo.nist import REGRESSIONS
 from jaxcgd import Status, least_squares
 
@@ -106,6 +107,12 @@ def test_a_redundant_pair_has_infinite_errors_and_the_others_their_own(x64):
     assert fit.success and fit.dof == 37 and "do not determine" in fit.message
     right = np.diag(by_scipy()[1]) ** 0.5
     np.testing.assert_allclose(fit.stderr, [np.inf, *right[1:], np.inf], rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_merged_components_leave_no_error_too_small():
+    rows = family_rows("two decays", families.TUNING["two decays"], 15)
+    assert len(rows) == 120 and not any(row["off"] for row in rows)
 
 
 @pytest.mark.slow
