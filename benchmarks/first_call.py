@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 import jaxcgd
@@ -18,11 +17,11 @@ from benchmarks.common import Run, geometric_mean, in_new_process, table
 from benchmarks.store import Row
 from benchmarks.zoo.work import WORK, Work, curve_fit, decay_residuals, hierarchical
 
-ITERATIONS, GTOL, REPEATS = 5, 1e-4, 3
+ITERATIONS, GTOL, REPEATS = 5, 1e-4, 2
 PLAIN, REFERENCE, FITTER = "auto, without jit", "optax L-BFGS", "optimistix Levenberg-Marquardt"
 SOLVERS = ["auto", PLAIN, REFERENCE, "optimistix L-BFGS"]
 TRAINED = ["logistic regression, 30", "a physics-informed network, 609", "a stencil, 10,000"]
-BATCH_SOLVERS = ["auto", "optimistix BFGS", FITTER, REFERENCE]
+BATCH_SOLVERS = ["least_squares", "auto", "optimistix BFGS", FITTER, REFERENCE]
 BATCH_ITERATIONS = 200
 SMALL = ["a curve fit, 3 unknowns", "logistic regression, 30", "a simulator by scan, 4"]
 FOR_ERRORS = {"a hierarchical regression": hierarchical}
@@ -38,6 +37,8 @@ def _solve(work: Work, solver: str, iterations: int) -> Callable[..., Any]:
     def solve(x0: Any, data: Any) -> Any:
         if solver in ("auto", PLAIN):
             return jaxcgd.minimize(work.fun, x0, (data,), bounds=work.bounds, maxiter=iterations).x
+        if solver == "least_squares":
+            return jaxcgd.least_squares(decay_residuals, x0, (data,)).x
         if solver == FITTER:
             import optimistix
 
@@ -81,7 +82,7 @@ def _errors(work: Work, solver: str) -> Callable[..., Any]:
 
 
 def _here(kind: str, name: str, solver: str) -> Row:
-    """The first and the second call, in a process that has compiled nothing of the kind."""
+    """The first call, in a process that has compiled nothing of the kind."""
     if "optimistix" in solver:
         __import__("optimistix")
     jax.jit(jnp.negative)(1.0)  # starts the backend
@@ -94,11 +95,9 @@ def _here(kind: str, name: str, solver: str) -> Row:
         "errors": _errors,
     }
     call = makers[kind](work, solver)
-    inputs, times = jax.device_put((work.x0, work.data)), [time.perf_counter()]
-    for _ in range(2):
-        jax.block_until_ready(call(*inputs))
-        times.append(time.perf_counter())
-    return dict(zip(("first", "second"), np.diff(times).tolist(), strict=True))
+    inputs, began = jax.device_put((work.x0, work.data)), time.perf_counter()
+    jax.block_until_ready(call(*inputs))
+    return {"first": time.perf_counter() - began}
 
 
 def _anew(kind: str, name: str, names: list[str], repeats: int) -> list[Row]:
@@ -107,7 +106,7 @@ def _anew(kind: str, name: str, names: list[str], repeats: int) -> list[Row]:
     for solver in names * repeats:
         found[solver].append(in_new_process(__name__, kind, name, solver))
     return [
-        {"solver": solver, **{key: min(row[key] for row in rows) for key in rows[0]}}
+        {"solver": solver, "first": min(row["first"] for row in rows)}
         for solver, rows in found.items()
     ]
 
@@ -140,14 +139,13 @@ def first_step(run: Run) -> str:
 
 
 def first_batch(run: Run) -> str:
-    """Seconds to the answer for so many curve fits, compiling included; then for a second call."""
-    found = _seconds(run, "batch", ["1000", "10000", "100000", "1000000"], BATCH_SOLVERS)
+    """Seconds to the answer for so many curve fits, compiling included."""
+    found = _seconds(run, "batch", ["1000", "100000", "1000000"], BATCH_SOLVERS)
     lines = [
-        [f"{int(size):,}", call, *(rows[solver][call] for solver in BATCH_SOLVERS)]
-        for call in ("first", "second")
+        [f"{int(size):,}", *(rows[solver]["first"] for solver in BATCH_SOLVERS)]
         for size, rows in found.items()
     ]
-    return table(["fits", "call", *BATCH_SOLVERS], lines)
+    return table(["fits", *BATCH_SOLVERS], lines)
 
 
 def first_extras(run: Run) -> str:

@@ -14,7 +14,7 @@ import scipy.optimize
 
 import jaxcgd
 from benchmarks import error_bars, scoreboard
-from benchmarks.common import Run, in_new_process, table
+from benchmarks.common import Run, in_new_process, side_by_side, table
 from benchmarks.judge import Judge
 from benchmarks.store import Row
 from benchmarks.zoo import families
@@ -154,12 +154,12 @@ def timed(name: str, solver: str, count: int) -> Row:
     if solver == SCIPY:
         return _timed_loop(model, np.float32(start), bounds, np.asarray(seen))
     call = _fitter(solver, model, np.float32(start), bounds)
-    call, seen = (jax.jit(jax.vmap(call)), seen) if count else (call, seen[0])
-    times = [time.perf_counter()]
-    for _ in range(2):
-        jax.block_until_ready(call(seen))
-        times.append(time.perf_counter())
-    return dict(zip(("first", "second"), np.diff(times).tolist(), strict=True))
+    began = time.perf_counter()
+    call, seen = (jax.jit(jax.vmap(call)).lower(seen).compile(), seen) if count else (call, seen[0])
+    compiling, runs = time.perf_counter() - began, {solver: functools.partial(call, seen)}
+    first = side_by_side(runs, 0)[solver][0]
+    again = first if count and first > 5 else side_by_side(runs, 1)[solver][0]
+    return {"first": compiling + first, "second": again}
 
 
 def speed(run: Run) -> str:
