@@ -83,8 +83,9 @@ _OF_FITS = {
         "inside the model's domain."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No step lowers the sum, though its gradient is not small. Check that the model is smooth "
-        "and finite near x. If it runs an adaptive solver, tighten that solver's tolerances."
+        "No step lowers the sum, though its slopes promise a fall. Start nearer, or use float64. "
+        "Check that the model is smooth and finite near x. If it runs an adaptive solver, tighten "
+        "that solver's tolerances."
     ),
 }
 _FLAT_START = (

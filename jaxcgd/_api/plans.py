@@ -116,7 +116,7 @@ class FitPlan:
 
     def inner(self, problem: Problem, options: Any, x: Tree) -> Marquardt:
         """For joined points."""
-        return Marquardt(problem.precision, problem.region, options)
+        return Marquardt(problem.precision, problem.region, options, self.has_hessian)
 
     def algorithm(self, problem: Problem, options: Any, x: Tree) -> Algorithm:
         """With a second opinion."""

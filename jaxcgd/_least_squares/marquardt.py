@@ -26,6 +26,7 @@ RECALL = 4  # of that norm, after a refused step. Or one that vanishes would fre
 FLOOR = 2  # roundings: the damping of the Gauss-Newton step
 DIGITS = 10  # a fall must be so many times the noise in f for the values to judge it
 STALLED_PROMISE = 2e-5  # of f: what a fit may still promise where no step can show it
+UNKEPT_PROMISE = 0.2  # of f: a stall that promises more is a success only if the Hessian agrees
 
 
 class Fitting(NamedTuple):
@@ -49,6 +50,7 @@ class Fitting(NamedTuple):
     growth: jax.Array  # of the damping, if the step is rejected
     rounding: jax.Array  # the noise in f from rounding x, or the model's terms
     dead: jax.Array
+    doubtful: jax.Array  # see UNKEPT_PROMISE
 
     @property
     def done(self) -> jax.Array:
@@ -90,6 +92,7 @@ class Marquardt:
     precision: Precision
     region: Region
     maxfev: jax.Array
+    has_hessian: bool
 
     hessian_cost = 1
 
@@ -204,6 +207,7 @@ class Marquardt:
         return now._replace(
             step=jnp.where(jnp.isfinite(steps[1]), units * steps[1], jnp.nan),
             rounding=2 * jnp.sqrt(dust) * jnp.sqrt(now.fun) + dust,
+            doubtful=(promise > least + UNKEPT_PROMISE * now.fun) & self.has_hessian,
             status=status,
             success=status <= Status.PRECISION_LIMIT,
         )
@@ -233,9 +237,10 @@ class Marquardt:
         return now._replace(nit=kept.nit, first_fun=kept.first_fun)
 
     def restored(self, now: Fitting, kept: Fitting, aux: Any) -> Fitting:
-        """With the try's evaluations counted."""
-        same = "x", "fun", "jac", "success", "status", "nit"
-        return now._replace(aux=aux, **{name: getattr(kept, name) for name in same})
+        """With the try's evaluations counted. There was a try, so the Hessian did not agree."""
+        same = {name: getattr(kept, name) for name in ("x", "fun", "jac", "nit")}
+        status = first_that_holds([(kept.doubtful, Status.LINE_SEARCH_FAILED)], kept.status)
+        return now._replace(aux=aux, success=~kept.doubtful, status=status, **same)
 
     def refused(self, now: Fitting, status: jax.Array, dead: Tree | None = None) -> Fitting:
         """With no success."""
@@ -262,7 +267,7 @@ class Marquardt:
             matrix=jnp.outer(zeros, zeros),
             damping=zero + FIRST_DAMPING,
             growth=zero + 2,
-            **dict.fromkeys(["success", "started"], jnp.bool_(False)),
+            **dict.fromkeys(["success", "started", "doubtful"], jnp.bool_(False)),
             **dict.fromkeys(["fun", "first_fun", "rounding"], zero),
             **dict.fromkeys(["scales", "peaks", "step", "dead"], zeros),
         )

@@ -269,6 +269,14 @@ def test_a_global_fit_of_many_unknowns():
 
 
 @pytest.mark.slow
+def test_a_stall_far_up_a_valley_is_no_success(float32):
+    known = REGRESSIONS["MGH10"]
+    x, y = np.float32(known.x), np.float32(known.y)
+    fit = least_squares(lambda p: p[0] * jnp.exp(p[1] / (x + p[2])) - y, known.starts[0])
+    assert fit.success == (fit.fun < 1.1 * known.sum_of_squares)
+
+
+@pytest.mark.slow
 def test_failures_are_true():
     short = least_squares(decay, ONES, maxfev=3)
     assert (
