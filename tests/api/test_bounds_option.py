@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import quadratic, slow, spd_matrix
+from problems import quadratic, spd_matrix
 
 import jaxcgd
 from jaxcgd import Status
@@ -57,7 +57,8 @@ def test_traced_bounds_that_leave_no_point_give_a_status():
         assert "lower > upper" in result.message
 
 
-@pytest.mark.parametrize("dtype", [np.float64, *slow(np.float32)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_scipy_takes_its_own_forms(dtype):
     points, lower, upper = [], [-np.inf, 0.1, 0.7], [0.3, np.inf, 0.7]
 
@@ -117,6 +118,7 @@ def test_derivatives_beside_an_infinite_gradient_and_with_no_free_variable():
     np.testing.assert_allclose(slopes(2.0, 3.0), [[0, 0], [0, 1]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_dict_may_bound_a_few_of_its_keys():
     def bowl(p):
         return sum(jnp.sum((leaf + 1) ** 2) for leaf in jax.tree.leaves(p))

@@ -65,6 +65,7 @@ def test_python_numbers_in_args_may_set_shapes_and_branches():
     assert jaxcgd.minimize(fun, 0.0, (4, 1.0)).x == pytest.approx(6)
 
 
+@pytest.mark.slow
 def test_a_list_is_a_pytree():
     result = jaxcgd.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2, [0, 0])
     assert result.x == pytest.approx([1, 2])

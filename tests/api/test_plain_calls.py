@@ -70,7 +70,8 @@ def test_data_that_is_committed_to_a_device_compiles_no_step_twice(four_devices)
     assert solve(jax.device_put(np.ones(17), jax.devices()[1])) <= 8
 
 
-@pytest.mark.parametrize("method", ["auto", *slow("cg", "lbfgs")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "cg", "lbfgs"])
 def test_both_routes_take_the_same_steps(method):
     def solve(x0):
         return jaxcgd.minimize(rosenbrock, x0, method=method, maxiter=12, history=13).history

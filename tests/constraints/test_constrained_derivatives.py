@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import slow
 
 from jaxcgd import Constraint, minimize
 
@@ -27,7 +26,8 @@ def closed_form(p):
     return x, x @ RISK @ x / 2 - p["pull"] @ x, jnp.sin(x) * p["pull"], multiplier
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, *slow(jax.jacfwd, jax.hessian)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd, jax.hessian])
 def test_every_output_in_every_input(mode):
     found, wanted = (jax.tree.leaves(jax.jit(mode(f))(PARAMETERS)) for f in (solved, closed_form))
     for a, b in zip(found, wanted, strict=True):

@@ -204,6 +204,7 @@ def test_a_history_and_a_callback_span_the_rounds(wrap):
     np.testing.assert_allclose(watched.x, HS71_X, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_callback_stops_it_and_a_bar_changes_nothing(capsys):
     stopped = solve_hs71(callback=lambda r: r.nit == 5)
     assert stopped.status == Status.STOPPED and stopped.nit == 5
@@ -212,6 +213,7 @@ def test_a_callback_stops_it_and_a_bar_changes_nothing(capsys):
     assert "minimize" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_state_resumes_and_is_a_warm_start(either_route):
     result = solve_hs71(maxiter=3)
     while result.status == Status.MAX_ITERATIONS and result.nit < 100:

@@ -88,6 +88,7 @@ def test_few_successes_from_rough_starts_can_be_bettered(name, places, most):
     )
 
 
+@pytest.mark.slow
 def test_the_message_tells_of_a_variable_that_the_data_leave_free():
     free = jaxcgd.minimize(lambda p: 1 + jnp.sum((p[:3] - 1) ** 2), np.zeros(4))
     fixed = jaxcgd.minimize(lambda p: 1 + jnp.sum((p - 1) ** 2), np.zeros(4))

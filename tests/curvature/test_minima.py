@@ -209,7 +209,8 @@ def test_a_lasso_is_a_failure_unless_it_is_solved(n, x64):
     assert not result.success or result.fun == pytest.approx(float(lasso(best)), rel=1e-4)
 
 
-@pytest.mark.parametrize(("n", "x64"), [(4, False), *slow((300, True))])
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "x64"), [(4, False), (300, True)])
 def test_a_solve_from_the_top_of_a_wave_does_not_run_over_the_hills(n, x64):
     """Far out, the phases have no digits left, and any point would pass for a minimum."""
 

@@ -67,7 +67,7 @@ def test_logistic_regression_on_raw_features():
 
 @pytest.mark.parametrize(("x64", "decades"), [(False, 4), *slow((True, 8))])
 @pytest.mark.parametrize(
-    ("n", "method"), [(2, "bfgs"), *slow((30, "bfgs"), (300, "lbfgs")), (1000, "cg")]
+    ("n", "method"), [(2, "bfgs"), *slow((30, "bfgs"), (300, "lbfgs"), (1000, "cg"))]
 )
 def test_any_units_from_any_start(n, method, x64, decades):
     """A convex fit whose minimiser is `truth` and whose least value is `floor`."""

@@ -117,6 +117,7 @@ def test_a_long_dense_solve_turns_to_self_scaled_broyden():
     assert min(seen) < 1 < max(seen)  # both branches of the formulas
 
 
+@pytest.mark.slow
 def test_own_beta_rule_gets_the_textbook_vectors():
     own, _ = path(lambda g, h, d: g @ g / (d @ (g - h)), 5)
     np.testing.assert_allclose(own, path("dy", 5)[0], atol=1e-9)

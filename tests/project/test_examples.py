@@ -87,7 +87,7 @@ def test_two_processes():
 
 # The recipes have a test of their own.
 PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if code_of(p) and p.stem != "recipes"]
-QUICK = [ROOT / "README.md", *(p for p in PAGES if p.stem in ("getting-started", "fitting"))]
+QUICK = [ROOT / "README.md"]
 LONG = [page for page in PAGES if page not in QUICK]
 
 

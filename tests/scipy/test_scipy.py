@@ -23,11 +23,13 @@ def test_numpy_objective_is_solved_in_float64_under_jax_defaults(float32):
     np.testing.assert_allclose(result.x, 1, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_jac_true_with_args():
     result = solve(lambda x, c: (rosen(x - c), rosen_der(x - c)), jac=True, args=(0.5,))
     np.testing.assert_allclose(result.x, 1.5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_jax_objective_takes_the_steps_of_minimize():
     result = solve(rosenbrock, jac=None, options={"method": "cg2005", "maxiter": 9})
     direct = jaxcgd.minimize(rosenbrock, jnp.array(START), method="cg2005", maxiter=9)
@@ -80,6 +82,7 @@ def test_refusals_and_warnings():
         solve(tol=1e-11, hess=np.diag)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_jac", [False, True])
 def test_the_objective_runs_in_the_caller_s_precision(with_jac, float32):
     def noisy(x):

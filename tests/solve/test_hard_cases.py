@@ -339,6 +339,7 @@ def test_a_tolerance_at_the_noise_floor_is_met_by_shaking():
     assert jax.lax.map(solve, starts).success.sum() >= (9 if ON_ACCELERATOR else 16)
 
 
+@pytest.mark.slow
 def test_gtol_0_stops_soon_after_the_gradient_reaches_its_floor():
     fun, x0 = TABLE_5_1["FLETCBV2"]
     result = jaxcgd.minimize(fun, x0, method="cg", gtol=0, history=20_000)

@@ -67,6 +67,7 @@ def test_resuming_looks_again_at_the_tolerance_and_the_objective():
     assert jaxcgd.minimize(fun, tight.state, np.nan, gtol=1e-9).status == Status.NONFINITE_START
 
 
+@pytest.mark.slow
 def test_states_that_do_not_fit_are_refused():
     result = jaxcgd.minimize(rosenbrock, rosenbrock_start())
     with pytest.raises(ValueError, match="another method"):

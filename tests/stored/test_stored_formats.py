@@ -108,9 +108,8 @@ def assert_solved(params):
     np.testing.assert_allclose(np.append(params["a"], params["b"]), 1, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", ["auto-large", *slow(*(n for n in old.SOLVES if n != "auto-large"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", old.SOLVES)
 def test_a_pickled_result_opens_and_goes_on(name, pickled):
     result = pickled["results"][name]
     assert isinstance(result, jaxcgd.Result) and isinstance(result.history, jaxcgd.History)
@@ -164,6 +163,7 @@ def test_the_states_of_0_3_go_on_from_before_and_after_a_check(n):
             np.testing.assert_allclose(end.x**2, np.linspace(1, 2, n), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_pickles_of_0_4_open_and_go_on():
     pickled = pickle.loads((STORED / "pickles-0.4.pkl").read_bytes())
     assert isinstance(pickled["errors"], jaxcgd.Covariance) and pickled["line search"].success
@@ -175,6 +175,7 @@ def test_the_pickles_of_0_4_open_and_go_on():
         np.testing.assert_allclose(end.x**2, np.linspace(1, 2, n), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_new_pickle_names_no_module_that_may_move():
     result = jaxcgd.minimize(rosenbrock, rosenbrock_start(), history=2)
     names = {arg for _, arg, _ in pickletools.genops(pickle.dumps(result)) if isinstance(arg, str)}

@@ -47,6 +47,7 @@ def test_placement(mesh, what, call, four_devices):
     np.testing.assert_allclose(CALLS[call](*inputs.values()), right, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_data_in_the_host_s_pinned_memory():
     where = jax.sharding.SingleDeviceSharding(jax.devices()[0], memory_kind="pinned_host")
 
