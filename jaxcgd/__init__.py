@@ -19,7 +19,7 @@ from jaxcgd._optax.plain_cg import scale_by_conjugate_gradient
 from jaxcgd._problem.constraints import Constraint
 from jaxcgd._scipy.scipy_method import scipy_method
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "CG",
