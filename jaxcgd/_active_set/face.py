@@ -25,15 +25,15 @@ class Face(NamedTuple):
     def of(cls, rows: jax.Array, wanted: jax.Array, eps: float) -> "Face":
         """Rows have length 1, and begin with the identity, for the bounds.
 
-        Those are taken first. That is exact, so a variable on its bound has no part in the rest.
+        Those are taken first, all at once. That is exact, so a variable on its bound has no part in
+        the rest.
         """
         count, size = rows.shape
         numbers, places = lax.iota(jnp.int32, count), lax.iota(jnp.int32, size)
 
         def scores(face: Face) -> jax.Array:
             lengths = jnp.linalg.norm(face.rest, axis=1)
-            usable = wanted & (lengths > DEPENDENT * eps)
-            return jnp.where(usable, jnp.where(numbers < size, 2, lengths), 0)
+            return jnp.where(wanted & (lengths > DEPENDENT * eps), lengths, 0)
 
         def fill(face: Face) -> Face:
             chosen, slot = lax.argmax(scores(face), 0, jnp.int32), places == face.filled
@@ -49,10 +49,17 @@ class Face(NamedTuple):
                 filled=face.filled + 1,
             )
 
-        # Made from the inputs, so that they vary over the same axes of shard_map.
-        zeros, none = jnp.where(wanted[:, None], 0 * rows, 0), 0 * wanted[0].astype(jnp.int32)
+        # Made from both inputs, so that they vary over the same axes of shard_map.
+        held = wanted[:size] & (jnp.diagonal(rows) > 0)
+        takes = held[None, :] & (jnp.cumsum(held)[None, :] == places[:, None] + 1)
+        across = takes.astype(rows.dtype)
         start = cls(
-            rows + zeros, zeros, zeros[:size], zeros[:size], none + count + 0 * places, none
+            rest=jnp.where(held[None, :], 0, rows),
+            shares=dot(rows, across.T),
+            across=across,
+            mixing=jnp.diag(across.sum(axis=1)),
+            slots=jnp.where(takes, places[None, :], count).min(axis=1),
+            filled=held.sum(dtype=jnp.int32),
         )
         return lax.while_loop(lambda f: (f.filled < size) & (scores(f).max() > 0), fill, start)
 
