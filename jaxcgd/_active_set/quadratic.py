@@ -177,7 +177,8 @@ def _factored(
     size = abs(hessian).max()
     size = jnp.where(size > 0, size, 1)
     across = (1 + shift) * jnp.eye(len(along), dtype=along.dtype) - dot(along, along.T)
-    return ConjugateBasis.of(dot(along, dot(hessian / size, along.T)) + across), size
+    matrix = dot(along, dot(hessian / size, along.T)) + across
+    return ConjugateBasis.of_mostly_positive(matrix), size
 
 
 def _dropped(old: Guess, rates: jax.Array, falling: jax.Array) -> tuple[Guess, jax.Array]:

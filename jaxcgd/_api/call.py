@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxcgd._api.plans import Minimising
 from jaxcgd._api.result import Result
-from jaxcgd._base import checks, sizes, trees
+from jaxcgd._base import checks, flattening, sizes, trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit, lagrangian
 from jaxcgd._drivers.running import Run
@@ -95,6 +95,7 @@ class Call(NamedTuple):
         if self.with_rules is None or not checks.is_traced(self.with_rules):
             return state
         if self.problem.constraints is not None:
+            state = flattening.on_mesh(state)
             return cache.call_with_rules(lagrangian.with_derivatives, *self.with_rules, state)
         inputs = *self.with_rules, state.x, state.jac, state.fun, state.aux, is_stationary(state)
         x, fun, aux = cache.call_with_rules(implicit.with_derivatives, *inputs)

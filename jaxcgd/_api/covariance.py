@@ -24,7 +24,7 @@ from jaxcgd._problem.constraints import Constraint, Constraints
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.arguments import trace_with
 from jaxcgd._tracing.program import Program
-from jaxcgd._xla import devices
+from jaxcgd._xla import devices, manual_axes
 
 
 @jax.tree_util.register_dataclass
@@ -117,6 +117,11 @@ def _traced_and_run(
     if multipliers is not None and (limits is None or limits.size != trees.size(multipliers)):
         success, multipliers = np.False_, None  # it was found under others
     output = trace_with(fun, x, args)
+    axes = output.code.varying_axes | manual_axes.of_leaves((x, region, multipliers))
+    axes |= frozenset() if limits is None else limits.varying_axes
+    if manual_axes.lacks(x, axes):  # see staging.stage
+        rest = region, constraints, success, multipliers
+        return _traced_and_run(fun, args, has_aux, residuals, manual_axes.vary(x, axes), *rest)
     model = Model.of(output, x, has_aux, residuals)
     if residuals and limits is None:
         _require_enough(jax.eval_shape(model.function, model.shape).size, x, region)

@@ -176,9 +176,9 @@ def _traced(
             "jaxcgd.minimize on the sum of squares."
         )
     output = trace_with(residuals, x, args)
-    axes = output.code.varying_axes.union(*map(manual_axes.varying_axes, jax.tree.leaves(region)))
+    axes = output.code.varying_axes | manual_axes.of_leaves(region)
     # As in staging.stage: inside shard_map, x must vary over all the axes that the data do.
-    if any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
+    if manual_axes.lacks(x, axes):
         return _traced(residuals, manual_axes.vary(x, axes), args, region, loss, f_scale, has_aux)
 
     like = jax.tree.leaves(

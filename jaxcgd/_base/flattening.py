@@ -38,7 +38,7 @@ def may_be_sharded(tree: Tree) -> bool:
 
 
 def on_mesh(tree: Tree) -> Tree:
-    """Host arrays as replicated on the explicit mesh in use. ``vmap`` fails on their gradients."""
+    """Constants as replicated on the explicit mesh in use. ``vmap`` cannot batch their types."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
     return jax.tree.map(

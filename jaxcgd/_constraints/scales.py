@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base import sizes, trees
+from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.reductions import reduced
@@ -50,6 +50,7 @@ class ScalesAt(NamedTuple):
 
 
 def _answered(constraints: Constraints, x: Tree, asked: ScalesAt) -> tuple[jax.Array, Scales]:
+    asked = flattening.on_mesh(asked)
     limits = constraints.limits(asked.old.sizes.dtype)
     sample = Sample(asked.own, limits.values(x))
     measure = functools.partial(_measured, limits, asked.region, x, asked.before, sample)
@@ -63,7 +64,7 @@ def _measured(limits: Limits, region: Region, x: Tree, before: Tree, sample: Sam
     seen = jax.tree.map(lambda a, b: jnp.maximum(a, MEMORY * b), here, magnitudes(before, dtype))
     widths = jax.tree.map(lambda a: jnp.full_like(a, jnp.inf), here)
     if isinstance(region, Box):
-        widths = region.map(lambda low, up, a: jnp.broadcast_to(up - low, a.shape), x)
+        widths = region.map(lambda low, up, a: jnp.zeros_like(a) + (up - low), here)
         widths = trees.cast_like(widths, here)
     units, tame = _units(norms, slopes, jax.tree.map(lambda w: (w > 0).astype(dtype), widths))
 

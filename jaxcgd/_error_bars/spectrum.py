@@ -11,7 +11,6 @@ It is measured five times, in a loop that compiles the derivatives once:
    direction that rounding has hidden, as between two merged peaks, is not.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -19,8 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcgd._base.flattening import on_mesh
 from jaxcgd._linear.matrices import Products, dot
 from jaxcgd._linear.random import times_random
+from jaxcgd._xla.factorisations import one_at_a_time
+from jaxcgd._xla.manual_axes import vary, varying_axes
 
 OTHER_ROUNDING = 1.37  # any factor that is no power of 2
 NUDGE = 4  # ulps, between two measurements
@@ -78,7 +80,8 @@ _Measured: TypeAlias = tuple[Spectrum, jax.Array, jax.Array]
 
 def measured(point: Point, measure: Products) -> _Measured:
     """With the function's output at the point, and which elements of it depend on any variable."""
-    x, identity = point.x, jnp.diag(point.free.astype(point.x.dtype))
+    x, axes = point.x, varying_axes(point.x)
+    identity = vary(jnp.diag(point.free.astype(x.dtype)), axes)
     zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
     output, products = (jnp.zeros_like(a) for a in jax.eval_shape(measure, x, identity, zero))
     # The first residuals are differentiated in every variable, which tells the gaps.
@@ -88,7 +91,7 @@ def measured(point: Point, measure: Products) -> _Measured:
         x, first, x, point.free, no, zero, zero, *moves, x, x, products, identity, x, point.free, no
     )
     order = _sized, _turned, _refined, _compared, _displaced
-    stages = [functools.partial(stage, point) for stage in order]
+    stages = [lambda *known, stage=stage: vary(stage(point, *known), axes) for stage in order]
 
     def step(k: jax.Array, carry: _Measured) -> _Measured:
         old, factor = carry[0], jnp.where(k % 2 == 1, OTHER_ROUNDING, 1).astype(x.dtype)
@@ -104,7 +107,8 @@ def measured(point: Point, measure: Products) -> _Measured:
         old = old._replace(unsound=old.unsound | ((k < 4) & ~jnp.isfinite(products).all()))
         return lax.switch(k, stages, old, products, slopes), *seen
 
-    return lax.fori_loop(0, len(stages), step, (start, output, jnp.zeros(output.shape, bool)))
+    carry = vary((start, output, jnp.zeros(output.shape, bool)), axes)
+    return lax.fori_loop(0, len(stages), step, on_mesh(carry))
 
 
 def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
@@ -151,7 +155,7 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
     if point.normals is not None:
         projector = _tangent(point, projector, old.sizes)
         first = dot(projector, dot(first, projector))
-    values, vectors = jnp.linalg.eigh(first + identity - projector)
+    values, vectors = one_at_a_time(jnp.linalg.eigh, first + identity - projector)
     floor = FLOOR * point.eps * abs(values).max()
     new = old._replace(
         x=point.x,
@@ -177,7 +181,8 @@ def _refined(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array
     block = jnp.where(~sure[:, None] & ~sure[None, :], dot(mixing, dot(matrix, mixing.T)), 0)
     # The sure ones get values of their own, beyond the others', so that they stay as they are.
     apart = (2 + jnp.arange(sure.size, dtype=matrix.dtype) / sure.size) * (1 + abs(block).max())
-    mixing = dot(jnp.linalg.eigh(block + identity * jnp.where(sure, apart, 0))[1].T, mixing)
+    _, vectors = one_at_a_time(jnp.linalg.eigh, block + identity * jnp.where(sure, apart, 0))
+    mixing = dot(vectors.T, mixing)
     new = old._replace(
         directions=dot(mixing, old.directions),
         values=jnp.sum(dot(mixing, matrix) * mixing, axis=1),
@@ -232,7 +237,8 @@ def _tangent(point: Point, projector: jax.Array, sizes: jax.Array) -> jax.Array:
     assert point.normals is not None
     normals = point.normals * (jnp.diagonal(projector) * sizes)[None, :]
     lengths = _norms(normals)[:, None]
-    _, roots, across = jnp.linalg.svd(normals / jnp.where(lengths > 0, lengths, 1), False)
+    normals /= jnp.where(lengths > 0, lengths, 1)
+    _, roots, across = one_at_a_time(lambda a: jnp.linalg.svd(a, False), normals)
     across = jnp.where((roots > FLOOR * point.eps * roots.max())[:, None], across, 0)
     projector -= dot(across.T, across)
     moves = _norms(projector) > FLOOR * point.eps

@@ -9,6 +9,7 @@ from jax import lax
 from jaxcgd._base.precision import Precision
 from jaxcgd._constraints.tolerance import relative_tolerance
 from jaxcgd._problem.limits import Limits
+from jaxcgd._xla.factorisations import one_at_a_time
 
 MARGIN = 100  # on the default tolerance, for a point from another optimiser
 
@@ -57,4 +58,4 @@ def _fitted(rows: jax.Array, grad: jax.Array) -> jax.Array:
     of_rows = inverse_peaks(rows, 1)
     of_columns = inverse_peaks(of_rows[:, None] * rows, 0)
     balanced = of_rows[:, None] * rows * of_columns[None, :]
-    return -of_rows * jnp.linalg.lstsq(balanced.T, of_columns * grad)[0]
+    return -of_rows * one_at_a_time(jnp.linalg.lstsq, balanced.T, of_columns * grad)[0]

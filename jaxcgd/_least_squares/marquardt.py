@@ -183,7 +183,7 @@ class Marquardt:
         )
         dampings = FLOOR * eps + jnp.stack([0 * own, now.damping * units * now.scales * units])
         dampings, target = jnp.where(moves[None, :], dampings, 1), -units * grad
-        steps = jax.vmap(lambda d: solve_positive(scaled + jnp.diag(d), target))(dampings)
+        steps = solve_positive(jax.vmap(lambda d: scaled + jnp.diag(d))(dampings), target)
         promise = total(steps[0] * target) / 2
 
         dust = total(jnp.where(moves, own * jnp.square(eps * self._flat(now.x)), 0)) / 2

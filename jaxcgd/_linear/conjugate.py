@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxcgd._base import sizes
 from jaxcgd._xla.batching import members_last
+from jaxcgd._xla.factorisations import one_at_a_time
 from jaxcgd._xla.fusion import materialise
 
 
@@ -30,6 +31,16 @@ class ConjugateBasis(NamedTuple):
     def of(cls, matrix: jax.Array) -> "ConjugateBasis":
         """For a matrix whose diagonal is about 1."""
         return _eliminated(matrix)
+
+    @classmethod
+    def of_mostly_positive(cls, matrix: jax.Array) -> "ConjugateBasis":
+        """The same, for use in a loop: the library is ten times as fast on a large positive one."""
+        if len(matrix) <= sizes.OWN_FACTOR:
+            return cls.of(matrix)
+        root = inverse_root(matrix)
+        pivots = 1 / diagonal(root)
+        basis = cls(root * pivots[:, None], pivots * pivots)
+        return lax.cond(jnp.isfinite(root).all(), lambda: basis, lambda: cls.of(matrix))
 
     @property
     def squares(self) -> jax.Array:
@@ -78,18 +89,26 @@ def _solved(matrix: jax.Array, target: jax.Array) -> jax.Array:
     return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, start)[:, -1]
 
 
-def solve_positive(matrix: jax.Array, target: jax.Array) -> jax.Array:
-    """NaN if the matrix is not positive."""
-    if len(matrix) > sizes.OWN_FACTOR:
+def solve_positive(matrices: jax.Array, target: jax.Array) -> jax.Array:
+    """For each of a few matrices. NaN if it is not positive."""
+
+    def solve(matrix: jax.Array, target: jax.Array) -> jax.Array:
         return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), target)
-    return _solved(matrix, target)
+
+    if len(target) > sizes.OWN_FACTOR:
+        return lax.map(lambda matrix: one_at_a_time(solve, matrix, target), matrices)
+    return jax.vmap(_solved, (0, None))(matrices, target)
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
     """R such that R matrix R' is the identity. NaN if the matrix is not positive."""
-    if len(matrix) > sizes.OWN_FACTOR:
+
+    def invert(matrix: jax.Array) -> jax.Array:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    if len(matrix) > sizes.OWN_FACTOR:
+        return one_at_a_time(invert, matrix)
     basis = ConjugateBasis.of(matrix)
     return basis.directions * lax.rsqrt(basis.curvatures)[:, None]
 

@@ -126,8 +126,8 @@ def stage(
     # In shard_map a start that all devices share must still become a point for each, or
     # their gradients would be summed.
     axes = (value or gradient).code.varying_axes  # type: ignore[union-attr]
-    axes = axes.union(*map(manual_axes.varying_axes, jax.tree.leaves(region)))
-    if axes and any(axes - manual_axes.varying_axes(leaf) for leaf in jax.tree.leaves(x)):
+    axes |= manual_axes.of_leaves(region)
+    if manual_axes.lacks(x, axes):
         x = manual_axes.vary(x, axes)
         return stage(fun, x, args, has_aux, value_and_grad, preconditioner, region)
 

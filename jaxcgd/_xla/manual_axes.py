@@ -13,6 +13,16 @@ def varying_axes(array: Any) -> frozenset[Any]:
     return frozenset(jax.typeof(array).manual_axis_type.varying)
 
 
+def of_leaves(tree: Any) -> frozenset[Any]:
+    """Those over which any leaf varies."""
+    return frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
+
+
+def lacks(tree: Any, axes: frozenset[Any]) -> bool:
+    """Whether ``vary`` would change it."""
+    return any(axes - varying_axes(leaf) for leaf in jax.tree.leaves(tree))
+
+
 def vary(tree: T, axes: frozenset[Any]) -> T:
     """Mark every leaf as varying over ``axes``."""
 

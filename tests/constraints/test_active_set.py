@@ -151,3 +151,13 @@ def test_a_controller_s_next_step_is_cheaper_from_a_warm_start():
     assert first.success and cold.success and warm.success
     np.testing.assert_allclose(warm.x, cold.x, atol=1e-6)
     assert warm.nfev - first.nfev <= 55 < cold.nfev  # two Hessians of 20 are most of it
+
+
+@pytest.mark.slow
+def test_a_saddle_among_many_unknowns_is_left():
+    """On a sphere, each axis is stationary. The Hessian is indefinite at all but the first."""
+    weights = np.arange(1.0, 49)
+    sphere = Constraint(lambda x: jnp.sum(x * x), 1, 1)
+    end = minimize(lambda x: jnp.sum(weights * x * x), np.eye(48)[5], constraints=sphere)
+    assert end.success
+    np.testing.assert_allclose(abs(end.x), np.eye(48)[0], atol=1e-6)
