@@ -228,13 +228,14 @@ class WithFinish(AugmentedLagrangian):
 
     def _stepped(self, old: Outer, _: None) -> Outer:
         """Solve the local model, judge the point by its step, and say what is needed next."""
-        steps, model = old.finish, self._model(old).balanced()
+        steps, plain = old.finish, self._model(old)
+        model = plain.balanced()
         first, size = steps.need == Need.MULTIPLIERS, self.iteration.size
         found = model.solution(steps.guess, first)
         x = model.values[:size]
         tolerance = self._tolerance(old, steps.at.sample, found.guess.multipliers[size:])
         travelled = jnp.max(abs(x - steps.start) / model.lengths)
-        point = Optimality.of(model, found, tolerance, travelled, old.fun_scale)
+        point = Optimality.of(model, found, tolerance, travelled, plain.lengths, old.fun_scale)
 
         fast = min(max(FAST, size / 40), SLOW)  # a Hessian costs as much as so many steps
         rate, fresh = point.distance / steps.distance, steps.moved == 0

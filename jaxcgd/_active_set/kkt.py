@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._active_set.local_model import LocalModel
+from jaxcgd._active_set.local_model import LocalModel, Tangents
 from jaxcgd._active_set.quadratic import Solution
 from jaxcgd._constraints.tolerance import Tolerance
+from jaxcgd._linear.matrices import dot
 
 ULPS = 2  # of a variable's length: a shorter step is lost in rounding
 POLISH = 1e-3  # of a negligible fall, since one more step costs so little
@@ -35,9 +36,13 @@ class Optimality(NamedTuple):
         found: Solution,
         tolerance: Tolerance,
         travelled: jax.Array,
+        lengths: jax.Array,
         fun_scale: jax.Array,
     ) -> "Optimality":
-        """``travelled`` is from the start, in lengths. Unlike x, it has no offset."""
+        """``travelled`` is from the start, in the model's lengths. Unlike x, it has no offset.
+
+        ``lengths`` are from before it was balanced, since huge multipliers inflate the model's.
+        """
         precision = model.precision
         (sides, multipliers), values, size = found.guess, model.values, model.lengths.size
         distance, fun = (
@@ -51,10 +56,13 @@ class Optimality(NamedTuple):
         promise = jnp.where(distance < 1, promise, jnp.inf)  # or only the damping holds the step
         # A variable that a bound holds must be on it.
         met = found.solved & (errors[size:] <= tolerance.needed).all() & (errors[:size] == 0).all()
-        # Near a point without multipliers the Hessian is huge, and a short step shows nothing.
-        most = IMBALANCE * jnp.maximum(jnp.max(abs(model.at.grad) * model.lengths), fun_scale)
-        reported = jnp.where(_imbalance(model, multipliers) <= most, multipliers, found.fitted)
-        met &= _imbalance(model, reported) <= most
+        # A short step shows little if it leaves a gradient that it does not account for. And near a
+        # point without multipliers the Hessian is huge, so it accounts for any.
+        scale = jnp.maximum(jnp.max(abs(model.at.grad) * lengths), fun_scale) / lengths
+        accounted = 2 * dot(abs(model.hessian), abs(found.newton.step))
+        most = jnp.minimum(accounted + CLOSE * precision.default_gtol * scale, IMBALANCE * scale)
+        reported = jnp.where(_balances(model.at, multipliers, most), multipliers, found.fitted)
+        met &= _balances(model.at, reported, most)
         negligible = promise <= POLISH * precision.default_ftol * fun
         negligible &= (errors[size:] <= tolerance.wanted).all()
         near = distance <= CLOSE * precision.default_gtol * jnp.minimum(travelled, 1)
@@ -73,7 +81,7 @@ class Optimality(NamedTuple):
         )
 
 
-def _imbalance(model: LocalModel, multipliers: jax.Array) -> jax.Array:
-    """The gradient of the Lagrangian, as a change of f over the lengths."""
-    of_bounds, of_constraints = jnp.split(multipliers, [model.lengths.size])
-    return jnp.max(abs(model.at.lagrangian_gradient(of_constraints) + of_bounds) * model.lengths)
+def _balances(at: Tangents, multipliers: jax.Array, most: jax.Array) -> jax.Array:
+    """Whether the gradient of the Lagrangian is within ``most``."""
+    of_bounds, of_constraints = jnp.split(multipliers, [most.size])
+    return (abs(at.lagrangian_gradient(of_constraints) + of_bounds) <= most).all()

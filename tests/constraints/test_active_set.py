@@ -161,3 +161,41 @@ def test_a_saddle_among_many_unknowns_is_left():
     end = minimize(lambda x: jnp.sum(weights * x * x), np.eye(48)[5], constraints=sphere)
     assert end.success
     np.testing.assert_allclose(abs(end.x), np.eye(48)[0], atol=1e-6)
+
+
+NO_LENGTH = 55e-6  # a millionth of the longest slab with 45 tons
+
+
+@pytest.fixture(scope="module")
+def slabs():
+    """After CUTEst's CSFI2, with two limits turned round. The length falls to 0 as it widens."""
+
+    def rows(x):
+        thickness, width, length, tons, speed = x
+        made = 117.3708920187793427 * tons / (width * thickness) - speed
+        cut = thickness * (thickness * speed / 48) - length
+        return jnp.stack([made, cut, width / thickness - 2, thickness * width - 200])
+
+    options = {
+        "bounds": (np.array([7.0, 0, 0, 45, 0]), None),
+        "constraints": Constraint(rows, 0, np.array([0, 0, np.inf, np.inf])),
+    }
+    starts = np.array([7, 0.5, 0.5, 45, 0.5]) * np.random.default_rng(0).uniform(0.7, 1.3, (200, 5))
+    ends = jax.vmap(lambda x0: minimize(lambda x: x[2], x0, **options))(starts)
+    # Beyond this, the square of the area overflows, and JAX's derivative of the first row is wrong.
+    return ends, ends.x[:, 0] * ends.x[:, 1] > np.finfo(float).max ** 0.5
+
+
+@pytest.mark.slow
+def test_a_step_that_huge_multipliers_keep_short_is_no_success(slabs):
+    ends, overflows = slabs
+    assert np.mean(ends.fun < NO_LENGTH) > 0.9
+    np.testing.assert_array_less(ends.fun[ends.success & ~overflows], NO_LENGTH)
+
+
+@pytest.mark.slow
+@pytest.mark.outside_the_sample
+@pytest.mark.xfail(strict=True, reason="a few slabs grow until their derivatives overflow to 0")
+def test_no_success_where_a_derivative_has_overflowed(slabs):
+    ends, overflows = slabs
+    np.testing.assert_array_less(ends.fun[ends.success & overflows], NO_LENGTH)
