@@ -51,7 +51,7 @@ class Face(NamedTuple):
 
         # Made from both inputs, so that they vary over the same axes of shard_map.
         held = wanted[:size] & (jnp.diagonal(rows) > 0)
-        takes = held[None, :] & (jnp.cumsum(held)[None, :] == places[:, None] + 1)
+        takes = held[None, :] & (jnp.cumsum(held, dtype=jnp.int32)[None, :] == places[:, None] + 1)
         across = takes.astype(rows.dtype)
         start = cls(
             rest=jnp.where(held[None, :], 0, rows),
