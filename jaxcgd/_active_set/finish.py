@@ -321,8 +321,8 @@ class WithFinish(AugmentedLagrangian):
     def _succeeded(self, old: Outer, _: None) -> Outer:
         """The steps count as part of the last iteration."""
         steps, y, nit = old.finish, self._multipliers(old.finish), old.now.nit
-        at, history, size = steps.at, old.now.history, self.iteration.size
-        max_grad = abs(at.lagrangian_gradient(y) + steps.guess.multipliers[:size]).max()
+        at, history = steps.at, old.now.history
+        max_grad = at.imbalance(steps.guess.multipliers).max()
         if history is not None:
             history = recorded(
                 history, History(nit, at.sample.own.fun, max_grad, 0 * max_grad, old.now.nfev)

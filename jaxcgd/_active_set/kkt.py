@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._active_set.local_model import LocalModel, Tangents
+from jaxcgd._active_set.local_model import LocalModel
 from jaxcgd._active_set.quadratic import Solution
 from jaxcgd._constraints.tolerance import Tolerance
 from jaxcgd._linear.matrices import dot
@@ -13,7 +13,7 @@ from jaxcgd._linear.matrices import dot
 ULPS = 2  # of a variable's length: a shorter step is lost in rounding
 POLISH = 1e-3  # of a negligible fall, since one more step costs so little
 IMBALANCE = 0.1  # of the gradient. Where x has few digits, rounding it leaves nearly so much
-CLOSE = 10  # default gtols of the distance from the start
+CLOSE = 10  # default gtols: of the distance from the start, or of the gradient's scale
 
 
 class Optimality(NamedTuple):
@@ -61,8 +61,9 @@ class Optimality(NamedTuple):
         scale = jnp.maximum(jnp.max(abs(model.at.grad) * lengths), fun_scale) / lengths
         accounted = 2 * dot(abs(model.hessian), abs(found.newton.step))
         most = jnp.minimum(accounted + CLOSE * precision.default_gtol * scale, IMBALANCE * scale)
-        reported = jnp.where(_balances(model.at, multipliers, most), multipliers, found.fitted)
-        met &= _balances(model.at, reported, most)
+        balanced = (model.at.imbalance(multipliers) <= most).all()
+        reported = jnp.where(balanced, multipliers, found.fitted)
+        met &= (model.at.imbalance(reported) <= most).all()
         negligible = promise <= POLISH * precision.default_ftol * fun
         negligible &= (errors[size:] <= tolerance.wanted).all()
         near = distance <= CLOSE * precision.default_gtol * jnp.minimum(travelled, 1)
@@ -79,9 +80,3 @@ class Optimality(NamedTuple):
             concave=(found.escape != 0).any(),
             touched=((room <= margin) & (multipliers == 0) & (model.lower < model.upper)).any(),
         )
-
-
-def _balances(at: Tangents, multipliers: jax.Array, most: jax.Array) -> jax.Array:
-    """Whether the gradient of the Lagrangian is within ``most``."""
-    of_bounds, of_constraints = jnp.split(multipliers, [most.size])
-    return (abs(at.lagrangian_gradient(of_constraints) + of_bounds) <= most).all()

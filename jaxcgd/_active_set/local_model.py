@@ -40,6 +40,11 @@ class Tangents(NamedTuple):
         """For these of the constraints."""
         return self.grad + dot(multipliers, self.jacobian)
 
+    def imbalance(self, multipliers: jax.Array) -> jax.Array:
+        """The size of that gradient in each variable, for those of the bounds and constraints."""
+        of_bounds, of_constraints = jnp.split(multipliers, [self.jacobian.shape[1]])
+        return abs(self.lagrangian_gradient(of_constraints) + of_bounds)
+
     @property
     def grad(self) -> jax.Array:
         """The objective's."""

@@ -55,7 +55,7 @@ class Traced(NamedTuple):
 
     def linearised(self, dtype: Any, x: Tree) -> tuple[jax.Array, Pull]:
         """At a point in either form, with the output as a vector."""
-        axes = frozenset().union(*map(manual_axes.varying_axes, jax.tree.leaves(x)))
+        axes = manual_axes.of_leaves(x)
 
         def as_tree(y: jax.Array) -> Tree:
             return manual_axes.vary(flattening.unflatten(y, self.lower), axes)
@@ -102,7 +102,7 @@ class Constraints(NamedTuple):
     @property
     def varying_axes(self) -> frozenset[Any]:
         """Those of ``shard_map`` that anything in them varies over."""
-        return frozenset().union(*map(manual_axes.varying_axes, jax.tree.leaves(self)))
+        return manual_axes.of_leaves(self)
 
     def with_functions(self, functions: list[Any]) -> "Constraints":
         """With these in place of the caller's."""
