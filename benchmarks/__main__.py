@@ -16,6 +16,7 @@ try:
         constrained,
         cores,
         cutest,
+        energies,
         exploring,
         first_call,
         fitting,
@@ -42,6 +43,8 @@ except ModuleNotFoundError as error:
 
 EXPERIMENTS = {
     "scoreboard": scoreboard.scoreboard,
+    "covariances": scoreboard.covariances,
+    "energies": energies.energies,
     "offsets": offsets.offsets,
     "gate": gate.gate,
     "fits": fitting.fits,

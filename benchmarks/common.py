@@ -23,7 +23,7 @@ from benchmarks.store import Row, Store
 
 T = TypeVar("T")
 
-LAST_RELEASE = "667cb1a"
+LAST_RELEASE = "eb580c4"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """An independent verdict on standard errors, from NumPy's decompositions in float64."""
 
+import operator
 from typing import Any
 
 import jax
@@ -11,7 +12,10 @@ from benchmarks.zoo.families import Family
 
 OFF = 0.1  # the most that a finite error may be wrong by
 PLAIN = 1e-10  # the least curvature, beside a diagonal of 1, that float64 is sure of
-COUNTS = ["a finite error is off", "finite at no minimum", "needless inf or NaN"]
+COUNTS = {
+    name: operator.itemgetter(name)
+    for name in ("a finite error is off", "finite at no minimum", "needless inf or NaN")
+}
 
 
 def as_box(bounds: Any) -> tuple[Any, Any]:
@@ -44,14 +48,27 @@ class ErrorBars:
             rows = family.squares and (family.model(x, data), jax.jacfwd(family.model)(x, data))
             return jax.grad(likelihood)(*inputs), jax.hessian(likelihood)(*inputs), rows
 
-        self._ours, self._derivatives = ours, derivatives
+        self._ours, self._derivatives, self._model = ours, derivatives, jax.jit(family.model)
 
-    def judged(
-        self, x: np.ndarray, data: Any, variance: float, bounds: Any, minimum: bool
-    ) -> dict[str, Row]:
-        """For each mode, which of the ``COUNTS`` hold at ``x``."""
+    def count_residuals(self, x: np.ndarray, data: Any) -> int:
+        """Return the number of data in a sum of squares."""
+        return self._model(np.float64(x), data).size
+
+    def covariances(self, x: np.ndarray, data: Any, variance: float, bounds: Any) -> dict[str, Any]:
+        """Return the errors that ``covariance`` gives in each mode."""
         with jax.enable_x64(x.dtype == np.float64):
-            found = jax.device_get(self._ours(x, data, x.dtype.type(variance), bounds))
+            return jax.device_get(self._ours(x, data, x.dtype.type(variance), bounds))
+
+    def compare(
+        self,
+        found: dict[str, Any],
+        x: np.ndarray,
+        data: Any,
+        variance: float,
+        bounds: Any,
+        minimum: bool,
+    ) -> dict[str, Row]:
+        """Return, for the errors that were ``found`` in each mode, which ``COUNTS`` hold."""
         exact = jax.tree.map(lambda a: np.asarray(a, float), (x, data, variance))
         grad, hessian, rows = jax.device_get(self._derivatives(*exact))
         lower, upper = as_box(bounds)
@@ -59,7 +76,7 @@ class ErrorBars:
         verdicts = {}
         for mode, errors in found.items():
             if mode == "residuals":
-                true, plain = from_jacobian(rows[0], rows[1][:, free])
+                true, plain = _from_jacobian(rows[0], rows[1][:, free])
             else:
                 true, plain = _from_hessian(hessian[np.ix_(free, free)])
             finite = np.isfinite(errors[free])
@@ -84,12 +101,13 @@ def _from_hessian(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     return np.sqrt(variances) / roots, values.min() > PLAIN
 
 
-def from_jacobian(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
-    """As for a Hessian."""
+def _from_jacobian(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the same from a Jacobian. A residual of 0 that depends on nothing is a gap."""
+    counted = np.sum((residuals != 0) | jacobian.any(axis=1))
     roots = np.linalg.norm(jacobian, axis=0)
     if not (np.isfinite(jacobian).all() and roots.size):
         return np.full(roots.size, np.nan), False
     _, values, vectors = np.linalg.svd(jacobian / np.where(roots > 0, roots, 1), False)
     variances = np.maximum(values, 1e-15) ** -2 @ vectors**2
-    noise = residuals @ residuals / (residuals.size - np.sum(values > 1e-13))
+    noise = residuals @ residuals / (counted - np.sum(values > 1e-13))
     return np.sqrt(noise * variances) / roots, values.min() ** 2 > PLAIN

@@ -1,4 +1,4 @@
-"""``least_squares`` on the scoreboard's families of residuals, and its speed."""
+"""``least_squares`` beside its peers: the quality of its fits, and its speed."""
 
 import functools
 import json
@@ -15,49 +15,11 @@ import scipy.optimize
 import jaxcgd
 from benchmarks import error_bars, scoreboard
 from benchmarks.common import Run, in_new_process, side_by_side, table
-from benchmarks.judge import Judge
 from benchmarks.store import Row
 from benchmarks.zoo import families
 
-COUNTS = {
-    "false successes": lambda row: row["success"] and not row["minimum"],
-    "failures at a good minimum": scoreboard.is_needless_failure,
-    "poor fits": lambda row: row["poor"],
-    "SciPy's poor fits": lambda row: row["peer poor"],
-    "a finite error is off": lambda row: row["off"],
-}
 PEER_BUDGET = 1000
 SCIPY, LOOPED = "a loop of SciPy", 300
-
-
-def family_rows(name: str, family: families.Family, count: int) -> list[Row]:
-    """The scoreboard's fits without bounds."""
-    judge, rows, free = Judge(family.objective), [], (-np.inf, np.inf)
-    model, jacobian = jax.jit(family.model), jax.jit(jax.jacfwd(family.model))
-    ours = jax.jit(lambda x, data: jaxcgd.least_squares(family.model, x, (data,)))
-    for dtype in "float32", "float64":
-        for _, draw, start in scoreboard.draws(name, family, count):
-            data = jax.tree.map(lambda a, t=dtype: a.astype(t), draw.data)
-            exact = jax.device_put(jax.tree.map(lambda a: a.astype(float), data))
-            with jax.enable_x64(dtype == "float64"):
-                fit = jax.device_get(ours(start.astype(dtype), data))
-                if fit.status == jaxcgd.Status.NONFINITE_START:
-                    continue
-                peer = _by_scipy(model, jacobian, start, data)
-            values = [judge.value(x, exact) for x in (fit.x, peer, draw.truth)]
-            residuals, matrix = (np.asarray(f(np.float64(fit.x), exact)) for f in (model, jacobian))
-            one = max(draw.noise**2, values[0] / residuals.size)
-            true = error_bars.from_jacobian(residuals, matrix)[0]
-            off = np.isfinite(fit.stderr) & ~(abs(fit.stderr - true) <= error_bars.OFF * true)
-            poor = [not value <= scoreboard.POOR[0] * values[2] for value in values[:2]]
-            outcome = {
-                "success": bool(fit.success),
-                "status": int(fit.status),
-                "nfev": int(fit.nfev),
-            }
-            outcome |= {"poor": poor[0], "peer poor": poor[1], "off": bool(off.any())}
-            rows.append({**outcome, "minimum": not judge.gain(fit.x, exact, free, one) > one})
-    return rows
 
 
 def _by_scipy(
@@ -75,19 +37,29 @@ def _by_scipy(
         return start
 
 
+def _poor_fits(name: str, family: families.Family, few: bool) -> list[Row]:
+    board, rows = scoreboard.Board(family, "least_squares"), []
+    model, jacobian = jax.jit(family.model), jax.jit(jax.jacfwd(family.model))
+    for task in scoreboard.tasks(name, family, few):
+        if task.bounds is None and (end := board.solve(task)):
+            with jax.enable_x64(task.start.dtype == np.float64):
+                peer = _by_scipy(model, jacobian, np.float64(task.start), task.data)
+            rows.append({"ours": board.is_poor(task, end["x"]), "peer": board.is_poor(task, peer)})
+    return rows
+
+
 def fits(run: Run) -> str:
-    """``least_squares`` and SciPy's on the scoreboard's families of residuals, without bounds."""
+    """Poor fits by ``least_squares`` and by SciPy's, on the scoreboard's fits without bounds."""
     every = families.TUNING | families.HELD_OUT
     names = [n for n, f in every.items() if f.squares and f.positive.size <= 100]
     cases = {
-        name: functools.partial(family_rows, name, every[name], 3 if run.quick else 15)
+        name: functools.partial(_poor_fits, name, every[name], run.quick)
         for name in names[: 1 if run.quick else None]
     }
     store, lines = run.measure("fits", cases), []
     for name, rows in [*((n, store.select(case=n)) for n in cases), ("**all**", store.rows)]:
-        counts = [sum(map(holds, rows)) for holds in COUNTS.values()]
-        lines.append([name, len(rows), *counts, float(np.median([row["nfev"] for row in rows]))])
-    return table(["family", "fits", *COUNTS, "median evaluations"], lines)
+        lines.append([name, len(rows), *(sum(row[k] for row in rows) for k in ("ours", "peer"))])
+    return table(["family", "fits", "poor by least_squares", "poor by SciPy"], lines)
 
 
 _PIXELS, _TIMES = np.mgrid[:7, :7].reshape(2, -1).astype("f4"), np.linspace(0, 4, 30, dtype="f4")

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 STEPS = 100
-DAMPINGS = 10.0 ** np.arange(-14, 9, 2)  # beside a Hessian whose diagonal is 1
+DAMPINGS = 10.0 ** np.arange(-14, 9, 2)  # beside a Hessian whose largest elements are 1
+BALANCINGS = 8  # of Ruiz's iteration. Each halves the logarithm of the imbalance
 SHARES = np.linspace(0, 1, 7)[1:]  # of a step: f must fall at each
 ALIVE, DEAD = 1e-2, 1e-5  # shares of f, by which a variable's own size changes it
 
@@ -29,7 +30,8 @@ class Judge:
         first = value = self.value(x, data)
         for _ in range(STEPS):
             grad, hessian = map(np.asarray, self._derivatives(x, data))
-            steps = np.vstack([_newton_steps(x, grad, hessian, box), _steepest_steps(x, grad)])
+            newton = _newton_steps(x, value, grad, hessian, box)
+            steps = np.vstack([newton, _steepest_steps(x, grad)])
             points = np.clip(x + steps[:, None] * SHARES[:, None], *box)
             values = np.reshape(self._values(points.reshape(-1, x.size), data), points.shape[:2])
             falling = np.diff(values, prepend=value) <= 0
@@ -57,16 +59,32 @@ class Judge:
         return bool(np.any((shares(start, abs(start)) > ALIVE) & (shares(x, lengths) < DEAD)))
 
 
-def _newton_steps(x: np.ndarray, grad: np.ndarray, hessian: np.ndarray, box: Any) -> np.ndarray:
-    """One for each damping, and as many both ways along the least curvature."""
-    if not np.isfinite(hessian).all():
-        return np.zeros((3 * DAMPINGS.size, x.size))
+def _balancing_sizes(hessian: np.ndarray) -> np.ndarray:
+    """Return units in which each row's largest element is about 1, and 0 for a row of zeros.
+
+    The diagonal alone would miss a saddle such as that of x y, where it is 0.
+    """
     diagonal = np.abs(np.diag(hessian))
-    free = ~((x <= box[0]) & (grad > 0)) & ~((x >= box[1]) & (grad < 0)) & (diagonal > 0)
-    sizes = np.where(free, diagonal, np.inf) ** -0.5
-    curvatures, vectors = np.linalg.eigh(hessian * sizes[:, None] * sizes)
+    sizes = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    for _ in range(BALANCINGS):
+        peaks = np.abs(hessian * sizes[:, None] * sizes).max(axis=1)
+        sizes = sizes * np.where(peaks > 0, peaks, np.inf) ** -0.5
+    return sizes
+
+
+def _newton_steps(
+    x: np.ndarray, value: float, grad: np.ndarray, hessian: np.ndarray, box: Any
+) -> np.ndarray:
+    """Return a step for each damping, and as many both ways along the least curvature."""
+    free = ~((x <= box[0]) & (grad > 0)) & ~((x >= box[1]) & (grad < 0))
+    sizes = _balancing_sizes(hessian * free[:, None] * free)
+    balanced = hessian * sizes[:, None] * sizes
+    if not np.isfinite(balanced).all():
+        return np.zeros((3 * DAMPINGS.size, x.size))
+    curvatures, vectors = np.linalg.eigh(balanced)
     newton = -(vectors.T @ (sizes * grad)) / (np.abs(curvatures) + DAMPINGS[:, None])
-    reach = np.abs(x / np.where(free, sizes, np.inf)).max() or 1
+    # A move of the root of f would use f up. It gives a length where x is 0.
+    reach = max(np.abs(x / np.where(sizes > 0, sizes, np.inf)).max(), abs(value) ** 0.5)
     escapes = reach * (DAMPINGS[:, None] / DAMPINGS[-1]) ** 0.4 * vectors[:, 0]
     return sizes * np.vstack(
         [newton @ vectors.T, *(curvatures[0] < 0) * np.array([escapes, -escapes])]

@@ -131,6 +131,52 @@ def _spectra(random: Generator, unit: float) -> Draw:
     return Draw((basis, basis @ truth + 0.05 * unit * random.normal(size=300)), truth, 0.05 * unit)
 
 
+def _one_sided(p, data):
+    """Only the first variable is determined. The others need only be below their limits."""
+    return jnp.concatenate([p[0] - data[0], jnp.maximum(p[1:] - data[1], 0)])
+
+
+def _limits(random: Generator, unit: float) -> Draw:
+    truth = unit * random.uniform(0.2, 0.6, 5)
+    return Draw((truth[0] + 0.1 * unit * random.normal(size=20), truth[1:]), truth, 0.1 * unit)
+
+
+def _squared_hinge(p, signed):
+    return jnp.sum(jnp.maximum(1 - signed @ p, 0) ** 2)
+
+
+def _with_a_pure_group(random: Generator, unit: float) -> Draw:
+    """The last column flags three cases of one class, so its weight cannot be too large."""
+    features = random.normal(size=(60, 4)) * [1, 1, 1, unit]
+    signs = np.sign(features[:, 0] + random.normal(size=60))
+    flag = np.isin(np.arange(60), np.flatnonzero(signs > 0)[:3])
+    truth = np.array([0.6, 0.05, 0.05, 0.05 / unit, 3])
+    return Draw(signs[:, None] * np.c_[features, flag], truth)
+
+
+def _sixth_power(p, data):
+    return 100 + jnp.sum(((p - data[0]) / data[1]) ** 6)
+
+
+def _centres(random: Generator, unit: float) -> Draw:
+    sizes = np.array([1, 1, 1, 1, unit**0.25])
+    truth = sizes * random.uniform(0.5, 3, 5)
+    return Draw((truth, sizes), truth)
+
+
+def _outside_a_tube(p, data):
+    misses = data[0] @ p - data[1]
+    return misses - jnp.clip(misses, -data[2], data[2])
+
+
+def _tube(random: Generator, unit: float) -> Draw:
+    """The last two columns each touch two points, which mostly end inside the tube."""
+    features = np.c_[np.ones(50), random.normal(size=(50, 3)), np.eye(25, 2).repeat(2, axis=0)]
+    truth = unit * random.uniform(0.5, 3, 6)
+    seen = features @ truth + 0.1 * unit * random.normal(size=50)
+    return Draw((features, seen, np.array(0.1 * unit)), truth, 0.1 * unit)
+
+
 _SHORT, _LONG = np.linspace(0, 4, 40), np.linspace(0, 10, 120)
 
 TUNING = {
@@ -189,4 +235,13 @@ HELD_OUT = {
     "unmixing, n = 110": Family(
         lambda p, data: data[0] @ p - data[1], _spectra, np.ones(110, bool)
     ),
+}
+
+# Each is convex and flat around its minimum, so any failure there is a false one.
+FLAT_BOTTOMS = {
+    "one-sided penalties": Family(_one_sided, _limits, np.arange(5) < 3),
+    "squared hinge": Family(_squared_hinge, _with_a_pure_group, np.arange(5) < 1, 0, False),
+    "separated group": Family(_logistic, _with_a_pure_group, np.arange(5) < 1, 0, False),
+    "sixth power": Family(_sixth_power, _centres, np.arange(5) < 3, squares=False),
+    "regression in a tube": Family(_outside_a_tube, _tube, np.arange(6) < 4),
 }

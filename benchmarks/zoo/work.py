@@ -1,4 +1,4 @@
-"""Seven kinds of work in float32, for timing the first call."""
+"""Kinds of work in float32, for timing the first call."""
 
 import functools
 from collections.abc import Callable
@@ -86,6 +86,21 @@ def _stencil() -> Work:
     return Work(energy, np.zeros((100, 100), np.float32), _normal(100, 100))
 
 
+def _valley() -> Work:
+    def rosenbrock(x: jax.Array, targets: jax.Array) -> jax.Array:
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (targets - x[:-1]) ** 2)
+
+    return Work(rosenbrock, np.zeros(1000, np.float32), np.ones(999, np.float32))
+
+
+def _cluster() -> Work:
+    def energy(x: jax.Array, others: jax.Array) -> jax.Array:
+        attraction = others / (jnp.sum((x[:, None] - x) ** 2, axis=-1) + 1 - others) ** 3
+        return 2 * jnp.sum(attraction * attraction - attraction)
+
+    return Work(energy, 2 * _normal(38, 3), 1 - np.eye(38, dtype=np.float32))
+
+
 def hierarchical() -> Work:
     """The log density of a regression with an intercept and a slope for each of 20 groups."""
     groups, logpdf = np.arange(400) % 20, jax.scipy.stats.norm.logpdf
@@ -99,12 +114,19 @@ def hierarchical() -> Work:
     return Work(density, np.zeros(45, np.float32), _normal(2, 400))
 
 
-WORK: dict[str, Callable[[], Work]] = {
+SMALL_WORK: dict[str, Callable[[], Work]] = {
     "a curve fit, 3 unknowns": curve_fit,
     "the same with bounds": functools.partial(curve_fit, bounds=(0, 5)),
-    "logistic regression, 30": _logistic,
     "a simulator by scan, 4": _simulator,
-    "a physics-informed network, 609": _network,
-    "a stencil, 10,000": _stencil,
     "1,000 curve fits under vmap": functools.partial(curve_fit, 1000),
 }
+
+# Those with 30 to 10,000 unknowns, which the descent solves.
+LARGE_WORK: dict[str, Callable[[], Work]] = {
+    "logistic regression, 30": _logistic,
+    "a cluster of atoms, 114": _cluster,
+    "a physics-informed network, 609": _network,
+    "a cheap valley, 1,000": _valley,
+    "a stencil, 10,000": _stencil,
+}
+WORK = SMALL_WORK | LARGE_WORK

@@ -10,7 +10,8 @@ import scipy.optimize
 from problems import compilations, slow
 
 import jaxcgd
-from benchmarks.fitting import BATCHES, family_rows, observed
+from benchmarks import scoreboard
+from benchmarks.fitting import BATCHES, observed
 from benchmarks.zoo import families
 from benchmarks.zoo.nist import REGRESSIONS
 from jaxcgd import Status, least_squares
@@ -111,8 +112,12 @@ def test_a_redundant_pair_has_infinite_errors_and_the_others_their_own(x64):
 
 @pytest.mark.slow
 def test_merged_components_leave_no_error_too_small():
-    rows = family_rows("two decays", families.TUNING["two decays"], 15)
-    assert len(rows) == 120 and not any(row["off"] for row in rows)
+    family = families.TUNING["two decays"]
+    board, rows = scoreboard.Board(family, "least_squares"), []
+    for dtype in "float32", "float64":
+        for kind, draw, start in scoreboard.draws("two decays", family, 15):
+            rows.append(board.score(scoreboard.Task(kind, draw, start.astype(dtype), None)))
+    assert len(rows) == 140 and not any(row["a finite error is off"] for row in rows)
 
 
 @pytest.mark.slow
