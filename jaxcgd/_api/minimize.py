@@ -74,7 +74,7 @@ def minimize(
             replaces the default ``gtol``; if both are given, either test ends the solve.
         maxfev: The most evaluations of ``fun``, with or without the gradient.
         first_step: The Euclidean length of the very first trial step. With it, ``auto``
-            starts in the caller's units. By default that step changes ``x0`` by 1% to 50%,
+            starts in the caller's units. By default that step changes ``x0`` by 1% to 10%,
             or comes from the curvature.
         max_step: The greatest Euclidean length of any step.
         linesearch: The constants of the line search.

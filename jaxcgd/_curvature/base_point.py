@@ -52,21 +52,23 @@ class BasePoint(NamedTuple):
 
         return self.region.map(inwards, self.x, self.jac, moved)
 
-    def held(self, negligible: jax.Array) -> Tree | None:
-        """Which variables a bound stops before they gain that much. None without bounds.
+    def held(self, negligible: jax.Array, lengths: Tree | None = None) -> Tree | None:
+        """Return which variables a bound stops before they gain that much; None without bounds.
 
         One whose gradient is itself negligible is not held: f may be concave towards the inside.
+        That is judged over the extent, or over any measured ``lengths`` that are longer.
         """
+        if not isinstance(self.region, Box):
+            return None
 
-        def of_leaves(low: Any, up: Any, x: jax.Array, g: jax.Array) -> jax.Array:
+        def of_leaves(low: Any, up: Any, x: jax.Array, g: jax.Array, *own: Any) -> jax.Array:
             gap = trees.cast(jnp.where(g > 0, x - low, up - x), negligible.dtype)
             size = jnp.abs(trees.cast(g, negligible.dtype))
-            pressed = (size * gap <= negligible) & (size * self.extent > negligible)
+            length = jnp.maximum(self.extent, *own) if own else self.extent
+            pressed = (size * gap <= negligible) & (size * length > negligible)
             return pressed | (low == up) | jnp.isinf(g)
 
-        return (
-            self.region.map(of_leaves, self.x, self.jac) if isinstance(self.region, Box) else None
-        )
+        return self.region.map(of_leaves, self.x, self.jac, *[lengths] * (lengths is not None))
 
     def wide(self, tree: Tree) -> Tree:
         """In the working dtype."""

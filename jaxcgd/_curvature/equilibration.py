@@ -90,10 +90,10 @@ class Equilibration(NamedTuple):
         def operands() -> tuple[Tree, ...]:
             return base.x, base.grad, probe.move, probe.change, trees.scale(old.growth, old.sizes)
 
-        mean, scatter, peak = in_branch(
+        mean, variance, peak = in_branch(
             size, going, lambda: self._statistics(error, probe, operands())
         )
-        is_even, is_tame = ((scatter <= a * a) & (peak <= b) for a, b in (EVEN, TAME))
+        is_even, is_tame = (_is_within(bounds, variance, peak) for bounds in (EVEN, TAME))
         first = self._tests_units & (taken == 1)
         suited = first & select(self.at_start, is_tame, is_even) & ~self.must_measure
         even = old.even + (is_even | (old.even > 0)).astype(jnp.int32)
@@ -123,6 +123,36 @@ class Equilibration(NamedTuple):
         growth = select(believed, jnp.maximum(in_branch(size, ~done, shortfall), 1), 1)
         new = Units(sizes, growth, even, old.wild | wild, suited, done)
         return trees.where(going, new, old._replace(sizes=sizes))
+
+    def are_units(self, units: Units) -> jax.Array:
+        """Return whether the sizes describe the variables, and not just this point.
+
+        A change of units multiplies x and h by one factor, and divides the gradient by it. So true
+        units explain how the sizes of x differ, or else leave the gradient even. A term that is
+        steep only here, as between two atoms that overlap, does neither, and soon softens.
+        """
+
+        def terms(x: jax.Array, g: jax.Array, h: jax.Array) -> list[jax.Array]:
+            placed, pulled = x != 0, g != 0
+            unit, size, pull = (_logarithm(abs(a)) for a in (h, x, g * (h / self.energy)))
+            unit, size, pull = (
+                select(placed, unit, 0),
+                select(placed, size, 0),
+                select(pulled, pull, 0),
+            )
+            of_x = [placed.astype(h.dtype), unit, size, unit * (2 * size - unit)]
+            return [
+                *of_x,
+                pulled.astype(h.dtype),
+                pull,
+                pull * pull,
+                select(pulled, pull, -jnp.inf),
+            ]
+
+        vectors = self.base.x, self.base.grad, units.sizes
+        placed, unit, size, product, *of_g = reduced(terms, self.energy.dtype, *vectors, maxima=1)
+        explains_x = placed * product >= unit * (2 * size - unit)  # var log |x / h| <= var log |x|
+        return explains_x | _is_within(EVEN, *_spread(*of_g)[1:])
 
     def smoothed(self, units: Units) -> Tree:
         """The sizes, without the departures from the usual one that are only chance."""
@@ -168,7 +198,9 @@ class Equilibration(NamedTuple):
         change = select(s > 0, y * (h / s), y) + GRADIENT_WEIGHT * base.share * g
         found, least = change * h / self.energy, lax.square(h / (base.share * base.extent))
         limited = (y >= ALL_CHANGED * g) & (y <= error) & (found < least)
-        return select(limited, least, found) + float(jnp.finfo(dtype).tiny), limited
+        spent = (y >= ALL_CHANGED * g) & (ALL_CHANGED * y <= g) & (found < jnp.minimum(least, 1))
+        found = select(spent, jnp.minimum(least, 1), found)
+        return select(limited, least, found) + float(jnp.finfo(dtype).tiny), limited | spent
 
     def _statistics(self, error: jax.Array, probe: Probe, operands: Any) -> tuple[jax.Array, ...]:
         """The mean, variance and peak of the logarithms. NaN if the probe cannot be believed.
@@ -183,9 +215,18 @@ class Equilibration(NamedTuple):
 
         count, total, square, allowed, peak = reduced(terms, error.dtype, *operands, maxima=1)
         believed = (abs(probe.rise) <= UNEXPLAINED * allowed + self.noise) & (allowed < jnp.inf)
-        share = select(believed, 1 / jnp.maximum(count, 1), jnp.nan)
-        mean = share * total
-        return mean, share * square - mean * mean, peak - mean
+        return _spread(count, select(believed, total, jnp.nan), square, peak)
+
+
+def _spread(count: Any, total: Any, squares: Any, largest: Any) -> tuple[jax.Array, ...]:
+    """Return the mean of some numbers, their variance, and their peak above the mean."""
+    share = 1 / jnp.maximum(count, 1)
+    mean = share * total
+    return mean, share * squares - mean * mean, largest - mean
+
+
+def _is_within(bounds: tuple[float, float], variance: jax.Array, peak: jax.Array) -> jax.Array:
+    return (variance <= bounds[0] ** 2) & (peak <= bounds[1])
 
 
 def _logarithm(value: jax.Array) -> jax.Array:

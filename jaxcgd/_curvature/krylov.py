@@ -40,7 +40,7 @@ class Krylov(NamedTuple):
 
     base: BasePoint
     real_fall: jax.Array
-    held: Tree | None
+    negligible: jax.Array  # a fall of f
     most: jax.Array  # directions
 
     @property
@@ -71,8 +71,8 @@ class Krylov(NamedTuple):
         fell = line.kind == Kind.FELL
         used = line.taken & (line.kind != Kind.FLAT) & (line.kind != Kind.OUTSIDE)
 
-        change = probe.change
-        if self.held is not None:  # undo the reflections, which keeps the products symmetric
+        change, held = probe.change, base.held(self.negligible, sizes)
+        if held is not None:  # undo the reflections, which keeps the products symmetric
             change = jax.tree.map(
                 lambda y, s, p: jnp.where(s * p < 0, -y, y), change, probe.move, old.direction
             )
@@ -80,7 +80,9 @@ class Krylov(NamedTuple):
         residual = trees.where(
             used, trees.add_scaled(old.residual, -alpha, self._times(sizes, change)), old.residual
         )
-        residual = self._free(trees.where(opening, self._target(sizes), residual))
+        residual = trees.where(opening, self._target(sizes), residual)
+        if held is not None:
+            residual = jax.tree.map(lambda fixed, r: jnp.where(fixed, 0, r), held, residual)
         square = trees.stored_dot(residual, residual, dtype)
         beta = jnp.where(opening, 0, square / old.square)
         turned = trees.add_scaled(residual, beta, old.direction)
@@ -111,11 +113,6 @@ class Krylov(NamedTuple):
             lambda g: jnp.full_like(g, part + 1j * part if jnp.iscomplexobj(g) else part), grad
         )
         return trees.add_scaled(times_random(noise, 0), -1 / self.energy, self._times(sizes, grad))
-
-    def _free(self, vector: Tree) -> Tree:
-        if self.held is None:
-            return vector
-        return jax.tree.map(lambda held, a: jnp.where(held, 0, a), self.held, vector)
 
     @staticmethod
     def _times(sizes: Tree, vector: Tree) -> Tree:

@@ -21,7 +21,7 @@ MOST_EXPANSION = 1e3  # a nearly straight slope says little about its zero
 CONCAVE_EXPANSION = 2  # the slope has not begun to rise
 
 # The first trial.
-FIRST_SHARES = 0.1, 0.5  # a quasi-Newton search may accept this step, so it is no timid one
+FIRST_SHARE = 0.1  # of x. A search may accept this step, and a bolder one often leaves its valley
 PREDICTION_RANGE = 0.2, 20  # of the last step: the ratio of slopes is a rough guide
 PARABOLA_RANGE = 1e-4, 1e5  # of the QuadStep: far from it the parabola says little
 IF_CONCAVE = 10  # the multiple of the QuadStep to try if there is no parabola
@@ -91,7 +91,7 @@ DEFAULT = Strategy(
     expand=_expand,
     accept=_accept,
     stray=STRAY,
-    first_shares=FIRST_SHARES,
+    first_share=FIRST_SHARE,
     predict=_predict,
     openings=(1.0, 1.0),
     after_quad_step=_after_quad_step,

@@ -24,8 +24,8 @@ class Strategy(NamedTuple):
     accept: Callable[..., jax.Array]
     # A trial strays if slopes promise so many times the change that the values show.
     stray: float
-    # The very first step as a share of x: for conjugate gradients, and for quasi-Newton.
-    first_shares: tuple[float, float]
+    # The very first step as a share of x.
+    first_share: float
     # (last step, last initial slope / new initial slope) -> a guess at the next step.
     predict: Callable[[jax.Array, jax.Array], jax.Array]
     # Where a search opens, as multiples of that guess: with a QuadStep, and without.

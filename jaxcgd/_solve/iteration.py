@@ -299,7 +299,7 @@ class Iteration:
         starts, step = old.phase == Phase.START, self.first_step
         if step is None:
             step = machine.step_without_history(
-                self.rules.strategy.first_shares[not self.method.conjugate],
+                self.rules.strategy.first_share,
                 measured.max_x,
                 measured.max_abs / measured.norm,
                 Trial(jnp.zeros_like(new.fun), new.fun, new.descent.slope),

@@ -89,7 +89,7 @@ class Probing(NamedTuple):
         elif iteration.stopping.checks:
             effort = select(now.status == Status.RUNNING, *(_paced(now, e) for e in EFFORTS))
             effort = select((now.nit == 0) & (now.norm == 0), EFFORTS[1][2], effort)
-            test = Krylov(base, error.real_fall, base.held(error.negligible), effort)
+            test = Krylov(base, error.real_fall, error.negligible, effort)
             energy = select(checks, test.energy, energy)
             even_probes = select(checks, OTHER_PROBES, jnp.int32(even_probes))
         noise = iteration.noise_limit(now) + now.noise + now.rounding
@@ -184,6 +184,10 @@ class Probing(NamedTuple):
         """The sizes that were found, those to go on in, and whether to restart."""
         iteration, now = self.iteration, self.now
         measured = ~probes.units.suited & (probes.taken > 0)
+        if iteration.size > sizes.ALWAYS_SCALED:
+            measured &= (now.phase != Phase.FIRST_UNITS) | self.equilibration.are_units(
+                probes.units
+            )
         # In the caller's own units, Newton's step is the one that the method would have tried.
         usual = lax.sqrt(self.equilibration.energy) * lax.sqrt(now.descent.step / now.norm)
         plain = jax.tree.map(lambda h: jnp.full_like(h, usual), probes.units.sizes)

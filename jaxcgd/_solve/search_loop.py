@@ -106,5 +106,5 @@ def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:
 def step_without_history(x: Tree, direction: Tree, line: Line, rules: Rules) -> jax.Array:
     """A first step along the caller's direction, where no earlier step says anything."""
     max_x, max_direction = (trees.max_abs(v, line.value.dtype) for v in (x, direction))
-    share = rules.strategy.first_shares[0]
+    share = rules.strategy.first_share
     return machine.step_without_history(share, max_x, max_direction, line.origin)
