@@ -15,7 +15,15 @@ import jaxcgd
 from benchmarks import solvers
 from benchmarks.common import Run, geometric_mean, in_new_process, table
 from benchmarks.store import Row
-from benchmarks.zoo.work import WORK, Work, curve_fit, decay_residuals, hierarchical
+from benchmarks.zoo.work import (
+    LARGE_WORK,
+    SMALL_WORK,
+    WORK,
+    Work,
+    curve_fit,
+    decay_residuals,
+    hierarchical,
+)
 
 ITERATIONS, GTOL, REPEATS = 5, 1e-4, 2
 PLAIN, REFERENCE, FITTER = "auto, without jit", "optax L-BFGS", "optimistix Levenberg-Marquardt"
@@ -129,7 +137,9 @@ def _against_optax(found: dict[str, dict[str, Row]], names: list[str]) -> str:
 
 def first_call(run: Run) -> str:
     """Seconds for a first solve of five iterations, with default options. Peers get no bounds."""
-    return _against_optax(_seconds(run, "call", list(WORK), SOLVERS), SOLVERS)
+    found = _seconds(run, "call", list(WORK), SOLVERS)
+    parts = ({c: found[c] for c in cases if c in found} for cases in (SMALL_WORK, LARGE_WORK))
+    return "\n\n".join(_against_optax(part, SOLVERS) for part in parts if part)
 
 
 def first_step(run: Run) -> str:

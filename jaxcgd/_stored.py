@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from jaxcgd._api.covariance import Covariance
-from jaxcgd._api.fit import Fit
+from jaxcgd._api.fit import Fit, Suspects
 from jaxcgd._api.line_search import LineSearchResult
 from jaxcgd._api.result import Result
 from jaxcgd._base.status import Status
@@ -26,6 +26,7 @@ from jaxcgd._formats.layouts import (
     ConstrainedInternal,
     Internal,
     InternalWithStart,
+    NewtonInternal,
     Origin,
     Progress,
     State,
@@ -38,6 +39,7 @@ from jaxcgd._optax.protocol import SearchState
 _PUBLIC_TUPLES = State, History
 _PRIVATE_TUPLES = (
     *(Internal, InternalWithStart, ConstrainedInternal, Origin, Progress, SearchDirection),
+    *(NewtonInternal, Suspects),
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, IterationState, SearchState),
 )

@@ -13,7 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._active_set.kkt import Optimality
-from jaxcgd._active_set.local_model import LagrangianHessianAt, LocalModel, Tangents, TangentsAt
+from jaxcgd._active_set.local_model import (
+    LagrangianHessianAt,
+    LagrangianModel,
+    Tangents,
+    TangentsAt,
+)
 from jaxcgd._active_set.quadratic import Guess, Solution
 from jaxcgd._base import flattening, trees
 from jaxcgd._base.box import flat_limits
@@ -28,12 +33,12 @@ from jaxcgd._formats.history import History, recorded
 from jaxcgd._formats.layouts import State
 from jaxcgd._linear.matrices import dot
 from jaxcgd._problem.limits import Limits
-from jaxcgd._review.opinion import ESCAPE, REACH, promise_share
 
 FAST, SLOW, STUCK = 0.2, 0.5, 0.9  # a step, over the one before
 MOST_STEPS, MOST_STRIKES = 40, 2  # a strike is a step that is no shorter than the one before
 FAR = 20  # lengths: no local model reaches so far
 STALE = 0.1  # lengths: from further away, a Hessian does not show a minimum
+ESCAPE, REACH = 1e-2, 0.1  # a move off a saddle aims at this share of f, within so many lengths
 CANCELLED = 100  # roundings of f's own Hessian
 PATIENCE = 2  # after steps in vain, the rounds get so many times their evaluations
 
@@ -127,14 +132,14 @@ class WithFinish(AugmentedLagrangian):
     def _multipliers(self, steps: Steps) -> jax.Array:
         return steps.guess.multipliers[self.iteration.size :]
 
-    def _model(self, outer: Outer) -> LocalModel:
+    def _model(self, outer: Outer) -> LagrangianModel:
         steps, limits, x = outer.finish, self.limits, outer.now.x
         low, up = flat_limits(self.iteration.region, x, limits.lower.dtype)
         lengths = flattening.flatten_sizes(outer.scales.lengths, x, low.dtype)
         lengths = jnp.maximum(lengths, abs(steps.at.vector(steps.at.x)))
         sides = jnp.concatenate([low, limits.lower]), jnp.concatenate([up, limits.upper])
         lengths = jnp.where(lengths > 0, lengths, 1)
-        return LocalModel(steps.at, steps.hessian, *sides, lengths, self.iteration.precision)
+        return LagrangianModel(steps.at, steps.hessian, *sides, lengths, self.iteration.precision)
 
     def _tolerance(self, outer: Outer, sample: Sample, multipliers: jax.Array) -> Tolerance:
         """For the terms where the steps have got to."""
@@ -279,7 +284,7 @@ class WithFinish(AugmentedLagrangian):
         return trees.where(goes_on, new, self._abandoned(old))
 
     def _trial(
-        self, old: Outer, model: LocalModel, found: Solution, escapes: jax.Array
+        self, old: Outer, model: LagrangianModel, found: Solution, escapes: jax.Array
     ) -> jax.Array:
         """In the box, and exactly on the bounds that hold."""
         size, fall = (
@@ -297,7 +302,7 @@ class WithFinish(AugmentedLagrangian):
 
     def _is_below_saddle(self, steps: Steps) -> jax.Array:
         fun = steps.at.sample.own.fun
-        return fun < steps.saddle - promise_share(self.iteration.precision) * abs(fun)
+        return fun < steps.saddle - self.iteration.precision.stalled_share * abs(fun)
 
     def _abandoned(self, old: Outer) -> Outer:
         steps, nfev = old.finish, old.now.nfev

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._active_set.local_model import LocalModel
+from jaxcgd._active_set.local_model import LagrangianModel
 from jaxcgd._active_set.quadratic import Solution
 from jaxcgd._constraints.tolerance import Tolerance
 from jaxcgd._linear.matrices import dot
@@ -32,7 +32,7 @@ class Optimality(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: LocalModel,
+        model: LagrangianModel,
         found: Solution,
         tolerance: Tolerance,
         travelled: jax.Array,

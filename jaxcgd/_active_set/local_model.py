@@ -71,7 +71,7 @@ class LagrangianHessianAt(NamedTuple):
 
     def answer(self, functions: Functions) -> tuple[Any, Any]:
         """The objective's part and the constraints'. Either is None if JAX cannot give it."""
-        return functions.hessian(self.x), functions.constrained(_curvature, *self)
+        return functions.program(hessians.plain)(self.x), functions.constrained(_curvature, *self)
 
 
 def has_curvature(functions: Functions, x: Tree, multipliers: Any) -> bool:
@@ -107,10 +107,14 @@ def _curvature(constraints: Constraints, x: Tree, multipliers: jax.Array) -> jax
     if any(part.pull is not None or not hessians.suits(part.fun) for part in constraints.parts):
         return None
     limits = constraints.limits(multipliers.dtype)
-    return hessians.of_gradient(lambda x: limits.pressing(x)[1](multipliers), x, multipliers.dtype)
+    ones = jnp.ones(trees.size(x), multipliers.dtype)
+    found = hessians.of_gradient(
+        lambda x: (limits.pressing(x)[1](multipliers), None), x, ones, True
+    )
+    return found and found[1]
 
 
-class LocalModel(NamedTuple):
+class LagrangianModel(NamedTuple):
     """Its limits are the bounds, and then the constraints'."""
 
     at: Tangents
@@ -153,7 +157,7 @@ class LocalModel(NamedTuple):
             escape=units * found.escape,
         )
 
-    def balanced(self) -> "LocalModel":
+    def balanced(self) -> "LagrangianModel":
         """With the units that balance its matrices. In those, no length is tiny by chance."""
         hessian, jacobian = abs(self.hessian), abs(self.at.jacobian)
 

@@ -8,6 +8,7 @@ from jaxcgd._base import sizes
 from jaxcgd._base.status import Status
 
 SLOW = 2000  # iterations
+RUNAWAY = 1e5  # times the size of the start
 CHAIN = 20  # constraints: fewer are no chain of time steps
 SLOW_FOR_BFGS = 20  # more for each unknown, since it has a whole matrix to learn
 
@@ -20,7 +21,9 @@ class Outcome(NamedTuple):
     slow: bool
     flat: bool  # f does not change around the start, in any direction
     some_flat: bool  # it does not change around the end, in some direction
+    still_falls: bool  # each new try has ended lower
     dead: str  # the names of the variables, on a plateau
+    runaway: float  # about max |x|, if that has outgrown the start by far; otherwise 0
     method: str
     size: int
     double: bool
@@ -71,23 +74,30 @@ _WITH_CONSTRAINTS = {
         "The bounds or a constraint's limits leave no point: they hold NaN, or lower > upper."
     ),
 }
+_STILL_FALLS = (
+    "The objective still falls after each new start, so its minimum may be at infinity. Bound the "
+    "variables, or simplify the model."
+)
 _OF_FITS = {
-    Status.PRECISION_LIMIT: (
-        "The sum still falls after each new start, so its minimum may be at infinity. Bound the "
-        "variables, or simplify the model."
-    ),
+    Status.PRECISION_LIMIT: _STILL_FALLS,
     Status.MAX_EVALUATIONS: "Out of evaluations. Raise maxfev, or start again from fit.x.",
-    Status.NONFINITE_START: (
-        "A residual or a derivative is not finite (NaN or infinity) at the start. If the data have "
-        "gaps, replace them by any number and multiply those residuals by 0. Otherwise start "
-        "inside the model's domain."
-    ),
     Status.LINE_SEARCH_FAILED: (
         "No step lowers the sum, though its slopes promise a fall. Start nearer, or use float64. "
         "Check that the model is smooth and finite near x. If it runs an adaptive solver, tighten "
         "that solver's tolerances."
     ),
 }
+_NOT_FINITE = (
+    "A residual or its derivative is not finite (NaN or infinity) at the start.{} If the data have "
+    "gaps, replace them by any number and multiply those residuals by 0. A power or a root of "
+    "exactly 0 has no derivative, so raise such a datum to a tiny number. Otherwise start inside "
+    "the model's domain."
+)
+_LOST_RANK = (
+    "The fit ended on a plateau: some change of the variables does not move the model there, as "
+    "when a peak is lost, two parts have merged, or a valley leads to infinity. New tries gained "
+    "nothing. Start nearer the data, bound the variables, or simplify the model."
+)
 _FLAT_START = (
     "The objective is flat around the start, so nothing was fitted. If the model underflows or "
     "saturates there, start nearer the data."
@@ -105,8 +115,20 @@ def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
 
 def describe(solve: Outcome) -> str:
     """One solve's message."""
+    doubtful = solve.some_flat or not (solve.success or solve.status == Status.UNBOUNDED)
+    if not (solve.runaway and doubtful):
+        return _describe_status(solve)
+    return (
+        f"{_describe_status(solve)} x has run far from its start, to about {solve.runaway:.0e}, so "
+        "the minimum may be at infinity."
+    )
+
+
+def _describe_status(solve: Outcome) -> str:
     if solve.status == Status.PLATEAU:
         return _on_plateau(solve.dead)
+    if solve.still_falls and not solve.success:
+        return _STILL_FALLS
     if solve.status == Status.PRECISION_LIMIT and not solve.success and solve.constraints:
         return _UNSETTLED + (
             "" if solve.double else " Use float64 (jax_enable_x64) for more digits."
@@ -120,8 +142,8 @@ def describe(solve: Outcome) -> str:
         ending = "Converged to working precision: rounding error hides any further descent."
     if solve.success and solve.some_flat:
         ending += (
-            " The objective is flat in some direction, so the data may not determine every "
-            "variable: see jaxcgd.covariance."
+            " The objective is flat in some direction, so it may not determine every variable. "
+            "For a fit, jaxcgd.covariance shows which."
         )
     out_of_budget = solve.status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
     if out_of_budget or (solve.slow and solve.success):
@@ -129,12 +151,27 @@ def describe(solve: Outcome) -> str:
     return ending
 
 
-def describe_fit(status: int, success: bool, some_flat: bool, all_flat: bool, dead: str) -> str:
-    """That of ``least_squares``."""
+def describe_fit(
+    status: int,
+    success: bool,
+    some_flat: bool,
+    all_flat: bool,
+    no_errors: bool,
+    dead: str,
+    residual: int,
+) -> str:
+    """Return the message of ``least_squares``. ``residual`` is the first that is not finite."""
     if status == Status.PLATEAU:
-        return _on_plateau(dead)
+        return _on_plateau(dead) if dead else _LOST_RANK
+    if status == Status.NONFINITE_START:
+        return _NOT_FINITE.format(f" The first is number {residual}." * (residual >= 0))
     if not success:
         return (_ENDINGS | _OF_FITS)[Status(status)]
+    if no_errors:
+        return (
+            "Converged, but no error is known. That takes a free variable, more points than "
+            "variables, and with a robust loss an f_scale of two or three times the noise."
+        )
     if all_flat:
         return "Converged, but the data determine no variable. Simplify the model, or start nearer."
     return "Converged." + " The data do not determine the variables whose error is inf." * some_flat
@@ -143,16 +180,16 @@ def describe_fit(status: int, success: bool, some_flat: bool, all_flat: bool, de
 def _on_plateau(dead: str) -> str:
     return (
         f"The solve ended on a plateau, where the objective no longer depends on {dead}. Putting "
-        "them back to their starts gained nothing. Start nearer the data, bound them, or leave "
-        "them out of the model."
+        "them back to their starts gained nothing. Start them nearer the answer, bound them, or "
+        "leave them out of the model."
     )
 
 
 def _against_slowness(solve: Outcome) -> str:
     if solve.constraints >= CHAIN:
         return "If the constraints are a chain of time steps, eliminate the states with lax.scan."
-    if solve.method == "bfgs":
-        return "If BFGS needs many iterations, the minimum may be at infinity: add a regulariser."
+    if solve.method in ("bfgs", "newton"):
+        return "If this method needs so many steps, the minimum may be at infinity: regularise."
     if not solve.finds_units:
         return 'Try method="auto". If you gave a preconditioner, try a better one, or none.'
     if solve.size <= sizes.AUTO_DENSE:
@@ -161,7 +198,7 @@ def _against_slowness(solve: Outcome) -> str:
 
 
 def _against_rounding(solve: Outcome) -> str:
-    cures = ["Without a tolerance, a point that is stationary to working precision is a success."]
+    cures = ["If you gave a tolerance, it may be out of reach."]
     if not solve.double:
         cures.append("Use float64 (jax_enable_x64) for more digits.")
     if not solve.finds_units:

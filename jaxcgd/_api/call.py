@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from jaxcgd._api.plans import Minimising
+from jaxcgd._api.plans import Minimising, may_need_hessian
 from jaxcgd._api.result import Result
-from jaxcgd._base import checks, flattening, sizes, trees
+from jaxcgd._base import checks, flattening
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit, lagrangian
 from jaxcgd._drivers.running import Run
@@ -77,7 +77,7 @@ class Call(NamedTuple):
             bounds=None,
         )
         problem = dataclasses.replace(staged.to_solve, constraints=traced)
-        if not options.has_tolerance and 0 < trees.size(x0) <= sizes.WHOLE_HESSIAN:
+        if may_need_hessian(problem, start, options):
             problem = hessian.traced_now(problem, staged.x, fun)
         if not checks.is_traced((problem, start, options)):
             start, problem = as_constants((start, problem))

@@ -1,7 +1,7 @@
 """What ``least_squares`` returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,13 @@ from jaxcgd._base import checks
 ROWS = 30  # of a report
 
 
+class Suspects(NamedTuple):
+    """What a message may name."""
+
+    variables: Any  # like x, and not 0 for the dead ones
+    residual: jax.Array  # the first that is not finite, with its derivatives
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
@@ -32,7 +39,8 @@ class Fit:
         x: The parameters, with the structure and dtypes of ``x0``.
         stderr: Their standard errors: 0 for a fixed one, NaN for one that is held on a bound, and
             inf for one that the data do not determine. All are NaN after a failure other than
-            ``PLATEAU``, or with no degree of freedom.
+            ``PLATEAU``, if the noise must be estimated with no degree of freedom, or if ``f_scale``
+            is far below the noise.
         covariance: The n x n matrix, in the order of ``jax.flatten_util.ravel_pytree``.
         fun: The sum of the squared residuals, or of their losses: twice SciPy's ``cost``.
         dof: The residuals that count, less the free, determined directions.
@@ -53,7 +61,7 @@ class Fit:
     status: jax.Array
     nit: jax.Array
     nfev: jax.Array
-    _dead: Any
+    _dead: Any  # Suspects, or in a fit that 0.5.0 stored their variables alone
 
     @property
     def message(self) -> str:
@@ -61,9 +69,10 @@ class Fit:
         require_concrete(self.status)
         shape = np.shape(self.status)
         errors = [np.reshape(np.asarray(a), (*shape, -1)) for a in jax.tree.leaves(self.stderr)]
-        undetermined = np.isinf(np.concatenate(errors, axis=-1))
-        flatness = undetermined.any(axis=-1), undetermined.all(axis=-1)
-        fields = self.status, self.success, *flatness, dead_names(self.status, self._dead)
+        joined = np.concatenate(errors, axis=-1)
+        flatness = np.isinf(joined).any(-1), np.isinf(joined).all(-1), np.isnan(joined).all(-1)
+        dead, residual = self._dead if isinstance(self._dead, Suspects) else (self._dead, -1)
+        fields = self.status, self.success, *flatness, dead_names(self.status, dead), residual
         return tallied(describe_fit, *fields)
 
     def __getitem__(self, index: Any) -> "Fit":

@@ -1,16 +1,17 @@
 """``least_squares``: a fit with its errors."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Never
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxcgd._api.call import as_constants, exact_products
-from jaxcgd._api.fit import Fit
-from jaxcgd._api.plans import fitting
+from jaxcgd._api.fit import Fit, Suspects
+from jaxcgd._api.plans import Fitting, NewtonPlan
 from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Region
 from jaxcgd._base.checks import Number
@@ -21,10 +22,13 @@ from jaxcgd._derivatives import implicit
 from jaxcgd._drivers import batches, watching
 from jaxcgd._drivers.running import Run
 from jaxcgd._formats.layouts import State, is_stationary
-from jaxcgd._least_squares.errors import errors_at
+from jaxcgd._least_squares.errors import Errors, errors_at
 from jaxcgd._least_squares.losses import LOSSES
 from jaxcgd._least_squares.residuals import Residuals
+from jaxcgd._newton.loop import on_host
 from jaxcgd._problem.bounds import as_region
+from jaxcgd._problem.functions import Functions
+from jaxcgd._solve.options import Options
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.arguments import trace_with
 from jaxcgd._tracing.program import Program, inside_jit
@@ -106,47 +110,75 @@ def least_squares(
         watching.require_tqdm()
     x0 = checks.as_parameters("x0", x0.x if isinstance(x0, Fit) else x0)
     region = as_region(bounds, x0)
-    maxfev = (
-        MAXFEV[0] + MAXFEV[1] * trees.size(x0)
-        if maxfev is None
-        else checks.as_count("maxfev", maxfev)
-    )
+    maxfev = MAXFEV[0] + MAXFEV[1] * trees.size(x0) if maxfev is None else maxfev
     with exact_products():
         x0, model, count = _traced(
             residuals, x0, checks.as_args(args), region, loss, f_scale, bool(has_aux)
         )
         x, constant, fixed, maxfev = as_constants((x0, model, region, maxfev))
-
-        def staged(function: Callable[..., Any], *inputs: Any) -> Any:
-            """Custom rules must be traced now, since a compiled fit would outlive them."""
-            if inside_jit() or model.output.covers_derivatives:
-                return Partial(function, constant)
-            return Program.traced(functools.partial(function, constant), residuals, *inputs)
-
-        hessian = staged(Residuals.hessian, x) if trees.size(x) <= sizes.WHOLE_HESSIAN else None
+        linearise: Any = Partial(Residuals.linearise, constant)
+        # Custom rules must be traced now, since a compiled fit would outlive them.
+        if not (inside_jit() or model.output.covers_derivatives):
+            linearise = Program.traced(linearise, residuals, x)
         problem = Problem(
-            None, staged(Residuals.evaluation, x), None, fixed, True, None, hessian, model.precision
+            None, None, None, fixed, True, linearise=linearise, precision=model.precision
         )
-        style = {"hasty": count * trees.size(x) <= BRIEF}
-        state = watching.solve(Run(fitting, problem, x, maxfev, style), None, progress)
-        end = fixed, x, state._replace(aux=None)
+        elements = count * trees.size(x) if isinstance(count, int) else BRIEF + 1
+        planner = Fitting(NewtonPlan(model.precision, residual_count=count), elements <= BRIEF)
+        options = Options(maxiter=np.inf, maxfev=maxfev)
+        run = Run(planner, problem, x, options, whole=trees.size(x) > sizes.NUMPY_FIT)
+        known_noise = bool(absolute_sigma) and loss == "linear"
+        if run.is_plain and not checks.is_traced((model, region, x0)):
+            return _fit_in_numpy(run, known_noise, progress)
+        state = watching.solve(run, None, progress)
+        temporaries = (elements * jnp.dtype(model.precision.dtype).itemsize,)
+        end = problem, x, state._replace(aux=None)
         errors = cache.call(
-            batches.in_blocks,
-            (count * trees.size(x) * jnp.dtype(model.precision.dtype).itemsize,),
-            staged(_ERRORS[bool(absolute_sigma)], *end),
-            *end,
-            **style,
+            batches.in_blocks, temporaries, _ErrorsOf(planner.plan, known_noise), *end
         )
         x, fun, aux = _differentiable(model, region, x0, state, residuals)
-    counts = state.success, state.status, state.nit, state.nfev
-    return Fit(
-        x, errors.stderr, errors.covariance, fun, errors.dof, aux, *counts, state.internal.dead
+        return _as_fit(state._replace(x=x, fun=fun, aux=aux), errors)
+
+
+def _fit_in_numpy(run: Run, known_noise: bool, progress: bool) -> Fit:
+    """Fit outside ``jit``. The errors come from the same compiled model."""
+    python = run.python_loop()
+    state = (
+        jax.device_get(watching.solve(run, None, True)) if progress else python.advance_on_host()
     )
+    with on_host():
+        errors = errors_at(
+            python.loop.evaluator(python.functions), known_noise, python.loop.like, state
+        )
+        return jax.device_put(_as_fit(state, errors), python.home)
 
 
-_ERRORS = {
-    flag: lambda model, *end, flag=flag: errors_at(model, flag, *end) for flag in (False, True)
-}
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _ErrorsOf:
+    """The errors of a fit, inside a program."""
+
+    plan: NewtonPlan
+    known_noise: bool
+
+    def __call__(self, problem: Problem, start: Tree, end: State) -> Errors:
+        evaluator = self.plan.inner(problem, Options(), start).evaluator(
+            Functions.traced(problem, start)
+        )
+        return errors_at(evaluator, self.known_noise, start, end)
+
+
+def _as_fit(state: State, errors: Errors) -> Fit:
+    return Fit(
+        **{
+            name: getattr(state, name)
+            for name in ("x", "fun", "aux", "success", "status", "nit", "nfev")
+        },
+        stderr=errors.stderr,
+        covariance=errors.covariance,
+        dof=errors.dof,
+        _dead=Suspects(state.internal.dead, errors.first_fault),
+    )
 
 
 def _require_options(residuals: Any, loss: Any, f_scale: Any, maxfev: Any, unknown: Any) -> None:
@@ -185,14 +217,14 @@ def _traced(
         split_aux(jax.tree.unflatten(output.outputs, output.code.shapes), has_aux)[0]
     )
     count = sum(a.size * (1 + jnp.issubdtype(a.dtype, jnp.complexfloating)) for a in like)
-    if not count or not all(jnp.issubdtype(a.dtype, jnp.inexact) for a in like):
+    if count == 0 or not all(jnp.issubdtype(a.dtype, jnp.inexact) for a in like):
         raise TypeError("residuals must return floating-point arrays: the model less the data.")
     if count == 1 < size:
         raise ValueError(
             f"residuals returned one number for {size} unknowns. Return the residuals unsquared "
             "and unsummed, or give the sum to jaxcgd.minimize."
         )
-    if count * size > sizes.LARGEST_JACOBIAN:
+    if isinstance(count, int) and count * size > sizes.LARGEST_JACOBIAN:
         raise ValueError(
             f"The Jacobian would have {count:,} x {size:,} elements, and least_squares takes at "
             "most 2^28. Use jaxcgd.minimize on the sum of squares."

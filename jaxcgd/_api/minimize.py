@@ -53,8 +53,8 @@ def minimize(
         x0: The start: any pytree of real or complex arrays or Python numbers. Or a
             :class:`State`, to go on from it with new budgets.
         args: Further arguments of ``fun``. Anything but a tuple is one argument.
-        method: ``"auto"``, ``"cg"``, ``"cg2005"``, ``"lbfgs"``, ``"bfgs"``, ``"dy"``,
-            ``"dyhs"``, ``"prp+"``, ``"hs"``, ``"fr"``, ``"dl"`` or ``"perry-shanno"``, in
+        method: ``"auto"``, ``"newton"``, ``"cg"``, ``"cg2005"``, ``"lbfgs"``, ``"bfgs"``,
+            ``"dy"``, ``"dyhs"``, ``"prp+"``, ``"hs"``, ``"fr"``, ``"dl"`` or ``"perry-shanno"``, in
             any letter case; a :class:`CG`, :class:`CG2005`, :class:`DaiLiao` or
             :class:`LBFGS`; or a function ``beta(grad, old_grad, old_direction)``.
         gtol: Stop when ``max|g| <= gtol``. Without this or ``grtol``, the solve goes on until

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcgd._api.advice import Outcome, describe, is_slow
+from jaxcgd._api.advice import RUNAWAY, Outcome, describe, is_slow
 from jaxcgd._api.showing import brief, dead_names, members_of, require_concrete, statuses, tallied
 from jaxcgd._base import trees
 from jaxcgd._formats.history import History
-from jaxcgd._formats.layouts import Account, State, has_constraints
+from jaxcgd._formats.layouts import Account, State, has_constraints, kind_of
 
 
 @jax.tree_util.register_dataclass
@@ -59,7 +59,7 @@ class Result:
         Each is the derivative of the least ``fun`` in the limit that holds it: positive on a lower
         limit, and 0 if slack. They are in a list if the constraints were.
         """
-        return self._account.multipliers
+        return self._account.multipliers if has_constraints(self.state) else None
 
     @property
     def success(self) -> jax.Array:
@@ -96,8 +96,8 @@ class Result:
 
     @property
     def method(self) -> str:
-        """The kind of method that ran: ``"bfgs"``, ``"lbfgs"``, or ``"cg"`` for any beta rule."""
-        return self._account.method
+        """The method that ran: ``"newton"``, ``"bfgs"``, ``"lbfgs"``, or ``"cg"`` for any beta."""
+        return kind_of(self.state)[0]
 
     @property
     def message(self) -> str:
@@ -106,18 +106,20 @@ class Result:
         account, count = self._account, max(np.size(self.status), 1)
         size = trees.size(self.x) // count
         same: dict[str, Any] = {
-            "method": account.method,
+            "method": self.method,
             "size": size,
             "double": self.fun.dtype == np.float64,
-            "finds_units": account.finds_units,
+            "finds_units": kind_of(self.state)[1],
             "constraints": trees.size(account.multipliers) // count,
         }
-        slow = is_slow(np.asarray(self.nit), account.method, size)
+        slow = is_slow(np.asarray(self.nit), self.method, size)
         flat_start = np.asarray(account.all_flat) & (
             np.asarray(self.fun) >= np.asarray(account.first_fun)
         )
+        flat_start &= np.asarray(account.earlier_fall) >= 0
         dead = dead_names(self.status, account.dead)
-        fields = self.status, self.success, slow, flat_start, account.some_flat, dead
+        flatness = flat_start, account.some_flat, account.still_falls
+        fields = self.status, self.success, slow, *flatness, dead, _runaway(self, account)
         return tallied(lambda *own: describe(Outcome(*own, **same)), *fields)
 
     @property
@@ -138,3 +140,18 @@ class Result:
         fields["status"] = statuses(self.status)
         fields["method"] = repr(self.method)
         return f"Result({', '.join(f'{name}={text}' for name, text in fields.items())})"
+
+
+def _runaway(result: Result, account: Account) -> np.ndarray:
+    """Return max |x| where that has outgrown the start by far, and otherwise 0."""
+    shape = np.shape(result.status)
+    peaks = [
+        np.abs(np.asarray(a)).reshape(*shape, -1).max(-1, initial=0)
+        for a in jax.tree.leaves(result.x)
+        if a.size
+    ]
+    extent = np.max(
+        np.array(peaks, float).reshape(-1, *shape) if peaks else np.zeros((1, *shape)), axis=0
+    )
+    is_far = extent > RUNAWAY * np.maximum(np.asarray(account.first_extent, float), 1)
+    return np.where(is_far, 10 ** np.round(np.log10(np.maximum(extent, 1))), 0)

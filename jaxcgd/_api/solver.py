@@ -1,16 +1,16 @@
 """``Solver``: a solve, one iteration at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from jaxcgd._api.call import Call, exact_products
 from jaxcgd._api.result import Result
-from jaxcgd._base import checks
+from jaxcgd._base import checks, sizes, trees
 from jaxcgd._formats import restoring
 from jaxcgd._formats.history import require_rows
-from jaxcgd._formats.layouts import State
+from jaxcgd._formats.layouts import NewtonInternal, State
 from jaxcgd._solve.options import Options, refuse_unknown
 
 
@@ -79,8 +79,15 @@ class Solver:
         Returns:
             The state as it was stored. Pass it to ``step``, ``init`` or :func:`minimize`.
         """
-        fresh = jax.eval_shape(lambda: self.init(x0, args))
-        return restoring.restore(saved, fresh, any_method=self._options.method == "auto")
+        return restoring.restore(saved, self._layouts(x0, args), self._options.method == "auto")
+
+    def _layouts(self, x0: Any, args: Any) -> Iterator[State]:
+        """Yield the shapes of a new state, and then of one by the other engine of ``auto``."""
+        yield (fresh := jax.eval_shape(lambda: self.init(x0, args)))
+        if self._options.method == "auto" and 0 < trees.size(fresh.x) <= sizes.DENSE:
+            other = "cg" if isinstance(fresh.internal, NewtonInternal) else "newton"
+            solver = Solver(self._fun, has_aux=self._has_aux, method=other)
+            yield jax.eval_shape(lambda: solver.init(x0, args))
 
     def result(self, state: State) -> Result:
         """The result so far."""

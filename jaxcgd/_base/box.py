@@ -92,13 +92,13 @@ Region: TypeAlias = Box | Space
 EVERYWHERE = Space()
 
 
-def flat_limits(region: Region, x: Tree, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """The bounds as two vectors, in the order of ``flatten(x)``."""
+def flat_limits(region: Region, x: Tree, dtype: Any, library: Any = jnp) -> tuple[Any, Any]:
+    """Return the bounds as two vectors, in the order of ``flatten(x)``."""
     if not isinstance(region, Box):
-        far = jnp.full(trees.size(x), jnp.inf, dtype)
+        far = library.full(trees.size(x), jnp.inf, dtype)
         return -far, far
-    low, up = (jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), side, x) for side in region)
-    return flattening.flatten(low, dtype), flattening.flatten(up, dtype)
+    low, up = (jax.tree.map(lambda b, a: library.broadcast_to(b, a.shape), s, x) for s in region)
+    return flattening.flatten(low, dtype, library), flattening.flatten(up, dtype, library)
 
 
 def is_held(x: jax.Array, grad: jax.Array, low: jax.Array, up: jax.Array) -> jax.Array:

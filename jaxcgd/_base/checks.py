@@ -58,22 +58,23 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def as_scalar(name: str, value: Any, dtype: Any) -> jax.Array:
-    """A numeric option as a scalar array."""
-    if jnp.size(value) != 1:
+def as_scalar(name: str, value: Any, dtype: Any, library: Any = jnp) -> Any:
+    """Return a numeric option as a scalar of JAX or of NumPy."""
+    if np.size(value) != 1:
         raise ValueError(
             f"{name} must be a scalar, but its shape is {jnp.shape(value)}. Use jax.vmap "
             "for a batch of values."
         )
-    return jnp.asarray(value, dtype).reshape(())
+    scalar = library.asarray(value, dtype).reshape(())
+    return scalar[()] if library is np else scalar
 
 
-def as_count(name: str, value: Any) -> jax.Array:
-    """A budget as an int32. Floats such as 1e4 and infinity are welcome."""
+def as_count(name: str, value: Any, library: Any = jnp) -> Any:
+    """Return a budget as an int32. Floats such as 1e4 and infinity are welcome."""
     ceiling = 2**30  # leaves room to add without overflow
     if isinstance(value, int | float):
         value = min(value, ceiling)
-    return as_scalar(name, jnp.minimum(value, ceiling), jnp.int32)
+    return as_scalar(name, library.minimum(value, ceiling), jnp.int32, library)
 
 
 def as_parameters(name: str, tree: Tree) -> Tree:

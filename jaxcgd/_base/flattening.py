@@ -2,6 +2,7 @@
 
 import math
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,17 +55,17 @@ def as_matrix(stack: jax.Array) -> jax.Array:
     return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
 
 
-def flatten(tree: Tree, dtype: DTypeLike) -> jax.Array:
-    """All real unknowns in one replicated vector."""
-    parts = [jnp.zeros(0, dtype)]
+def flatten(tree: Tree, dtype: DTypeLike, library: Any = jnp) -> Any:
+    """Return all real unknowns in one replicated vector, of JAX or of NumPy."""
+    parts = [library.zeros(0, dtype)]
     for leaf in jax.tree.leaves(tree):
-        if is_sharded(leaf):
+        if library is jnp and is_sharded(leaf):
             leaf = jax.sharding.reshard(
                 leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec())
             )
-        flat = trees.cast(leaf, dtype).ravel()
+        flat = library.ravel(leaf)
         parts += [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
-    return jnp.concatenate(parts)
+    return library.concatenate([part.astype(dtype) for part in parts])
 
 
 def flatten_sizes(sizes: Tree, like: Tree, dtype: DTypeLike) -> jax.Array:
@@ -73,15 +74,20 @@ def flatten_sizes(sizes: Tree, like: Tree, dtype: DTypeLike) -> jax.Array:
     return flatten(both, dtype)
 
 
-def unflatten(vector: jax.Array, like: Tree) -> Tree:
-    """The inverse of ``flatten``."""
+def unflatten(vector: Any, like: Tree) -> Tree:
+    """Undo ``flatten``, in the vector's own library."""
     leaves, structure = jax.tree.flatten(like)
+    on_host = isinstance(vector, np.ndarray)
     ends = np.cumsum([trees.size(leaf) for leaf in leaves], dtype=int)
 
     def rebuild(part: jax.Array, leaf: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(leaf):
-            part = lax.complex(part[: leaf.size], part[leaf.size :])
+            real, imaginary = part[: leaf.size], part[leaf.size :]
+            part = real + 1j * imaginary if on_host else lax.complex(real, imaginary)
         part = part.reshape(leaf.shape).astype(leaf.dtype)
-        return jax.sharding.reshard(part, jax.typeof(leaf).sharding) if is_sharded(leaf) else part
+        if on_host or not is_sharded(leaf):
+            return part
+        return jax.sharding.reshard(part, jax.typeof(leaf).sharding)
 
-    return jax.tree.unflatten(structure, map(rebuild, jnp.split(vector, ends[:-1]), leaves))
+    parts = (np if on_host else jnp).split(vector, ends[:-1])
+    return jax.tree.unflatten(structure, map(rebuild, parts, leaves))

@@ -15,15 +15,6 @@ def eps(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def default_xtol(dtype: DTypeLike) -> float:
-    """The relative change of a variable that the default no longer cares for."""
-    return _xtol(eps(dtype))
-
-
-def _xtol(rounding: float) -> float:
-    return max(1e-10, 4 * rounding)
-
-
 class Precision(NamedTuple):
     """What the dtypes of one problem can resolve."""
 
@@ -63,14 +54,29 @@ class Precision(NamedTuple):
         return float(jnp.finfo(self.dtype).tiny) / self.value_eps
 
     @property
+    def next_to_zero(self) -> float:
+        """A smaller value cannot be told from 0."""
+        return 10 * float(jnp.finfo(self.dtype).tiny)
+
+    @property
     def real_share(self) -> float:
         """A relative decrease of f that matters, and is no rounding error."""
         return min(max(100 * self.default_ftol, 3 * self.value_eps), 2e-4)
 
     @property
+    def stalled_share(self) -> float:
+        """The share of f that a stall may still promise: 1e-7 in float64, and 1e-5 in float32."""
+        return min(max(25 * self.real_share, 1e-7), 2e-3)
+
+    @property
+    def gain_share(self) -> float:
+        """The share of f by which a new try must fall to overrule a stop."""
+        return 30 * self.stalled_share
+
+    @property
     def default_xtol(self) -> float:
-        """That of the coarsest parameter."""
-        return _xtol(self.point_eps)
+        """The relative change of a variable that the default no longer cares for."""
+        return max(1e-10, 4 * self.point_eps)
 
     @property
     def value_noise(self) -> float:

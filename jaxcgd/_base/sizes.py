@@ -4,12 +4,14 @@
 OWN_FACTOR = 40
 # A sum over the unknowns is a chain of additions.
 WRITTEN_OUT = 8
+# `auto` takes Newton's method. Beyond, a Hessian costs more than the steps that it saves.
+NEWTON = 12
 # One flat vector: fewer kernels are worth more than the copy.
 FLATTEN = 12
 # `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,
 # and plain CG fails on some small ill-conditioned fits.
 ALWAYS_DENSE = 100
-# A stop is checked against the whole Hessian, at about one evaluation for each unknown.
+# A stop is checked against the whole Hessian, and Newton's loop takes over there.
 WHOLE_HESSIAN = 100
 # A constrained solve ends by Newton's steps, if its Jacobian has no more elements than this.
 WHOLE_JACOBIAN = 10**6
@@ -30,7 +32,9 @@ JOINED_LEAF = 10_000
 HASTY = 40
 # Outside jit, Python runs the solve. Beyond, one program needs fewer vectors, and is soon paid for.
 HOST_LOOP = 4_000_000
-# Dense BFGS is refused beyond this: its matrix would pass 200 MB.
+# Outside jit, NumPy runs a fit. Beyond, the device is quicker at its matrices.
+NUMPY_FIT = 100
+# Dense methods are refused beyond this: their matrix would pass 200 MB.
 DENSE = 5000
 # least_squares refuses a Jacobian with more elements: 2 GB in float64.
 LARGEST_JACOBIAN = 2**28

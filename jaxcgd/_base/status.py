@@ -44,7 +44,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 12
     """The violation of the constraints is at a local minimum above zero."""
     PLATEAU = 13
-    """Some variables have stopped mattering, and did so again when they were put back."""
+    """Variables have stopped mattering where f is not convex, or a fit has lost rank."""
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":

@@ -103,12 +103,6 @@ def max_abs(tree: Tree, dtype: DTypeLike) -> jax.Array:
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.zeros((), dtype)
 
 
-def largest(tree: Tree, dtype: DTypeLike) -> jax.Array:
-    """The largest of real numbers; minus infinity if there are none."""
-    peaks = [jnp.max(a) for a in jax.tree.leaves(tree) if a.size]
-    return functools.reduce(jnp.maximum, peaks, jnp.full((), -jnp.inf, dtype))
-
-
 def reciprocal(scale: jax.Array) -> jax.Array:
     """``1 / scale``, kept from flushing to zero. A scale of zero counts as 1."""
     tiny = float(jnp.finfo(scale.dtype).tiny)

@@ -37,6 +37,7 @@ EVEN = 1.7, 4.6  # random signs alone give a scatter of 1.1
 # The curvature at a start may mislead, so only worse than this is scaled there. A few stiff
 # variables are soon learnt, or soften, unless they take all the digits of float32.
 TAME = 4.5, 16.0
+MOST_TILT = 1 / 4  # of log |g h| against -log h. It is 0 for true units, and 1 if x has none
 
 BEFORE_AVERAGING = 4  # a few variables may still be far off when the energies look even
 NOISE = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
@@ -128,31 +129,21 @@ class Equilibration(NamedTuple):
         """Return whether the sizes describe the variables, and not just this point.
 
         A change of units multiplies x and h by one factor, and divides the gradient by it. So true
-        units explain how the sizes of x differ, or else leave the gradient even. A term that is
-        steep only here, as between two atoms that overlap, does neither, and soon softens.
+        units explain how the sizes of x differ, or else those of the gradient. A term that is steep
+        only here, as between two atoms that overlap, does neither, and soon softens.
         """
 
         def terms(x: jax.Array, g: jax.Array, h: jax.Array) -> list[jax.Array]:
-            placed, pulled = x != 0, g != 0
-            unit, size, pull = (_logarithm(abs(a)) for a in (h, x, g * (h / self.energy)))
-            unit, size, pull = (
-                select(placed, unit, 0),
-                select(placed, size, 0),
-                select(pulled, pull, 0),
-            )
-            of_x = [placed.astype(h.dtype), unit, size, unit * (2 * size - unit)]
-            return [
-                *of_x,
-                pulled.astype(h.dtype),
-                pull,
-                pull * pull,
-                select(pulled, pull, -jnp.inf),
-            ]
+            unit, size, pull = (_logarithm(abs(a)) for a in (h, x, abs(g) * (h / self.energy)))
+            found = []
+            for known, other in (x != 0, 2 * size - unit), (g != 0, pull + MOST_TILT * unit):
+                a, b = select(known, unit, 0), select(known, other, 0)
+                found += [known.astype(h.dtype), a, b, a * b]
+            return found
 
-        vectors = self.base.x, self.base.grad, units.sizes
-        placed, unit, size, product, *of_g = reduced(terms, self.energy.dtype, *vectors, maxima=1)
-        explains_x = placed * product >= unit * (2 * size - unit)  # var log |x / h| <= var log |x|
-        return explains_x | _is_within(EVEN, *_spread(*of_g)[1:])
+        sums = reduced(terms, self.energy.dtype, self.base.x, self.base.grad, units.sizes)
+        by_x, by_gradient = (n * ab >= a * b for n, a, b, ab in (sums[:4], sums[4:]))  # covariances
+        return by_x | by_gradient
 
     def smoothed(self, units: Units) -> Tree:
         """The sizes, without the departures from the usual one that are only chance."""
@@ -215,14 +206,9 @@ class Equilibration(NamedTuple):
 
         count, total, square, allowed, peak = reduced(terms, error.dtype, *operands, maxima=1)
         believed = (abs(probe.rise) <= UNEXPLAINED * allowed + self.noise) & (allowed < jnp.inf)
-        return _spread(count, select(believed, total, jnp.nan), square, peak)
-
-
-def _spread(count: Any, total: Any, squares: Any, largest: Any) -> tuple[jax.Array, ...]:
-    """Return the mean of some numbers, their variance, and their peak above the mean."""
-    share = 1 / jnp.maximum(count, 1)
-    mean = share * total
-    return mean, share * squares - mean * mean, largest - mean
+        share = 1 / jnp.maximum(count, 1)
+        mean = share * select(believed, total, jnp.nan)
+        return mean, share * square - mean * mean, peak - mean
 
 
 def _is_within(bounds: tuple[float, float], variance: jax.Array, peak: jax.Array) -> jax.Array:

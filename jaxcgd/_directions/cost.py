@@ -5,13 +5,9 @@ they only have to tell a stencil from a simulator.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
-
-from jaxcgd._base.trees import Tree
 
 STORING = 1.5  # the gradient also keeps and reads again what the value computed
 LOOP_PASS = 100  # for each operation in a loop's body, however small its arrays
@@ -29,9 +25,9 @@ _BY_ELEMENT = {
 _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 
-def of_gradient(evaluate: Callable[[Tree], Any], x: Tree) -> float:
-    """The cost of ``evaluate(x)``, which gives the value with the gradient."""
-    return STORING * _of_jaxpr(jax.make_jaxpr(evaluate)(x), in_loop=False)
+def of_gradient(jaxpr: Any) -> float:
+    """Return the cost of a trace that gives a gradient."""
+    return STORING * _of_jaxpr(jaxpr, in_loop=False)
 
 
 def _of_jaxpr(jaxpr: Any, in_loop: bool) -> float:

@@ -99,7 +99,9 @@ _FORMULAS = {
     "fr": beta.fletcher_reeves,
     "perry-shanno": beta.perry_shanno,
 }
-_NAMES = {name.replace("-", ""): name for name in ("auto", "bfgs", *_CONFIGURED, *_FORMULAS)}
+_NAMES = {
+    name.replace("-", ""): name for name in ("auto", "newton", "bfgs", *_CONFIGURED, *_FORMULAS)
+}
 
 
 def canonical(method: Any) -> MethodOption:
@@ -125,6 +127,8 @@ def canonical(method: Any) -> MethodOption:
 
 def build(method: MethodOption, size: int, precondition: Preconditioner | None) -> Method:
     """The direction rule for a canonical option other than ``auto``."""
+    if method == "newton":
+        raise ValueError("method='newton' is only for jaxcgd.minimize and jaxcgd.Solver.")
     if method == "bfgs":
         return _dense(size, precondition)
 

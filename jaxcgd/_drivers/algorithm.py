@@ -113,15 +113,15 @@ class Solve(NamedTuple):
 
 
 class NoQuestion(NamedTuple):
-    """For a turn that needs no answer."""
+    """The question of a turn that needs no answer."""
 
     @classmethod
     def of(cls, solve: Any) -> "NoQuestion":
-        """Whatever the solve."""
+        """Return it, whatever the solve."""
         return cls()
 
     def answer(self, functions: Functions) -> None:
-        """None."""
+        """Return nothing."""
 
 
 class OwnObjective(NamedTuple):
@@ -159,10 +159,6 @@ class Algorithm:
         """The iteration after which it next wants the inner loop to pause."""
         return None
 
-    def is_hidden(self, solve: Any) -> jax.Array | bool:
-        """Whether the solve is in no state to be shown, so that a driver must go on."""
-        return False
-
     def paused(self, solve: Any) -> Any:
         """After it has paused or ended."""
         return solve
@@ -170,15 +166,12 @@ class Algorithm:
     def goes_on(self, solve: Any, last: jax.Array | None) -> jax.Array:
         """Unless it is done, or may pause after iteration ``last``."""
         due = (turn.due(solve) for turn in self.turns)
-        return functools.reduce(operator.or_, due, runs_on(solve.now, self._shown(solve, last)))
+        return functools.reduce(operator.or_, due, runs_on(solve.now, last))
 
     def until(self, solve: Any, last: jax.Array | None) -> jax.Array | None:
         """The iteration after which the inner loop next pauses, for the algorithm or a driver."""
-        wanted = [a for a in (self.pause(solve), self._shown(solve, last)) if a is not None]
+        wanted = [a for a in (self.pause(solve), last) if a is not None]
         return functools.reduce(jnp.minimum, wanted) if wanted else None
-
-    def _shown(self, solve: Any, last: jax.Array | None) -> jax.Array | None:
-        return None if last is None else jnp.where(self.is_hidden(solve), NEVER, last)
 
 
 def runs_on(now: Any, last: jax.Array | None) -> jax.Array:
@@ -198,5 +191,13 @@ class Plan(Protocol):
         """For one without its objective."""
 
 
-# Hashable. It takes the functions, the problem, the start and the options.
-Planner: TypeAlias = Callable[[Functions, Problem, Any, Any], Plan]
+class Planner(Protocol):
+    """What chooses the plan of a call."""
+
+    def __hash__(self) -> int: ...
+
+    def __call__(self, functions: Functions, problem: Problem, start: Any, options: Any) -> Plan:
+        """Return the plan."""
+
+    def in_numpy(self, problem: Problem, start: Any, options: Any, reopens: bool) -> Any:
+        """Return a run like a ``HostLoop`` if NumPy can run the plan, and otherwise None."""

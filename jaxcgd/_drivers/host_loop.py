@@ -70,7 +70,7 @@ class _Paused(NamedTuple):
     merit: Any
     questions: list[Any]
     signals: jax.Array
-    schedule: jax.Array  # the turn that is due, the next pause, and whether the solve is hidden
+    schedule: jax.Array  # the turn that is due, and the next pause
 
 
 class HostLoop:
@@ -93,7 +93,9 @@ class HostLoop:
         with context():
             x, region = cache.call(_placed, (), bare, point_to_resume(start))
         functions = functions or Functions.compiled(problem, x)
-        self._functions = functions._replace(evaluate=self._cloakroom.serving(functions.evaluate))
+        self._functions = functions._replace(
+            evaluate=self._cloakroom.serving(functions.evaluate), check_in=self._cloakroom.ticket
+        )
         self._first = self._functions.evaluate(x) if reopens else None
         if isinstance(start, State):
             start = start._replace(aux=None if reopens else self._cloakroom.ticket(start.aux))
@@ -115,9 +117,9 @@ class HostLoop:
         may_change_over &= self._whole.constraints is None
         limit = CHANGE_OVER if may_change_over and self._functions.cost() < CHEAP else math.inf
         with jax.transfer_guard_device_to_host("allow"):
-            while self._turn != NO_TURN or self._hidden or self._signals.runs_on(last):
+            while self._turn != NO_TURN or self._signals.runs_on(last):
                 turn, answer = self._turn, None
-                pause = self._pause if self._hidden else min(last, self._pause)
+                pause = min(last, self._pause)
                 if turn != NO_TURN:
                     answer, self._first = self._questions[turn].answer(self._functions), None
                 elif self._evaluations >= limit and self._signals.started:
@@ -149,7 +151,7 @@ class HostLoop:
         self._merit = merit.answer(self._functions)
         signals, schedule = jax.device_get((paused.signals, paused.schedule))
         self._signals = _Signals.read(signals)
-        self._turn, self._pause, self._hidden = schedule.tolist()
+        self._turn, self._pause = schedule.tolist()
         self._cloakroom.keep(self._rest)
 
     def _run(self, last: float, limit: float) -> None:
@@ -160,7 +162,7 @@ class HostLoop:
                 at = Evaluation(merit.value(point), at.jac)
             elif old.wanted != Wanted.NOTHING:
                 fun, jac, aux = (not old.started and self._first) or merit.evaluate(point)
-                at = Evaluation(fun, jac)
+                at, self._first = Evaluation(fun, jac), None
             self._evaluations += 1
             if self._evaluations >= limit:
                 last = min(last, old.nit + 1)
@@ -212,7 +214,7 @@ class _Workshop(NamedTuple):
     def paused(self, algorithm: Algorithm, solve: Any) -> _Paused:
         (work, signals), now, turns = self.loaded(solve.now), solve.now, algorithm.turns
         due = first_that_holds([(turn.due(solve), k) for k, turn in enumerate(turns)], NO_TURN)
-        schedule = due, algorithm.pause(solve), algorithm.is_hidden(solve)
+        schedule = due, algorithm.pause(solve)
         return _Paused(
             work=work,
             rest=solve._replace(now=now.aux),

@@ -60,7 +60,8 @@ class Pool:
         self._stored = jax.jit(lambda inputs, member: task_of(inputs).stored(member.solve))
         inputs = jax.eval_shape(batch.take, jnp.int32(0))
         member = jax.eval_shape(self._started, inputs)[0]
-        self._result, fun = jax.eval_shape(self._stored, inputs, member), member.solve.now.fun
+        self._result = jax.eval_shape(self._stored, inputs, member)
+        fun = jax.eval_shape(lambda now: now.fun, member.solve.now)
         self._members = Packing(member, fun.dtype)
         self._results = Packing(self._result, fun.dtype, by_part=True)
         self._axes = varying_axes(fun)

@@ -31,24 +31,24 @@ class Run(NamedTuple):
     problem: Problem
     start: Any
     options: Any
-    whole: dict[str, bool] | None = None  # how to compile it, if Python must not run it
+    whole: bool = False  # Python must not run it
 
     def solution(self) -> Any:
         """The last state."""
-        if self._is_plain:
-            return HostLoop(self.planner, *self._inputs).advance(may_change_over=True)
-        return cache.call(batches.solution, (self.planner,), *self._inputs, **self.whole or {})
+        if self.is_plain:
+            return self.python_loop().advance(may_change_over=True)
+        return cache.call(batches.solution, (self.planner,), *self._inputs)
 
     def after(self, iterations: int, reopens: bool) -> Any:
         """The state after up to so many. See ``Task.begun``."""
-        if self._is_plain:
-            return HostLoop(self.planner, *self._inputs, reopens).advance(iterations)
+        if self.is_plain:
+            return self.python_loop(reopens).advance(iterations)
         return cache.call(program.stepped, (reopens, self.planner, iterations), *self._inputs)
 
     def in_parts(self, in_step: bool) -> InParts:
         """Unless its members must keep ``in_step``, each part of a batch finishes some of them."""
-        if self._is_plain:
-            loop = HostLoop(self.planner, *self._inputs)
+        if self.is_plain:
+            loop = self.python_loop()
             return InParts(
                 loop.advance(0), lambda _, n: loop.advance(int(n), not in_step), lambda s: s
             )
@@ -60,16 +60,21 @@ class Run(NamedTuple):
             functools.partial(cache.call, program.stored, static, inputs),
         )
 
+    def python_loop(self, reopens: bool = True) -> Any:
+        """Return the run in NumPy if there is one, and otherwise a ``HostLoop``."""
+        in_numpy = self.planner.in_numpy(*self._inputs, reopens)
+        return in_numpy or HostLoop(self.planner, *self._inputs, reopens)
+
     @property
     def _inputs(self) -> tuple[Problem, Any, Any]:
         return self.problem, self.start, self.options
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether Python can run the solve: nothing is traced or sharded, and x is not vast."""
         arrays = [a for a in jax.tree.leaves(self._inputs) if isinstance(a, jax.Array)]
         return (
-            self.whole is None
+            not self.whole
             and not any(
                 isinstance(a, jax.core.Tracer) or a.sharding.num_devices > 1 for a in arrays
             )

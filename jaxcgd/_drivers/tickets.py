@@ -24,8 +24,8 @@ class Cloakroom:
 
     def ticket(self, aux: Any) -> _Ticket | None:
         """In exchange for it."""
-        if aux is None:
-            return None
+        if aux is None or _is_ticket(aux):
+            return aux
         self._latest += 1
         self._outputs[self._latest] = aux
         return _Ticket(np.int32(self._latest))

@@ -64,24 +64,28 @@ def require_rows(rows: Any) -> None:
     checks.require_size("history", rows, 0, _MOST_ROWS)
 
 
-def resized(history: History | None, rows: int, like: History) -> History:
-    """A history of ``rows`` rows that begins as ``history`` does. ``like`` is one row."""
+def resized(history: History | None, rows: int, like: History, library: Any = jnp) -> History:
+    """Return a history of ``rows`` rows that begins as ``history`` does. ``like`` is one row."""
 
     def column(sample: jax.Array, old: jax.Array | None = None) -> jax.Array:
         missing = 0 if jax.debug_nans.value else jnp.nan
-        blank = jnp.full(rows, -1 if sample.dtype == jnp.int32 else missing, sample.dtype)
-        return blank if old is None else blank.at[: old.size].set(old[:rows])
+        blank = library.full(rows, -1 if sample.dtype == jnp.int32 else missing, sample.dtype)
+        return blank if old is None else library.concatenate([old[:rows], blank[old.size :]])
 
     return History(*(map(column, like) if history is None else map(column, like, history)))
 
 
-def recounted(history: History | None, nit: jax.Array, nfev: jax.Array) -> History | None:
-    """The latest row, with the evaluations that were made after it was written."""
-    return history and history._replace(nfev=jnp.where(history.nit == nit, nfev, history.nfev))
+def recounted(history: History | None, nit: Any, nfev: Any, library: Any = jnp) -> History | None:
+    """Add to the latest row the evaluations that were made after it was written."""
+    return history and history._replace(nfev=library.where(history.nit == nit, nfev, history.nfev))
 
 
 def recorded(history: History, row: History) -> History:
-    """Write the row of one iteration."""
+    """Write the row of one iteration. A history in NumPy is written in place."""
+    if isinstance(history.nit, np.ndarray):
+        for column, value in zip(history, row, strict=True):
+            column[min(row.nit, len(column) - 1)] = value
+        return history
     index = jnp.minimum(row.nit, history.nit.size - 1)
     return jax.tree.map(
         lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), history, row

@@ -1,8 +1,8 @@
 """The states that users store. The order, names and shapes of their leaves are formats.
 
 Format 1 is that of a named method, and format 2 adds the memories that only ``auto`` has. Format 3
-is a constrained solve's. Format 4 adds the start to a small solve by ``auto``. A state is written
-in the oldest format that holds it.
+is a constrained solve's. Format 4 adds the start to a small descent by ``auto``. Format 5 is that
+of Newton's method. A state is written in the oldest format that holds it.
 """
 
 from typing import Any, NamedTuple
@@ -18,8 +18,8 @@ from jaxcgd._directions import auto
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._formats.history import History
 
-FORMATS = 1, 2, 3, 4
-CONSTRAINED, WITH_START = 3, 4
+FORMATS = 1, 2, 3, 4, 5
+CONSTRAINED, WITH_START, NEWTON = 3, 4, 5
 
 # In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
 PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
@@ -28,12 +28,13 @@ PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
 class Account(NamedTuple):
     """What an algorithm says of a solve, beside its status. It may be of a batch."""
 
-    method: str
-    finds_units: bool
     norm: Any  # of the gradient
-    first_fun: Any = np.inf
+    first_extent: Any = np.inf  # max |x| at the start
+    first_fun: Any = np.inf  # at the start of the latest try
+    earlier_fall: Any = 0  # if it is negative, the change in f before that try
     all_flat: Any = False  # f does not change around the end, in any direction
     some_flat: Any = False  # or in some
+    still_falls: Any = False  # each new try has ended lower
     dead: Any = None  # on a plateau, a tree like x that is not 0 for the variables that stay dead
     violation: Any = None
     multipliers: Any = None
@@ -43,7 +44,7 @@ class Origin(NamedTuple):
     """The sizes of things at the start. A check takes from them only a limit on noise."""
 
     fun: jax.Array
-    max_grad: jax.Array
+    max_grad: jax.Array  # a stored state that is in a retry has minus the fall before that
     max_x: jax.Array
 
 
@@ -53,7 +54,7 @@ class Progress(NamedTuple):
     best_fun: jax.Array
     best_norm: jax.Array
     record_nit: jax.Array
-    idle: jax.Array
+    idle: jax.Array  # or -1 less that, once the solve has met negative curvature
     setbacks: jax.Array
 
 
@@ -73,9 +74,16 @@ class Internal(NamedTuple):
     @property
     def account(self) -> Account:
         """What happened."""
-        code, kind = self.progress.setbacks, auto.kind_of(self.course.memory)
-        flat = code == ALL_FLAT, (code == ALL_FLAT) | (code == SOME_FLAT)
-        return Account(*kind, self.norm, self.origin.fun, *flat, self.course.direction)
+        code = self.progress.setbacks
+        return Account(
+            norm=self.norm,
+            first_extent=self.origin.max_x,
+            first_fun=self.origin.fun,
+            earlier_fall=self.origin.max_grad,
+            all_flat=code == ALL_FLAT,
+            some_flat=(code == ALL_FLAT) | (code == SOME_FLAT),
+            dead=self.course.direction,
+        )
 
 
 class InternalWithStart(NamedTuple):
@@ -114,8 +122,44 @@ class ConstrainedInternal(NamedTuple):
     @property
     def account(self) -> Account:
         """What happened."""
-        kind = auto.kind_of(self.course.memory)
-        return Account(*kind, self.norm, violation=self.violation, multipliers=self.multipliers)
+        return Account(self.norm, violation=self.violation, multipliers=self.multipliers)
+
+
+NEWTON_COUNTS = (
+    *("purpose", "idle", "stops", "nonconvex", "rank", "first_nit", "first_nfev"),
+    *("all_flat", "some_flat", "still_falls"),
+)
+NEWTON_NUMBERS = (
+    *("scale", "value", "noise", "weight", "growth", "escape", "total", "recent", "promise"),
+    *("first_fun", "first_grad", "first_extent", "norm"),
+)
+NEWTON_VECTORS = "start", "trial", "units", "slopes", "stiffness", "free"
+
+
+class NewtonInternal(NamedTuple):
+    """In place of ``Internal``. The three stacks hold the fields that are named above, in order."""
+
+    format: jax.Array
+    counts: jax.Array
+    numbers: jax.Array
+    vectors: jax.Array
+    matrix: jax.Array
+    dead: Tree
+
+    @property
+    def account(self) -> Account:
+        """What happened."""
+        numbers = {
+            name: self.numbers[..., k]
+            for k, name in enumerate(NEWTON_NUMBERS)
+            if name in Account._fields
+        }
+        flags = {
+            name: self.counts[..., k] != 0
+            for k, name in enumerate(NEWTON_COUNTS)
+            if name in Account._fields
+        }
+        return Account(**numbers, **flags, dead=self.dead)
 
 
 class State(NamedTuple):
@@ -141,6 +185,13 @@ class State(NamedTuple):
     def done(self) -> jax.Array:
         """Whether the solve has ended, for whatever reason."""
         return self.status != Status.RUNNING
+
+
+def kind_of(state: State) -> tuple[str, bool]:
+    """Return the name of the state's method, and whether that finds the variables' units."""
+    if isinstance(state.internal, NewtonInternal):
+        return "newton", True
+    return auto.kind_of(state.internal.course.memory)
 
 
 def is_stationary(state: State) -> Any:

@@ -1,6 +1,6 @@
 """A ``State`` from stored leaves, which do not say what method or history they belong to."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,11 +10,17 @@ import numpy as np
 from jaxcgd._base import trees
 from jaxcgd._directions import auto
 from jaxcgd._formats.history import History, resized
-from jaxcgd._formats.layouts import State, require_known_format, with_start, without_start
+from jaxcgd._formats.layouts import (
+    NewtonInternal,
+    State,
+    require_known_format,
+    with_start,
+    without_start,
+)
 
 
-def restore(saved: Any, fresh: State, any_method: bool) -> State:
-    """``fresh`` has the shapes of a new solve of the same problem."""
+def restore(saved: Any, fresh: Iterable[State], any_method: bool) -> State:
+    """Return the state. ``fresh`` has the shapes of a new solve by each engine that may fit."""
     if isinstance(saved, State):
         saved = jax.tree.leaves(saved)
     elif isinstance(saved, Mapping) and "internal" not in saved:
@@ -23,7 +29,7 @@ def restore(saved: Any, fresh: State, any_method: bool) -> State:
         saved = list(saved) if hasattr(saved, "__iter__") else []
     # The rows of a history, and the pairs of L-BFGS, are the length of some stored vector.
     lengths = sorted({len(leaf) for leaf in jax.tree.leaves(saved) if np.ndim(leaf) == 1} - {0})
-    for layout in _layouts(fresh, lengths, any_method):
+    for layout in (a for like in fresh for a in _layouts(like, lengths, any_method)):
         state = _filled(layout, saved)
         if state is not None:
             require_known_format(state)
@@ -36,7 +42,12 @@ def restore(saved: Any, fresh: State, any_method: bool) -> State:
 
 
 def _layouts(fresh: State, lengths: list[int], any_method: bool) -> Iterator[State]:
-    fresh, start = without_start(fresh)
+    row = History(fresh.nit, fresh.fun, fresh.fun, fresh.fun, fresh.nit)
+    histories = [jax.eval_shape(lambda row, n=n: resized(None, n, row), row) for n in lengths]
+    if isinstance(fresh.internal, NewtonInternal):
+        yield from (fresh._replace(history=history) for history in [None, *histories])
+        return
+    fresh = without_start(fresh)[0]
     current = fresh.internal.course
     memories = [current.memory]
     if any_method:
@@ -44,14 +55,12 @@ def _layouts(fresh: State, lengths: list[int], any_method: bool) -> Iterator[Sta
             jax.eval_shape(method.start, fresh.jac, fresh.fun).memory
             for method in auto.every_choice(trees.size(fresh.x), lengths)
         ]
-    row = History(fresh.nit, fresh.fun, fresh.fun, fresh.fun, fresh.nit)
-    histories = [jax.eval_shape(lambda row, n=n: resized(None, n, row), row) for n in lengths]
     for memory in memories:
         internal = fresh.internal._replace(course=current._replace(memory=memory))
         for history in [None, *histories]:
             yield (layout := fresh._replace(history=history, internal=internal))
-            if start is not None:
-                yield with_start(layout, start)
+            if any_method:
+                yield with_start(layout, fresh.x)
 
 
 def _filled(layout: State, saved: Any) -> State | None:

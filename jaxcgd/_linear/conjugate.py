@@ -15,7 +15,6 @@ from jax import lax
 from jaxcgd._base import sizes
 from jaxcgd._xla.batching import members_last
 from jaxcgd._xla.factorisations import one_at_a_time
-from jaxcgd._xla.fusion import materialise
 
 
 class ConjugateBasis(NamedTuple):
@@ -73,31 +72,6 @@ def _eliminated(matrix: jax.Array) -> ConjugateBasis:
 
 def _places(array: jax.Array, axis: int) -> jax.Array:
     return lax.broadcasted_iota(jnp.int32, array.shape, axis)
-
-
-@members_last
-def _solved(matrix: jax.Array, target: jax.Array) -> jax.Array:
-    """By Gauss and Jordan's elimination, which needs no basis."""
-
-    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
-        row, column = (lax.dynamic_index_in_dim(rows, k, axis, keepdims=False) for axis in (0, 1))
-        pivot = lax.dynamic_index_in_dim(row, k)
-        row, column = materialise((row / jnp.where(pivot > 0, pivot, jnp.nan), column))
-        return jnp.where(_places(rows, 0) == k, row[None], rows - column[:, None] * row[None])
-
-    start = jnp.concatenate([matrix, target[:, None]], 1)
-    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, start)[:, -1]
-
-
-def solve_positive(matrices: jax.Array, target: jax.Array) -> jax.Array:
-    """For each of a few matrices. NaN if it is not positive."""
-
-    def solve(matrix: jax.Array, target: jax.Array) -> jax.Array:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), target)
-
-    if len(target) > sizes.OWN_FACTOR:
-        return lax.map(lambda matrix: one_at_a_time(solve, matrix, target), matrices)
-    return jax.vmap(_solved, (0, None))(matrices, target)
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:

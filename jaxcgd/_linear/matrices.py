@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import mistakes
+from jaxcgd._xla.manual_axes import vary, varying_axes
 
 Function: TypeAlias = Callable[[jax.Array], jax.Array]
 # (x, directions as rows, a factor that changes only the rounding) -> the output, a row for each
@@ -24,16 +25,50 @@ PASSES = 4  # of Ruiz's iteration, for the steps of differences
 dot = functools.partial(jnp.dot, precision="highest")
 
 
-def with_undetermined(covariance: jax.Array, these: jax.Array, free: jax.Array) -> jax.Array:
-    """Their variances are inf, and their covariances with the free variables NaN."""
+def with_undetermined(covariance: Any, these: Any, free: Any, library: Any = jnp) -> Any:
+    """Return it with inf for their variances, and NaN for their covariances with free variables."""
     either = (these[:, None] | these[None, :]) & free[:, None] & free[None, :]
-    undefined = jnp.where(jnp.eye(free.size, dtype=bool), jnp.inf, jnp.nan)
-    return jnp.where(either, undefined.astype(covariance.dtype), covariance)
+    undefined = library.where(library.eye(free.size, dtype=bool), jnp.inf, jnp.nan)
+    return library.where(either, undefined.astype(covariance.dtype), covariance)
 
 
-def exact(
-    function: Function, x: jax.Array, symmetric: bool, together: int = TOGETHER
-) -> Products | None:
+def jacobian_rows(
+    function: Callable[[jax.Array], tuple[jax.Array, Any]],
+    x: jax.Array,
+    units: jax.Array | None,
+    backwards: bool,
+) -> tuple[jax.Array, jax.Array, Any]:
+    """Return a function's vector, its derivatives by each variable times any unit, and its aux.
+
+    A ``custom_vjp`` must be taken ``backwards``. JAX has no forward derivative of it, and says so
+    only when it compiles.
+    """
+
+    def unit_vector(k: jax.Array, like: jax.Array) -> jax.Array:
+        is_k = lax.iota(jnp.int32, like.size) == k
+        return vary(is_k.astype(like.dtype), varying_axes(like))
+
+    def each(product: Function, like: jax.Array) -> jax.Array:
+        places = lax.iota(jnp.int32, like.size)
+        return lax.map(
+            lambda k: product(unit_vector(k, like)), places, batch_size=min(like.size, TOGETHER)
+        )
+
+    def push(v: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+        return jax.jvp(function, (x,), (v if units is None else units * v,), has_aux=True)
+
+    if backwards:
+        value, pull, aux = jax.vjp(function, x, has_aux=True)
+        rows = each(lambda u: pull(u)[0], value).T
+        return value, rows if units is None else units[:, None] * rows, aux
+    if x.size > TOGETHER:
+        value, aux = function(x)
+        return value, each(lambda v: push(v)[1], x), aux
+    identity = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
+    return jax.vmap(push, out_axes=(None, 0, None))(identity)
+
+
+def exact(function: Function, x: jax.Array, symmetric: bool) -> Products | None:
     """None if JAX cannot differentiate ``function``."""
 
     def backwards(x: jax.Array) -> tuple[jax.Array, Function]:
@@ -52,10 +87,10 @@ def exact(
     @functools.partial(jax.jit, inline=True)  # traced once
     def products(x: jax.Array, basis: jax.Array, factor: Any) -> tuple[jax.Array, jax.Array]:
         value, product = linearised(x)
-        if x.size <= ONE_BY_ONE or together == 1:
+        if x.size <= ONE_BY_ONE:
             return value, lax.map(product, factor * basis) / factor
         # In whole batches, since a remainder would be compiled apart.
-        batches = -(-x.size // together)
+        batches = -(-x.size // TOGETHER)
         padded = jnp.pad(factor * basis, ((0, -x.size % batches), (0, 0)))
         found = lax.map(jax.vmap(product), padded.reshape(batches, -1, x.size))
         return value, found.reshape(-1, value.size)[: x.size] / factor

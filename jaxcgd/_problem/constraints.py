@@ -137,7 +137,7 @@ class Constraints(NamedTuple):
             values, pull = self.limits(dtype).linearised(x)
             return pull(values)
 
-        return cost.of_gradient(evaluate, x)
+        return cost.of_gradient(jax.make_jaxpr(evaluate)(x))
 
 
 def _traced(name: str, constraint: Any, x: Tree) -> Traced:

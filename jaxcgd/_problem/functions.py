@@ -2,24 +2,31 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxcgd._base import trees
+from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import EVERYWHERE
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import cost
-from jaxcgd._problem import hessian as hessians
-from jaxcgd._problem import joining
+from jaxcgd._problem import joining, kinks
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
 
 BRIEF = 1e6  # the cost of a Hessian that takes a few milliseconds even as slow code
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """What the gradient's trace shows. ``jit`` keeps it with that trace."""
+
+    cost: float  # of a gradient
+    has_kinks: bool = True  # it looks only where Newton's method could be chosen
 
 
 class Functions(NamedTuple):
@@ -29,64 +36,84 @@ class Functions(NamedTuple):
     evaluate: Callable[[Tree], Evaluation]
     # (function, x, *data) -> function(the constraints, x, *data), for a function of a module
     constrained: Callable[..., Any]
-    cost: Callable[[], float]  # of a gradient, with the constraints'
+    survey: Callable[[], Survey]  # its cost includes the constraints'
     value_dtype: Any  # as the caller's function gives it
-    has_hessian: Callable[[], bool] = lambda: False  # it only traces
-    hessian: Callable[[Tree], Any] = lambda x: None  # the objective's, as one matrix
+    on_host: bool  # Python calls them, and not a program
+    # For a function of a module that takes the problem, a point for its shapes, and flat arrays:
+    # that function of the arrays alone, and the shapes of its result, from the same trace.
+    program: Callable[[Callable[..., Any]], Callable[..., Any]]
+    shape_of: Callable[..., Any]
+    check_in: Callable[[Any], Any] = lambda aux: aux  # gives an aux as ``evaluate`` would
+
+    def cost(self) -> float:
+        """Return that of a gradient, with the constraints'."""
+        return self.survey().cost
 
     @classmethod
     def traced(cls, problem: Problem, x: Tree) -> "Functions":
-        """For use inside a program. The gradient is traced once, however often it is used."""
+        """Return them for use inside a program. Each is traced once, however often it is used."""
         objective = joining.objective_for_joined(problem.objective)
-        evaluate = jax.jit(objective.evaluate, inline=True)
-        hessian = jax.jit(functools.partial(_hessian, problem), inline=True)
+        evaluate: Callable[[Tree], Evaluation] = jax.jit(objective.evaluate, inline=True)
+        like, fit = joining.separated(x), problem.linearise
+        if fit is not None:  # the drivers ask only for the types of an evaluation
+            linearise = jax.jit(lambda x: fit(x), inline=True)
+            problem = dataclasses.replace(problem, linearise=linearise)
+            evaluate = functools.partial(_of_fit, linearise)
+
+        @functools.cache
+        def survey() -> Survey:
+            gradient = jax.make_jaxpr(lambda x: evaluate(x).jac)(x)
+            has_kinks = trees.size(x) > sizes.NEWTON or kinks.has_kinks(gradient.jaxpr)
+            return Survey(cost.of_gradient(gradient) + _added_cost(problem, x), has_kinks)
+
+        @functools.cache
+        def program(function: Callable[..., Any]) -> Any:
+            return jax.jit(functools.partial(function, problem, like), inline=True)
+
         return cls(
-            objective.value,
-            evaluate,
-            lambda function, *data: function(problem.constraints, *data),
-            functools.cache(lambda: cost.of_gradient(evaluate, x) + _added_cost(problem, x)),
-            problem.value_dtype,
-            lambda: jax.eval_shape(hessian, x) is not None,
-            hessian,
+            value=objective.value,
+            evaluate=evaluate,
+            constrained=lambda function, *data: function(problem.constraints, *data),
+            survey=survey,
+            value_dtype=problem.value_dtype,
+            on_host=False,
+            program=program,
+            shape_of=lambda function, *arrays: jax.eval_shape(program(function), *arrays),
         )
 
     @classmethod
-    def compiled(cls, problem: Problem, x: Tree) -> "Functions":
-        """For a Python loop. Values are in the working dtype, and the cost is known after one."""
-        alone = dataclasses.replace(problem, precondition=None, region=EVERYWHERE, constraints=None)
-        whole = jax.device_put(alone)  # once for all its programs
-        alone = dataclasses.replace(whole, hessian=None)
-        both, known = cache.repeated(_evaluation, (), alone), _Cost(math.inf)
+    def compiled(cls, problem: Problem, x: Tree, is_brief: bool | None = None) -> "Functions":
+        """Return them for a Python loop. Values are in the working dtype.
 
-        def evaluate(x: Tree) -> Evaluation:
-            nonlocal known
-            at, known = both(x)
-            return at
+        A second derivative that ``is_brief`` is compiled in haste. By default its cost decides.
+        """
+        alone = dataclasses.replace(problem, precondition=None, region=EVERYWHERE, constraints=None)
+        whole, constraints, x = jax.device_put((alone, problem.constraints, x))  # once for all
+        alone = dataclasses.replace(whole, hessian=None)
+        plain = functools.cache(lambda function: cache.repeated(function, (), alone))
+        on_constraints = functools.cache(lambda function: cache.repeated(function, (), constraints))
 
         @functools.cache
-        def hessian() -> "functools.partial[Any]":
-            each = cache.output_shape(both, x)[1].value
-            return cache.repeated(_hessian, (), whole, hasty=each * trees.size(x) < BRIEF)
+        def own_survey() -> Survey:
+            return cache.output_shape(plain(_evaluation), x)[1]
 
-        constraints = jax.device_put(problem.constraints)
-        program = functools.cache(lambda f: cache.repeated(f, (), constraints))
+        @functools.cache
+        def program(function: Callable[..., Any]) -> Any:
+            hasty = own_survey().cost * trees.size(x) < BRIEF if is_brief is None else is_brief
+            return cache.repeated(_of_leaves, (function,), whole, x, hasty=hasty)
+
         return cls(
-            cache.repeated(_value, (), alone),
-            evaluate,
-            lambda function, *data: program(function)(*data),
-            lambda: known.value + _added_cost(problem, x),
-            problem.value_dtype,
-            lambda: cache.output_shape(hessian(), x) is not None,
-            lambda x: hessian()(x),
+            value=lambda x: plain(_value)(x),
+            evaluate=lambda x: plain(_evaluation)(x)[0],
+            constrained=lambda function, *data: on_constraints(function)(*data),
+            survey=lambda: dataclasses.replace(
+                own_survey(), cost=own_survey().cost + _added_cost(problem, x)
+            ),
+            value_dtype=problem.value_dtype,
+            on_host=True,
+            program=program,
+            shape_of=lambda function, *arrays: cache.output_shape(program(function), *arrays),
         )
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Cost:
-    """A fact about a trace, which ``jit`` keeps with it."""
-
-    value: float
 
 
 def _added_cost(problem: Problem, x: Tree) -> float:
@@ -96,18 +123,23 @@ def _added_cost(problem: Problem, x: Tree) -> float:
     return problem.constraints.cost(x, Precision.of(x, dtype).dtype)
 
 
-def _hessian(problem: Problem, x: Tree) -> jax.Array | None:
-    return hessians.of_objective(problem, joining.separated(x))
+def _of_fit(linearise: Callable[[Tree], Any], x: Tree) -> Evaluation:
+    at, aux = linearise(joining.separated(x))
+    return Evaluation(at.scale**2 * (at.residuals @ at.residuals), None, aux)
+
+
+def _of_leaves(function: Callable[..., Any], problem: Problem, x: Tree, *arrays: Any) -> Any:
+    return function(problem, joining.separated(x), *arrays)
 
 
 def _value(problem: Problem, x: Tree) -> jax.Array:
     return _widened(problem, x, Functions.traced(problem, x).value(x))
 
 
-def _evaluation(problem: Problem, x: Tree) -> tuple[Evaluation, _Cost]:
+def _evaluation(problem: Problem, x: Tree) -> tuple[Evaluation, Survey]:
     functions = Functions.traced(problem, x)
     at = functions.evaluate(x)
-    return at._replace(fun=_widened(problem, x, at.fun)), _Cost(functions.cost())
+    return at._replace(fun=_widened(problem, x, at.fun)), functions.survey()
 
 
 def _widened(problem: Problem, x: Tree, value: Any) -> jax.Array:

@@ -9,29 +9,39 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import flattening, trees
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._linear import matrices
-from jaxcgd._tracing.fingerprint import holds
+from jaxcgd._problem import joining
+from jaxcgd._tracing.fingerprint import holds, holds_reverse_rules
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._tracing.staging import Problem
-from jaxcgd._xla.manual_axes import vary, varying_axes
 
 
-def of_gradient(gradient: Callable[[Tree], Tree], x: Tree, dtype: Any) -> jax.Array | None:
-    """In the order of ``flatten``, a row at a time. None if JAX has no rule for it."""
+def of_gradient(
+    gradient: Callable[[Tree], tuple[Tree, Any]], x: Tree, units: jax.Array, backwards: bool
+) -> tuple[Any, jax.Array] | None:
+    """Return the second result of ``gradient``, and the Hessian's rows, each times its unit.
 
-    def uphill(vector: jax.Array) -> jax.Array:
-        return flattening.flatten(trees.conj(gradient(flattening.unflatten(vector, x))), dtype)
+    The order is that of ``flatten``. See ``jacobian_rows`` for ``backwards``.
+    Without a rule in JAX, the result is None.
+    """
 
-    flat = flattening.flatten(x, dtype)
-    products = matrices.exact(uphill, flat, symmetric=True, together=1)
-    identity = vary(jnp.eye(flat.size, dtype=dtype), varying_axes(flat))
-    return products and products(flat, identity, jnp.ones((), dtype))[1]
+    def uphill(vector: jax.Array) -> tuple[jax.Array, Any]:
+        jac, more = gradient(flattening.unflatten(vector, x))
+        return flattening.flatten(trees.conj(jac), units.dtype), more
+
+    def rows(vector: jax.Array) -> tuple[Any, jax.Array]:
+        _, found, more = matrices.jacobian_rows(uphill, vector, units, backwards)
+        return more, found
+
+    once, flat = jax.jit(rows, inline=True), flattening.flatten(x, units.dtype)
+    return once(flat) if matrices.traces(once, flat) else None
 
 
 def suits(program: Any) -> bool:
-    """Whether its second derivative is worth taking.
+    """Return whether its second derivative is worth taking.
 
     That of a while loop, as in an adaptive solver, is slow to trace and seldom exists. And effects
     would not happen once for each evaluation that is counted.
@@ -41,19 +51,33 @@ def suits(program: Any) -> bool:
     return not holds(program.code.jaxpr, lambda eqn: eqn.primitive is lax.while_p)
 
 
-def of_objective(problem: Problem, x: Tree) -> jax.Array | None:
-    """None if it has none that ``suits``."""
+def of_objective(
+    problem: Problem, x: Tree, units: jax.Array
+) -> tuple[Evaluation, jax.Array] | None:
+    """Return the evaluation at x and those rows, or None if it has no Hessian that ``suits``."""
     if problem.hessian is not None:
-        return problem.hessian(x)
+        return problem.hessian(x, units)
     if not suits(problem.for_gradient):
         return None
-    dtype = Precision.of(x, problem.value_dtype).dtype
-    return of_gradient(lambda x: problem.objective.evaluate(x).jac, x, dtype)
+
+    def gradient(x: Tree) -> tuple[Tree, Evaluation]:
+        at = problem.objective.evaluate(x)
+        return at.jac, at
+
+    return of_gradient(gradient, x, units, holds_reverse_rules(problem.for_gradient.code.jaxpr))
 
 
 def traced_now(problem: Problem, x: Tree, owner: Any) -> Problem:
-    """With its Hessian, if that depends on custom rules, which a compiled solve would outlive."""
+    """Add the Hessian if it depends on custom rules, which a compiled solve would outlive."""
     if inside_jit() or problem.for_gradient.covers_derivatives:
         return problem
-    hessian = Program.traced(lambda x: of_objective(problem, x), owner, x)
+    units = jax.ShapeDtypeStruct((trees.size(x),), Precision.of(x, problem.value_dtype).dtype)
+    hessian = Program.traced(lambda *inputs: of_objective(problem, *inputs), owner, x, units)
     return dataclasses.replace(problem, hessian=hessian)
+
+
+def plain(problem: Problem, like: Tree, x: Tree) -> jax.Array | None:
+    """Return the Hessian itself, at a point that may be joined."""
+    ones = jnp.ones(trees.size(x), Precision.of(x, problem.value_dtype).dtype)
+    found = of_objective(problem, joining.separated(x), ones)
+    return found and found[1]

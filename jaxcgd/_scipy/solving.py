@@ -20,7 +20,7 @@ from jaxcgd._drivers.host_loop import HostLoop
 from jaxcgd._formats.layouts import State
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._problem.constraints import Constraints
-from jaxcgd._problem.functions import Functions
+from jaxcgd._problem.functions import Functions, Survey
 from jaxcgd._scipy.constraints import HostConstraint, Tangent
 from jaxcgd._scipy.functions import OnArrays
 from jaxcgd._solve.options import Options
@@ -82,8 +82,11 @@ def solve(
         value=lambda x: objective.value(for_caller(x)).astype(dtype),
         evaluate=evaluate,
         constrained=constrained,
-        cost=lambda: cost.HOST_CALL + PYTHON_COST * x0.size,
+        survey=lambda: Survey(cost.HOST_CALL + PYTHON_COST * x0.size),
+        on_host=True,
         value_dtype=dtype,
+        program=lambda function: lambda *arrays: None,  # the caller's functions have no Hessian
+        shape_of=lambda function, *arrays: None,
     )
     loop = HostLoop(Minimising(for_scipy=True), problem, x0, options, True, functions, _in_float64)
 

@@ -88,7 +88,7 @@ class ByCurvature(Stopping):
         """After a check has passed, it ends once the gradient is as small as can be."""
         ripe = settled() & (now.evidence.retries == 0)
         now, small = self.going_on(now, phase), max_grad <= self.tolerance(now)
-        stalled, passed = _has_stalled(now), now.evidence.passed
+        stalled, passed = now.has_stalled, now.evidence.passed
         due, status = ~passed & (ripe | stalled | (small & now.done) | (max_grad == 0)), now.status
         if (left := self.evaluations_left(now)) is not None:
             status = select(due & (left < 1), int(Status.MAX_EVALUATIONS), status)
@@ -109,7 +109,7 @@ class ByCurvature(Stopping):
         Whatever the verdict, it is forgotten once f has really fallen. A method that ``polishes``
         has learnt the whole Hessian, so one more evaluation doubles its digits.
         """
-        error, stalled = Error.at(now, self.precision), _has_stalled(now)
+        error, stalled = Error.at(now, self.precision), now.has_stalled
         passed, running = complete & found.stationary, now.status == Status.RUNNING
         small, least = max_grad <= self.tolerance(now), error.real_fall + error.negligible
         tries_step = (running & polishes) | self._is_rough(now)
@@ -137,7 +137,3 @@ class ByCurvature(Stopping):
         A pass then says little, and only many steps can show that f falls no further.
         """
         return now.noise + NEGLIGIBLE * now.rounding > self.precision.real_share * abs(now.fun)
-
-
-def _has_stalled(now: Iterate) -> jax.Array:
-    return (now.status == Status.PRECISION_LIMIT) | (now.status == Status.LINE_SEARCH_FAILED)

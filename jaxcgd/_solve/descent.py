@@ -7,19 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base import flattening, sizes, trees
-from jaxcgd._base.box import Region
-from jaxcgd._base.precision import Precision
-from jaxcgd._base.status import Status, first_that_holds
+from jaxcgd._base import flattening, trees
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Opening, runs_on
-from jaxcgd._formats.history import History, recorded, recounted
+from jaxcgd._formats.history import recounted
 from jaxcgd._formats.layouts import State
 from jaxcgd._linesearch.machine import observe_quad_step
 from jaxcgd._linesearch.records import Search
 from jaxcgd._problem.functions import Functions
 from jaxcgd._solve import resuming, search_loop, storing
-from jaxcgd._solve.iterate import Iterate, Phase
+from jaxcgd._solve.iterate import Iterate
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._solve.machine import Machine
 from jaxcgd._solve.probing import Probes, Probing
@@ -35,12 +32,10 @@ FLAT_LOOP_COST = 1e5, 200
 
 @dataclasses.dataclass(frozen=True)
 class DescentLoop:
-    """See ``InnerLoop`` and ``Restartable``."""
+    """See ``InnerLoop``."""
 
     iteration: Iteration
     history_rows: int
-
-    curvature = None
 
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> Iterate:
         """A new solve leaves its first evaluation to the loop."""
@@ -106,73 +101,16 @@ class DescentLoop:
         now = now._replace(x=probing.base.x, jac=probing.base.jac)
         return probing._replace(now=now).finished(probes)
 
-    @property
-    def precision(self) -> Precision:
-        """What the problem's dtypes resolve."""
-        return self.iteration.precision
-
-    @property
-    def region(self) -> Region:
-        """The bounds."""
-        return self.iteration.region
-
-    @property
-    def hessian_cost(self) -> int:
-        """A gradient for each unknown."""
-        return self.iteration.size
-
     def affords(self, now: Iterate, evaluations: Any) -> jax.Array:
-        """See ``Restartable``, as for the next six."""
+        """Return whether the budget has so many evaluations left."""
         left = self.iteration.stopping.evaluations_left(now)
         return jnp.bool_(True) if left is None else left >= evaluations
 
     def charged(self, now: Iterate, evaluations: Any) -> Iterate:
-        """Each is of the gradient."""
+        """Return the iterate with so many more gradients counted."""
         nfev = now.nfev + evaluations
         history = recounted(now.history, now.nit, nfev)
         return now._replace(nfev=nfev, njev=now.njev + evaluations, history=history)
-
-    def afresh(self, now: Iterate, x: Tree) -> Iterate:
-        """It counts its iterations from 0."""
-        same = "aux", "history", "nfev", "njev", "first_nfev"
-        return self.iteration.blank(x, None)._replace(**{k: getattr(now, k) for k in same})
-
-    def kept(self, now: Iterate) -> Iterate:
-        """A large problem is tried from the same point, so it can do without its vectors."""
-        now = now._replace(aux=None)
-        return now if self._keeps_all else now._replace(x=None, jac=None, descent=None)  # type: ignore[arg-type]
-
-    def adopted(self, now: Iterate, kept: Iterate) -> Iterate:
-        """It takes over the stop's row of the history."""
-        stopping, history, nit = self.iteration.stopping, kept.history, kept.nit
-        if history is not None:
-            max_grad = trees.max_abs(self.iteration.free_gradient(now), now.fun.dtype)
-            history = recorded(history, History(nit, now.fun, max_grad, 0 * max_grad, now.nfev))
-        records = now.records._replace(nit=nit)
-        now = now._replace(nit=nit, first_nit=kept.first_nit, origin=kept.origin)
-        now = now._replace(history=history, records=records)
-        return stopping.going_on(now, now.phase)
-
-    def restored(self, now: Iterate, kept: Iterate, aux: Any) -> Iterate:
-        """With the try's evaluations counted."""
-        counts: Any = {"nfev": now.nfev, "njev": now.njev}
-        counts["history"] = recounted(kept.history, kept.nit, now.nfev)
-        if self._keeps_all:
-            return kept._replace(aux=aux, **counts)
-        status = first_that_holds([(now.success, now.status)], Status.PRECISION_LIMIT)
-        same = "success", "nit", "first_nit", "origin", "evidence"
-        return now._replace(status=status, **counts, **{k: getattr(kept, k) for k in same})
-
-    def refused(self, now: Iterate, status: jax.Array, dead: Tree | None = None) -> Iterate:
-        """A plateau has no next direction, so its dead variables are stored in that place."""
-        if dead is not None:
-            marks = trees.where(status == Status.PLATEAU, dead, now.descent.direction)
-            now = now._replace(descent=now.descent._replace(direction=marks))
-        return now._replace(success=jnp.bool_(False), status=status, phase=jnp.int32(Phase.DONE))
-
-    @property
-    def _keeps_all(self) -> bool:
-        return self.iteration.size <= sizes.WHOLE_HESSIAN
 
     def _flat(self, functions: Functions, now: Iterate, last: jax.Array | None) -> Iterate:
         """One loop, which compiles the objective once."""

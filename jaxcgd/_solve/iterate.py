@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
+from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._formats.history import History
@@ -73,6 +74,8 @@ class Iterate(NamedTuple):
     evidence: Evidence
     first_nit: jax.Array  # budgets count from here
     first_nfev: jax.Array
+    nonconvex: jax.Array  # a step has crossed negative curvature; watched only with few unknowns
+    fall_before_retry: jax.Array  # 0, until the solve has started afresh from a success
 
     @property
     def done(self) -> jax.Array:
@@ -110,14 +113,9 @@ class Iterate(NamedTuple):
         return jax.lax.max(self.norm, -self.descent.slope)
 
     @property
-    def first_fun(self) -> jax.Array:
-        """The value at the start."""
-        return self.origin.fun
-
-    @property
-    def some_flat(self) -> jax.Array:
-        """Whether a check has found f flat in some direction."""
-        return self.evidence.some_flat
+    def has_stalled(self) -> jax.Array:
+        """Whether the searches have given up."""
+        return (self.status == Status.PRECISION_LIMIT) | (self.status == Status.LINE_SEARCH_FAILED)
 
     def cancelled(self, precision: Precision) -> jax.Array:
         """The most noise from terms of f that cancel. Only its fall shows how large they are."""

@@ -13,13 +13,14 @@ from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
+from jaxcgd._base.reductions import reduced
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._directions import auto, faces, methods
 from jaxcgd._directions.base import LastStep, Method, SearchDirection, excess
 from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._directions.faces import Position
-from jaxcgd._formats.history import History, recorded, resized
+from jaxcgd._formats.history import History, recorded, recounted, resized
 from jaxcgd._formats.layouts import Origin, State
 from jaxcgd._linesearch import machine, noise
 from jaxcgd._linesearch.conditions import Trial
@@ -31,7 +32,7 @@ from jaxcgd._solve.by_gradient import ByGradient
 from jaxcgd._solve.iterate import Evidence, Iterate, Phase, Records
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.stopping import SEARCH_COST, Stopping
+from jaxcgd._solve.stopping import SEARCH_COST, Stopping, successful
 from jaxcgd._xla.fusion import in_branch
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
@@ -52,6 +53,7 @@ class Iteration:
     automatic: bool  # whether `auto` chose the method
     region: Region
     keeps_units: bool = False  # the caller's, even where the method could find others
+    retries: bool = False  # a success is confirmed by solving afresh from there
 
     @classmethod
     def of(
@@ -119,7 +121,8 @@ class Iteration:
             origin=Origin(zero, zero, zero),
             records=Records(zero, zero, count, count),
             evidence=Evidence.clear(),
-            **dict.fromkeys(["fun", "norm", "resolution", "noise"], zero),
+            nonconvex=jnp.bool_(False),
+            **dict.fromkeys(["fun", "norm", "resolution", "noise", "fall_before_retry"], zero),
             **dict.fromkeys(["nit", "nfev", "njev", "first_nit", "first_nfev"], count),
         )
 
@@ -199,6 +202,10 @@ class Iteration:
         line, starts = self.line(old), ~old.started
         noted = self.stopping.noted(old, self._moved(old, search, x, at, measured), line, search)
         new = noted.now
+        if self.stopping.checks and self.size <= sizes.WHOLE_HESSIAN:
+            new = new._replace(
+                nonconvex=old.nonconvex | (~starts & self._shows_concavity(old, new))
+            )
         ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
         stall = stalling.diagnosis(new, noted.search_failed, self.precision)
         cases = [(ended, search.status), (noted.gives_up & ~starts, stall)]
@@ -223,6 +230,41 @@ class Iteration:
 
         return self.stopping.judged(now, max_grad, settled, first_that_holds(phases, Phase.SEARCH))
 
+    def is_really_below(self, now: Iterate, stop: jax.Array, fall: jax.Array) -> jax.Array:
+        """Return whether a new try has bettered the value at a stop, which had fallen so far."""
+        precision = self.precision
+        # Where the terms of f cancel, a try that knows nothing of them may fail on a lucky value.
+        noise = now.rounding + select(now.success, 0, precision.value_noise * abs(fall))
+        return now.fun < stop - (precision.gain_share * abs(stop) + noise + precision.underflow)
+
+    def retry_if_due(self, now: Iterate, max_grad: jax.Array) -> Iterate:
+        """Start afresh from a success, with nothing remembered, until that gains nothing.
+
+        A retry that comes to rest without gaining leaves the success standing, with no new check.
+        """
+        if not self.retries:
+            return now
+        gained = self.is_really_below(now, now.origin.fun, now.fall_before_retry)
+        rests = now.done & (now.has_stalled | (now.status == Status.MAX_ITERATIONS))
+        if self.size > sizes.WHOLE_HESSIAN:  # a smaller problem's check also finds what is flat
+            rests |= now.phase == Phase.CHECK
+        stands, again = rests & (now.fall_before_retry > 0) & ~gained, now.success & gained
+        ends = stands | now.success & ~again
+        now = successful(now, stands, max_grad <= self.stopping.tolerance(now))
+        cases = [(again, Status.RUNNING)]
+        if (left := self.stopping.evaluations_left(now)) is not None:
+            cases.insert(0, (again & (left < 1), Status.MAX_EVALUATIONS))
+        status = first_that_holds(cases, now.status)
+        restarts = again & (status == Status.RUNNING)
+        return now._replace(
+            status=status,
+            success=ends,
+            phase=select(restarts, int(Phase.START), now.phase),
+            descent=now.descent._replace(step=select(restarts, 0, now.descent.step)),
+            noise=select(restarts, 0, now.noise),
+            fall_before_retry=now.fall_before_retry + select(restarts, now.origin.fun - now.fun, 0),
+        )
+
     def _settled(self, now: Iterate, max_grad: jax.Array, last_fall: Any) -> jax.Array:
         """Whether a check is worth its cost: the steps are negligible, and the gradient small."""
         next_fall = -now.descent.slope * now.descent.step
@@ -232,6 +274,21 @@ class Iteration:
         if self.learns_hessian:  # but beside a large constant in f, every fall is negligible
             ripe |= fall <= self.precision.default_ftol**0.75 * (now.origin.fun - now.fun)
         return ripe & (fall <= Error.at(now, self.precision).negligible)
+
+    def _shows_concavity(self, old: Iterate, new: Iterate) -> jax.Array:
+        """Return whether f at one end of a step lies clearly below the tangent at the other."""
+
+        def terms(x: Any, old_x: Any, g: Any, old_g: Any) -> list[jax.Array]:
+            return [jnp.where(x != old_x, trees.real_product(a, x - old_x), 0) for a in (old_g, g)]
+
+        vectors = new.x, old.x, *trees.conj((new.jac, old.jac))
+        first, last = reduced(terms, self.precision.dtype, *vectors)
+        rise, error = (
+            new.fun - old.fun,
+            noise.least_difference(self.rules, self.line(old), new.noise),
+        )
+        error += noise.LARGEST_SHARE * abs(rise) + old.cancelled(self.precision)
+        return (rise < first - error) | (rise > last + error)
 
     def _measure(self, old: Iterate, search: Search, x: Tree, jac: Tree) -> GradientSizes:
         old_jac = self.free_gradient(old)
@@ -297,6 +354,7 @@ class Iteration:
     ) -> Iterate:
         """Record and judge. The first evaluation also gives the sizes of things, or a fault."""
         starts, step = old.phase == Phase.START, self.first_step
+        is_first = old.fall_before_retry == 0
         if step is None:
             step = machine.step_without_history(
                 self.rules.strategy.first_share,
@@ -306,14 +364,22 @@ class Iteration:
             )
         opened = new._replace(
             descent=self.short_of_bounds(new.x, new.descent._replace(step=step), starts),
-            origin=Origin(new.fun, measured.max_abs, measured.max_x),
+            origin=Origin(
+                new.fun, measured.max_abs, select(is_first, measured.max_x, old.origin.max_x)
+            ),
             records=Records(new.fun, new.norm, new.nit, jnp.int32(0)),
             evidence=Evidence.clear(),
         )
         new = trees.where(starts, opened, new)
         if new.history is not None:
             row = History(new.nit, new.fun, measured.max_abs, search.step, new.nfev)
-            new = new._replace(history=recorded(new.history, row))
+            # The first evaluation of a retry joins the row that is there.
+            history = trees.where(
+                starts & ~is_first,
+                recounted(new.history, new.nit, new.nfev),
+                recorded(new.history, row),
+            )
+            new = new._replace(history=history)
         afresh = starts | self.stopping.has_leapt(old)
         judged = self.judged(new, measured.max_abs, -old.descent.slope * search.step, afresh)
 
@@ -325,7 +391,9 @@ class Iteration:
         faults.append(((new.nit == 1) & (old.descent.slope > 0), new.status))
         fault = first_that_holds(faults, Status.RUNNING)
         failed = new._replace(status=fault, phase=jnp.int32(Phase.DONE))
-        return trees.where(fault == Status.RUNNING, judged, failed)
+        return self.retry_if_due(
+            trees.where(fault == Status.RUNNING, judged, failed), measured.max_abs
+        )
 
 
 def choice_for(

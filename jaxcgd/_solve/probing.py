@@ -135,7 +135,10 @@ class Probing(NamedTuple):
             return onward
         outcome = probes.directions.findings, probes.directions.done, probes.max_grad
         checked = stopping.checked(now, *outcome, self.iteration.learns_hessian)
-        return trees.where(self._checks, checked, onward)
+        ended = self.iteration.retry_if_due(
+            trees.where(self._checks, checked, onward), probes.max_grad
+        )
+        return trees.where(old.probing, ended, now)
 
     @property
     def _checks(self) -> jax.Array:

@@ -21,6 +21,11 @@ SEARCH_COST = 2  # evaluations: a trial, and the way back from it
 RETRIES = 2  # a stall after so many ends the solve
 
 
+def default_maxiter(size: int) -> int:
+    """Return the budget of a problem with so many unknowns."""
+    return MAXITER[0] + MAXITER[1] * size
+
+
 class Noted(NamedTuple):
     """What a policy makes of a search."""
 
@@ -48,7 +53,7 @@ class Stopping(abc.ABC):
     def of(cls, options: Options, size: int, precision: Precision, region: Region) -> Self:
         """Fill in the defaults."""
         gtol = options.gtol if options.has_tolerance else precision.default_gtol
-        maxiter = MAXITER[0] + MAXITER[1] * size if options.maxiter is None else options.maxiter
+        maxiter = default_maxiter(size) if options.maxiter is None else options.maxiter
         return cls(
             gtol=checks.as_scalar("gtol", 0 if gtol is None else gtol, precision.dtype),
             grtol=checks.as_scalar(

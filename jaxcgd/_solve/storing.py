@@ -12,18 +12,22 @@ from jaxcgd._formats.layouts import ALL_FLAT, PASSED, PERTURBS, SOME_FLAT, Inter
 from jaxcgd._solve.iterate import Evidence, Iterate, Phase, Records
 
 _PUBLIC = State._fields[:-1]
-_INTERNAL = "norm", "resolution", "noise", "origin", "first_nit", "first_nfev"
+_INTERNAL = "norm", "resolution", "noise", "first_nit", "first_nfev"
 
 
 def loaded(state: State) -> Iterate:
     """No stored state waits for probes."""
     own, code = state.internal, state.internal.progress.setbacks
+    fall, idle = jnp.maximum(-own.origin.max_grad, 0), own.progress.idle
     return Iterate(
         **{name: getattr(state, name) for name in _PUBLIC},
         **{name: getattr(own, name) for name in _INTERNAL},
         phase=first_that_holds([(state.done, Phase.DONE)], Phase.SEARCH),
+        origin=own.origin._replace(max_grad=jnp.where(fall > 0, own.norm, own.origin.max_grad)),
+        fall_before_retry=fall,
         descent=own.course,
-        records=Records(*own.progress[:-1]),
+        records=Records(*own.progress[:4])._replace(idle=jnp.maximum(idle, -1 - idle)),
+        nonconvex=idle < 0,
         evidence=Evidence(
             retries=code * (code > 0).astype(code.dtype),
             perturbs=code == PERTURBS,
@@ -43,10 +47,15 @@ def stored(now: Iterate) -> State:
     """As users keep it."""
     retries, perturbs, passed, some_flat, all_flat = now.evidence
     codes = [(all_flat, ALL_FLAT), (some_flat, SOME_FLAT), (passed, PASSED), (perturbs, PERTURBS)]
+    fall, idle = (
+        now.fall_before_retry,
+        jnp.where(now.nonconvex, -1 - now.records.idle, now.records.idle),
+    )
     own = Internal(
+        origin=now.origin._replace(max_grad=jnp.where(fall > 0, -fall, now.origin.max_grad)),
         format=jnp.int32(format_of(now.descent)),
         course=now.descent,
-        progress=Progress(*now.records, first_that_holds(codes, retries)),
+        progress=Progress(*now.records[:3], idle, first_that_holds(codes, retries)),
         **{name: getattr(now, name) for name in _INTERNAL},
     )
     return State(**{name: getattr(now, name) for name in _PUBLIC}, internal=own)

@@ -37,7 +37,10 @@ class Problem:
     has_aux: bool = dataclasses.field(metadata={"static": True})
     constraints: Any = None
     hessian: Program | None = None  # only if the others do not stand for it
-    precision: Any = dataclasses.field(default=None, metadata={"static": True})  # likewise
+    own_gradient: bool = dataclasses.field(default=False, metadata={"static": True})  # the caller's
+    # A fit has these in place of the first two.
+    linearise: Any = None
+    precision: Any = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def for_gradient(self) -> Program:
@@ -133,7 +136,7 @@ def stage(
 
     rest = None if preconditioner is None else program_of(preconditioner, x), region, has_aux
     if gradient is None or value_and_grad is not None:
-        whole = Problem(value, gradient, *rest)
+        whole = Problem(value, gradient, *rest, own_gradient=value_and_grad is not None)
         return Staged(x, whole, lambda: whole)
     return Staged(
         x,

@@ -7,18 +7,23 @@ import jax
 T = TypeVar("T")
 
 
+def home_of(tree: Any) -> jax.sharding.Sharding | None:
+    """Return the first committed array's device, unless some are on a mesh or sharded."""
+    committed = [a for a in jax.tree.leaves(tree) if getattr(a, "committed", False)]
+    if not committed or any(map(_is_laid_out, committed)):
+        return None
+    (device,) = committed[0].devices()
+    return jax.sharding.SingleDeviceSharding(device, memory_kind=device.default_memory().kind)
+
+
 def together(tree: T) -> T:
-    """In the memory of the first committed array's device, unless some are on a mesh or sharded.
+    """Return the tree in the memory of that device.
 
     What a function closes over may lie elsewhere, and becomes an argument of our programs. And
     those of a Python loop would be compiled again for results that are committed.
     """
-    committed = [a for a in jax.tree.leaves(tree) if getattr(a, "committed", False)]
-    if not committed or any(map(_is_laid_out, committed)):
-        return tree
-    (device,) = committed[0].devices()
-    home = jax.sharding.SingleDeviceSharding(device, memory_kind=device.default_memory().kind)
-    return jax.device_put(tree, home)
+    home = home_of(tree)
+    return tree if home is None else jax.device_put(tree, home)
 
 
 def _is_laid_out(array: Any) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxcgd._base import sizes, trees
+from jaxcgd._base import sizes
 
 T = TypeVar("T")
 
@@ -18,15 +18,6 @@ _WIDE = 32  # members: from here on the work in a kernel outweighs starting it
 def as_vector(scalars: list[jax.Array]) -> jax.Array:
     """As ``jnp.stack``, which fails under ``vmap`` over an explicitly sharded axis."""
     return lax.concatenate([lax.expand_dims(scalar, (0,)) for scalar in scalars], 0)
-
-
-def choose(
-    size: int, condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]
-) -> T:
-    """``lax.cond``, unless the problem is so small that computing both is cheaper."""
-    if size <= sizes.NO_BRANCHES:
-        return trees.where(condition, if_true(), if_false())
-    return lax.cond(condition, if_true, if_false)
 
 
 def in_branch(size: int, wanted: jax.Array | bool, function: Callable[[], T]) -> T:

@@ -33,16 +33,19 @@ def fit(curve, points, x0, **options):
     return len(compiled)
 
 
-@pytest.mark.parametrize("options", [{}, *slow({"bounds": (0, 5), "history": 4, "maxiter": 99})])
-def test_a_new_model_or_length_of_data_compiles_only_its_gradient_and_hessian(options):
+@pytest.mark.parametrize(
+    ("options", "programs"),
+    [({}, 1), *slow(({"bounds": (0, 5), "history": 4}, 1), ({"method": "bfgs"}, 2))],
+)
+def test_a_new_model_or_length_of_data_compiles_only_its_derivatives(options, programs):
     def decay(a, b, t):
         return a * jnp.exp(-b * t)
 
     x0 = {"a": 1.0, "b": 1.0}
     fit(decay, 21, x0, **options)
     assert fit(decay, 21, x0, **options) == 0
-    assert fit(decay, 33 + len(options), x0, **options) == 2
-    assert fit(lambda a, b, t: a * t / (b + t), 41 + len(options), x0, **options) == 2
+    assert fit(decay, 33 + len(options), x0, **options) == programs
+    assert fit(lambda a, b, t: a * t / (b + t), 41 + len(options), x0, **options) == programs
 
 
 @pytest.mark.slow
@@ -89,7 +92,7 @@ def test_a_long_solve_changes_over_to_one_program_at_the_same_place_each_time(mo
     def solve(**options):
         fun = lambda x: (rosenbrock(x), x[0])  # noqa: E731
         with compilations() as compiled:
-            result = jaxcgd.minimize(fun, rosenbrock_start(11), has_aux=True, history=99, **options)
+            result = jaxcgd.minimize(fun, rosenbrock_start(13), has_aux=True, history=99, **options)
         return result, len(compiled)
 
     solve(maxiter=3)
@@ -130,7 +133,7 @@ def test_another_process_finds_the_solver_in_jax_s_cache(tmp_path):
 import sys, jax, jax.numpy as jnp, jaxcgd
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-assert jaxcgd.minimize(lambda x: jnp.sum(getattr(jnp, sys.argv[1])(x - 1)), jnp.zeros(2)).success
+assert jaxcgd.minimize(lambda x: jnp.sum(getattr(jnp, sys.argv[1])(x - 1)), jnp.zeros(20)).success
 """
     entries = []
     for model in "cosh", "square":

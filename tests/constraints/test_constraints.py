@@ -51,7 +51,7 @@ def test_a_result_is_the_objectives_own(either_route):
 def test_without_constraints_there_is_no_violation():
     result = minimize(lambda x: x @ x, np.ones(2), constraints=[])
     assert result.success and result.violation == 0 and result.multipliers is None
-    assert result.state.internal.format == 4
+    assert result.state.internal.format == 5
 
 
 @pytest.mark.parametrize("decades", [6, pytest.param(3, marks=pytest.mark.slow)])

@@ -58,12 +58,7 @@ def test_a_logistic_regression_on_raw_columns_gets_every_coefficient():
 @pytest.mark.parametrize(
     ("name", "places", "most"),
     [
-        pytest.param(
-            *("three peaks", np.arange(10) % 3 == 1, 0.02),
-            marks=pytest.mark.xfail(
-                reason="Some end as a spike, which is flat in a mixed direction."
-            ),
-        ),
+        ("three peaks", np.arange(10) % 3 == 1, 0.02),
         ("mixture", np.arange(5) < 2, 0.02),
         ("dose response", False, 0.02),
     ],

@@ -67,7 +67,7 @@ def test_logistic_regression_on_raw_features():
 
 @pytest.mark.parametrize(("x64", "decades"), [(False, 4), *slow((True, 8))])
 @pytest.mark.parametrize(
-    ("n", "method"), [(2, "bfgs"), *slow((30, "bfgs"), (300, "lbfgs"), (1000, "cg"))]
+    ("n", "method"), [(2, "newton"), *slow((30, "bfgs"), (300, "lbfgs"), (1000, "cg"))]
 )
 def test_any_units_from_any_start(n, method, x64, decades):
     """A convex fit whose minimiser is `truth` and whose least value is `floor`."""
@@ -134,10 +134,10 @@ def test_a_given_tolerance_keeps_its_meaning():
 
 
 @pytest.mark.slow
-def test_a_variable_that_drifts_to_a_limit_ends_on_a_plateau():
+def test_a_variable_that_drifts_to_a_limit_of_a_convex_function_is_no_failure():
     """As a variance does whose estimate is zero."""
     result = jaxcgd.minimize(lambda x: 5 + (x[0] - 1) ** 2 + jnp.exp(x[1]), np.zeros(2))
-    assert result.status == jaxcgd.Status.PLATEAU and result.nfev < 100 and result.fun < 5 + 1e-8
+    assert result.success and result.nfev < 100 and result.fun < 5 + 1e-8
 
 
 @pytest.mark.slow

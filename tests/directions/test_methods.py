@@ -147,9 +147,12 @@ def test_a_preconditioner_cuts_the_iterations(method):
 
 @pytest.mark.parametrize("method", ["cg", "lbfgs"])
 @pytest.mark.slow
-def test_a_preconditioner_that_points_uphill_is_a_failure(method):
-    result = jaxcgd.minimize(bowl, np.ones(N), method=method, preconditioner=lambda v: -v)
+def test_a_preconditioner_that_points_uphill_fails_unless_newton_takes_over(method):
+    options = {"method": method, "preconditioner": lambda v: -v}
+    result = jaxcgd.minimize(bowl, np.ones(N), gtol=1e-6, **options)
     assert result.status == jaxcgd.Status.LINE_SEARCH_FAILED and result.fun <= bowl(np.ones(N))
+    result = jaxcgd.minimize(bowl, np.ones(N), **options)
+    assert result.success and abs(jax.grad(bowl)(result.x)).max() < 1e-5
 
 
 def regression(x):

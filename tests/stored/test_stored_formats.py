@@ -272,11 +272,17 @@ def test_format_3_opens_whole_and_goes_on(name, n, tmp_path):
 
 
 @pytest.mark.slow
-def test_format_4_and_a_fit_open_whole_and_go_on(tmp_path):
-    pickled = pickle.loads((STORED / "pickles-0.5.pkl").read_bytes())
-    stored, solver = np.load(STORED / "auto-small-4.npz"), jaxcgd.Solver(with_start.misfit)
+@pytest.mark.parametrize(
+    ("number", "release", "name", "method"),
+    [(4, "0.5", "auto-small", "bfgs"), (5, "0.6", "newton", "newton")],
+)
+def test_the_formats_with_a_start_and_a_fit_open_whole_and_go_on(
+    number, release, name, method, tmp_path
+):
+    pickled = pickle.loads((STORED / f"pickles-{release}.pkl").read_bytes())
+    stored, solver = np.load(STORED / f"{name}-{number}.npz"), jaxcgd.Solver(with_start.misfit)
     state = jax.device_get(solver.restore(stored, with_start.START))
-    assert list(by_path(state)) == list(stored) and state.internal.format == 4
+    assert list(by_path(state)) == list(stored) and state.internal.format == number
     assert_same(pickled["result"].state, state)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", jax.device_put(state))
@@ -284,7 +290,8 @@ def test_format_4_and_a_fit_open_whole_and_go_on(tmp_path):
     assert_same(jax.device_get(solver.restore(untyped, with_start.START)), state)
 
     result = jaxcgd.minimize(with_start.misfit, state)
-    assert result.state.internal.start == with_start.START and "Converged" in str(pickled["fit"])
+    assert result.method == method and "Converged" in str(pickled["fit"])
+    assert number == 5 or result.state.internal.start == with_start.START
     for end in result, pickled["fit"]:
         assert end.success and end.x == pytest.approx({"height": 2, "rate": 1})
 

@@ -112,6 +112,7 @@ def test_every_function_of_the_caller_is_read_afresh():
             lambda x: both(x)[0],
             np.zeros(2),
             value_and_grad=both,
+            gtol=1e-8,
             preconditioner=lambda v: settings["sign"] * v,
             method=lambda g, h, d: settings["beta"] * (g @ g) / (h @ h),
         )

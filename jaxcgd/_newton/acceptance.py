@@ -1,0 +1,103 @@
+"""Judging a trial point, and adapting the damping to how well the model foretold it."""
+
+from typing import NamedTuple
+
+from jaxcgd._linesearch.noise import BEYOND_WRONG_SIGN, LARGEST_SHARE
+from jaxcgd._newton.namespace import Array, Namespace
+from jaxcgd._newton.rounding import CURVATURE_ERROR, MOST_NOISE
+from jaxcgd._newton.state import Damping, LocalModel, NewtonIterate, Purpose, Settings
+
+LEAST_RATIO = 1e-4, 0.1  # of the fall to its prediction: for a step, and for an escape
+LEAST_FACTOR = 0.1  # on the weight, after a step that did as predicted
+FORGETTING = 0.7  # of the stiffness, in each step. A running maximum can freeze a variable
+BLAME = 4  # on the stiffness of a variable that a refused step took past 0
+ESCAPE_FACTOR = -1 / 8  # a refused escape is tried the other way, and shorter
+
+
+class TrialOutcome(NamedTuple):
+    """What became of a trial. Falls are in the old model's scale."""
+
+    accepted: Array
+    finite: Array
+    fall: Array  # 0 unless a step was accepted
+    predicted: Array
+    damping: Damping
+
+
+def first_damping(zeros: Array, weight: float = 1.0) -> Damping:
+    """Return that of a new start. A smaller weight is bolder, and more often lost."""
+    number = zeros.dtype.type
+    return Damping(weight=number(weight), growth=number(2), escape=number(0.01), stiffness=zeros)
+
+
+def judge_trial(
+    xp: Namespace, settings: Settings, old: NewtonIterate, new: LocalModel, free: Array
+) -> TrialOutcome:
+    """Accept the trial if f fell by a share of what the model predicted.
+
+    Where the values have no digits left, the slopes at both ends give the fall, as in the
+    approximate Wolfe conditions (4.1).
+    """
+    here, damping, precision = old.model, old.damping, settings.precision
+    steps, escapes = old.purpose >= Purpose.STEP, old.purpose == Purpose.ESCAPE
+    move, rescale = new.x - here.x, new.scale / here.scale
+    s, far_s = move / here.units, move / new.units
+    slope, far_slope = (
+        xp.sum(xp.where(xp.isfinite(slopes), slopes * step, 0))
+        for slopes, step in ((here.slopes, s), (new.slopes, far_s))
+    )
+    bend = xp.sum(s * xp.sum(here.matrix * s[:, None]))
+    error = CURVATURE_ERROR * settings.matrix_eps * xp.sum(abs(xp.diagonal(here.matrix)) * s * s)
+    predicted = -slope - xp.where(abs(bend) <= error, 0, bend) / 2
+    by_values = here.value - new.value * rescale * rescale
+    by_slopes = -(slope + far_slope * rescale * rescale) / 2
+
+    # The values are noise if rounding explains them, or if they dwarf or miss a small fall that
+    # the slopes confirm. Terms of f that have cancelled may be as large as its whole fall.
+    limit = LARGEST_SHARE * abs(here.value) + precision.value_noise * old.advance.total
+    confirmed = (abs(by_slopes - predicted) < predicted / 2) & (abs(by_values) <= limit)
+    unexplained = (abs(by_values) > BEYOND_WRONG_SIGN * predicted) | (by_values == 0)
+    rounded = (xp.maximum(abs(by_values), predicted) <= old.noise) & (
+        -by_values <= MOST_NOISE * abs(here.value)
+    )
+    is_noise = rounded | confirmed & unexplained
+    fall = xp.where(is_noise & ~escapes, by_slopes, by_values)
+    ratio = fall / predicted
+
+    stiffness = _stiffness(xp, new)
+    face = xp.where(free[:, None] & free[None, :], new.matrix, 0)
+    numbers = xp.where(free, new.slopes, 0) + xp.max(abs(face)) + stiffness + new.x
+    finite = xp.isfinite(new.value) & ~xp.any(~xp.isfinite(numbers))
+    fell = (predicted > 0) & (ratio > LEAST_RATIO[0]) & (~escapes | (ratio > LEAST_RATIO[1]))
+    accepted = finite & (fell | ~steps)
+
+    # Nielsen's rule. A refusal must shorten the step, however small the weight has become.
+    lowered = damping.weight * xp.maximum(1 - (2 * ratio - 1) ** 3, LEAST_FACTOR)
+    square = xp.sum((move * damping.stiffness / here.scale) ** 2)
+    as_if = xp.where((slope < 0) & (square > 0), xp.minimum(-slope / square, 1), 0)
+    raised = damping.growth * xp.maximum(damping.weight, as_if / 2)
+    weight = xp.where(accepted, lowered, xp.where(escapes, damping.weight, raised))
+    weight = xp.minimum(xp.maximum(weight, precision.eps**2), precision.eps**-2)
+    numbers = (
+        xp.where(steps, weight, damping.weight),
+        xp.where(accepted | escapes, 2, 2 * damping.growth),
+        xp.where(escapes & ~accepted, ESCAPE_FACTOR * damping.escape, damping.escape),
+    )
+    # A step too short for f to show would stay so, if it is the memory that shortens it.
+    memory = xp.where(steps, xp.where(predicted > old.noise, FORGETTING + 0 * fall, 0), 1)
+    outcome = accepted, finite, xp.where(accepted & steps, fall, 0), predicted
+    (accepted, finite, fall, predicted), (weight, growth, escape), memory = xp.compute_together(
+        (outcome, numbers, memory)
+    )
+    # A model most often breaks down where a variable passes 0, so such a one takes more blame.
+    blame = xp.where(steps & ~escapes & (new.x * here.x < 0), xp.full_like(move, BLAME), 1)
+    kept = xp.where(accepted | (memory == 0), memory, blame) * damping.stiffness
+    stiffness = xp.maximum(xp.where(accepted, stiffness, _stiffness(xp, here)), kept)
+    return TrialOutcome(
+        accepted, finite, fall, predicted, Damping(weight, growth, escape, stiffness)
+    )
+
+
+def _stiffness(xp: Namespace, model: LocalModel) -> Array:
+    """Return the roots of the Hessian's diagonal, in the caller's units."""
+    return xp.sqrt(abs(xp.diagonal(model.matrix))) * (model.scale / model.units)

@@ -1,0 +1,101 @@
+"""A modified Cholesky factorisation with pivoting, as a basis of conjugate directions.
+
+It gives what an eigendecomposition would: a step that mirrors negative curvature, a way off a
+saddle, and the flat directions. But it is one short loop, where a library's routine would take
+longer to load than a small solve does, and longer to call for each member of a batch.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcgd._base import sizes
+from jaxcgd._newton.namespace import NUMPY, TRACED, Array, Namespace
+from jaxcgd._xla.batching import members_last
+
+# Gill and Murray's bound on what elimination may take from a later diagonal element, which is at
+# most 1. Any bound above 1 leaves a positive matrix alone, and shows an indefinite one up.
+GROWTH = 2
+
+
+class Directions(NamedTuple):
+    """Direction k moves variable k, and those eliminated before it follow to keep f least."""
+
+    directions: Array  # rows
+    curvatures: Array  # along them; after a negative one, upper bounds
+    pivots: Array  # those of a positive matrix that differs only on the diagonal
+
+
+def factor(xp: Namespace, matrices: Array, shifts: Array) -> Directions:
+    """Return the basis of each of a few symmetric matrices, whose diagonals are at most 1.
+
+    Each matrix includes its shift times the identity, and only the rest is mirrored.
+    """
+    if xp is TRACED and matrices.shape[-1] <= sizes.OWN_FACTOR:
+        return jax.vmap(_eliminate_traced)(matrices, shifts)
+    # The library is far quicker, where it works.
+    roots = xp.inverse_root(matrices) if xp is NUMPY else lax.map(xp.inverse_root, matrices)
+    lengths = 1 / xp.stack([xp.diagonal(root) for root in roots])
+    basis = Directions(roots * lengths[..., None], lengths * lengths, lengths * lengths)
+    positive = xp.isfinite(roots).all()
+    if xp is NUMPY:
+        return basis if positive else _eliminate_in_numpy(matrices, shifts)
+    return lax.cond(positive, lambda: basis, lambda: jax.vmap(_eliminate_traced)(matrices, shifts))
+
+
+class _Elimination(NamedTuple):
+    """The work in progress. Its arrays may have any further axes, for many matrices at once."""
+
+    rows: Array  # of the matrix that is left, each beside its direction
+    curvatures: Array
+    pivots: Array  # negative until that variable has been eliminated
+
+    @classmethod
+    def start(cls, xp: Namespace, matrix: Array, places: Array) -> "_Elimination":
+        identity = xp.where(places[:, None] == places[None], 1, xp.zeros_like(matrix))
+        curvatures = xp.sum(identity * matrix)
+        return cls(xp.concatenate([matrix, identity], 1), curvatures, xp.full_like(curvatures, -1))
+
+    def eliminate_stiffest(self, xp: Namespace, shift: Array, places: Array) -> "_Elimination":
+        """Eliminate the variable with the greatest curvature, or the first of several."""
+        size, left = len(self.rows), self.pivots < 0
+        curvature = xp.max(xp.where(left, self.curvatures, -np.inf))
+        ranks = xp.where(left & ~(self.curvatures < curvature[None]), size - places, 0)
+        this = size - places == xp.max(ranks)[None]
+        row = xp.sum(xp.where(this[:, None], self.rows, 0))
+        couplings = xp.where(left & ~this, row[:size], 0)
+        shifted = shift * xp.sum(row[size:] * row[size:])
+        pivot = xp.maximum(shifted + abs(curvature - shifted), xp.max(couplings**2) / GROWTH)
+        shares = xp.compute_once(xp.where(couplings != 0, couplings / pivot[None], 0))
+        return _Elimination(
+            rows=self.rows - shares[:, None] * row[None],
+            curvatures=self.curvatures - shares * couplings,
+            pivots=xp.where(this, pivot[None], self.pivots),
+        )
+
+    @property
+    def basis(self) -> Directions:
+        return Directions(self.rows[:, len(self.rows) :], self.curvatures, self.pivots)
+
+
+@members_last
+def _eliminate_traced(matrix: jax.Array, shift: jax.Array) -> Directions:
+    places = lax.broadcasted_iota(jnp.int32, matrix.shape[1:], 0)
+    return lax.fori_loop(
+        np.int32(0),
+        np.int32(len(matrix)),
+        lambda _, work: work.eliminate_stiffest(TRACED, shift, places),
+        _Elimination.start(TRACED, matrix, places),
+    ).basis
+
+
+def _eliminate_in_numpy(matrices: np.ndarray, shifts: np.ndarray) -> Directions:
+    places = np.arange(matrices.shape[-1])[:, None]
+    work = _Elimination.start(NUMPY, matrices.transpose(1, 2, 0), places)
+    for _ in places:
+        work = work.eliminate_stiffest(NUMPY, shifts, places)
+    directions, curvatures, pivots = work.basis
+    return Directions(directions.transpose(2, 0, 1), curvatures.T, pivots.T)

@@ -1,0 +1,120 @@
+"""How the loop gets its local models, inside a program or from NumPy."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxcgd._base import flattening, trees
+from jaxcgd._base.trees import Tree
+from jaxcgd._newton import model as models
+from jaxcgd._newton.model import Expansion
+from jaxcgd._newton.namespace import NUMPY, Array, Namespace
+from jaxcgd._newton.state import LocalModel, Settings
+from jaxcgd._newton.step import project
+from jaxcgd._problem.functions import Functions
+
+
+def has_hessian(functions: Functions, size: int, dtype: Any) -> bool:
+    """Return whether JAX has one that is worth taking. The loop will use the same trace."""
+    vector = jax.ShapeDtypeStruct((size,), dtype)
+    function = models.expand_packed if functions.on_host else models.expand
+    return functions.shape_of(function, vector, vector) is not None
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluator:
+    """The caller's functions, for points like ``like``."""
+
+    xp: Namespace
+    settings: Settings
+    functions: Functions
+    like: Tree
+
+    def expand(self, x: Array, start: Array) -> Expansion:
+        """Return the local model at ``x``."""
+        if self.settings.by_differences:
+            return self._by_differences(x, start)
+        if self.xp is not NUMPY:
+            return self.functions.program(models.expand)(x, start)
+        found = self.functions.program(models.expand_packed)(x, start)
+        return found._replace(model=models.unpack(found.model))
+
+    def evaluate(self, x: Array, start: Array) -> tuple[LocalModel, Any, Array]:
+        """Return the local model, the auxiliary output, and the evaluations that they took.
+
+        A derivative may be infinite on a bound, as a root's is at 0, and JAX then spreads NaN to
+        the others. They are taken again just inside.
+        """
+        xp, bounds = self.xp, self.settings.bounds
+        cost = np.int32(1 + self.settings.by_differences * len(x))
+        if bounds is None:
+            return (*self.expand(x, start)[:2], cost)
+
+        def is_wanted(found: tuple[LocalModel, Any, Array]) -> Array:
+            model, _, count = found
+            touches = xp.any((x <= bounds[0]) | (x >= bounds[1])) & xp.isfinite(model.value)
+            return (count == 0) | (count == 1) & touches & ~xp.isfinite(
+                xp.sum(xp.sum(model.matrix))
+            )
+
+        def attempt(found: tuple[LocalModel, Any, Array]) -> tuple[LocalModel, Any, Array]:
+            old, count = found[0], found[2]
+            new, aux = self.expand(xp.where(count == 0, x, self.just_inside(x, start)), start)[:2]
+            if self.settings.is_fit:
+                mended = new._replace(x=old.x, value=old.value * (old.scale / new.scale) ** 2)
+            else:  # reverse mode spreads no NaN, so the gradient stands
+                ratios = old.units / new.units
+                mended = old._replace(matrix=ratios[:, None] * new.matrix * ratios[None, :])
+            return *xp.choose(count == 0, (new, aux), (mended, found[1])), count + 1
+
+        first: Any
+        if xp is NUMPY:
+            first = *self.expand(x, start)[:2], np.int32(1)
+        else:
+            first = *trees.zeros_like(jax.eval_shape(self.expand, x, start)[:2]), np.int32(0)
+        model, aux, count = xp.while_loop(is_wanted, attempt, first, x[0])
+        return model, aux, count * cost
+
+    def just_inside(self, x: Array, start: Array) -> Array:
+        """Move each variable off its bound, by so little that a smooth f cannot show it."""
+        assert self.settings.bounds is not None
+        xp, eps, (lower, upper) = self.xp, self.settings.precision.point_eps, self.settings.bounds
+        gap = eps * xp.maximum(2 * abs(x), eps * xp.where(start == 0, 1, abs(start)))
+        return xp.where(
+            (x <= lower) & ((lower < upper) | (x == 0)),
+            x + gap,
+            xp.where((x >= upper) & (lower < upper), x - gap, x),
+        )
+
+    def _by_differences(self, x: Array, start: Array) -> Expansion:
+        """Take the Hessian from the gradients one small step away in each variable."""
+        xp, dtype = self.xp, x.dtype
+        lengths = xp.maximum(abs(x), abs(start))
+        move = self.settings.matrix_eps * xp.where(lengths > 0, lengths, 1)
+        ahead, back = (project(xp, self.settings, x + way) for way in (move, -move))
+        moved = xp.where(ahead - x >= x - back, ahead, back)
+        points = xp.where(np.eye(len(x) + 1, len(x), -1, bool), moved[None, :], x[None, :])
+
+        def gradient_at(vector: Array) -> tuple[Array, ...]:
+            point = flattening.unflatten(vector, self.like)
+            fun, jac, aux = self.functions.evaluate(point)
+            point, jac = jax.device_get((point, jac)) if xp is NUMPY else (point, jac)
+            flat = (flattening.flatten(a, dtype, xp.library) for a in (point, trees.conj(jac)))
+            return *flat, xp.asarray(fun, dtype)[()], aux
+
+        if xp is NUMPY:
+            found = [gradient_at(point) for point in points]
+            points, grads = (xp.stack([row[k] for row in found]) for k in (0, 1))
+            value, aux = found[0][2:]
+        else:
+            points, grads, *rest = lax.map(gradient_at, points)
+            value, aux = jax.tree.map(lambda a: a[0], rest)
+        steps = xp.diagonal(points[1:]) - points[0]
+        rows = xp.where(steps[:, None] != 0, (grads[1:] - grads[:1]) / steps[:, None], 0)
+        one = xp.ones_like(value)[()]
+        return Expansion(
+            LocalModel(points[0], xp.ones_like(x), one, value, grads[0], (rows + rows.T) / 2), aux
+        )

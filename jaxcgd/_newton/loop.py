@@ -1,0 +1,149 @@
+"""Newton's loop from its start to its stored state, inside a program or in NumPy."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcgd._base import flattening, trees
+from jaxcgd._base.status import Status
+from jaxcgd._base.trees import Tree
+from jaxcgd._drivers.algorithm import Opening, runs_on
+from jaxcgd._formats.history import History, resized
+from jaxcgd._formats.layouts import State, require_same_layout
+from jaxcgd._newton import storing
+from jaxcgd._newton.evaluation import Evaluator
+from jaxcgd._newton.iteration import first_iterate, take_pass
+from jaxcgd._newton.namespace import NUMPY, Array, Namespace
+from jaxcgd._newton.state import NewtonIterate, Settings
+from jaxcgd._newton.step import project
+from jaxcgd._problem.functions import Functions
+from jaxcgd._xla.manual_axes import vary, varying_axes
+
+_INTERRUPTIONS = Status.MAX_ITERATIONS, Status.STOPPED, Status.RUNNING
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonLoop:
+    """An ``InnerLoop`` for points like ``like``."""
+
+    xp: Namespace
+    settings: Settings
+    like: Tree
+    history_rows: int = 0
+
+    def start(self, start: Tree | State, x: Tree, opening: Opening) -> NewtonIterate:
+        """Return the first iterate. A call that opens leaves its first evaluation to the loop."""
+        xp, dtype = self.xp, self.settings.precision.dtype
+        vector = project(xp, self.settings, flattening.flatten(x, dtype, xp.library))
+        aux, axes = None, frozenset[Any]()
+        if xp is not NUMPY and opening is not None:
+            first = jax.eval_shape(opening)
+            aux, axes = trees.zeros_like(first.aux), varying_axes(first.fun)
+        now = first_iterate(xp, vector, aux)
+        if isinstance(start, State):
+            require_same_layout(start.internal, self.stored(now).internal)
+            saved = storing.load(xp, start, dtype)
+            now = saved if opening is None else self._reopen(now, saved)
+        if self.history_rows and opening is not None:
+            row = History(now.nit, now.noise, now.noise, now.noise, now.nit)
+            now = now._replace(history=resized(now.history, self.history_rows, row, xp.library))
+        return now if xp is NUMPY else vary(jax.tree.map(jnp.asarray, now), axes)
+
+    def _reopen(self, fresh: NewtonIterate, saved: NewtonIterate) -> NewtonIterate:
+        """Give a stored solve new budgets. Only one that was interrupted keeps its damping."""
+        xp = self.xp
+        interrupted = xp.any(saved.status == np.array(_INTERRUPTIONS, np.int32))
+        interrupted &= ~xp.any(saved.reported.x != fresh.trial)
+        learnt = (
+            (saved.damping, saved.advance, saved.doubt.stops),
+            (fresh.damping, fresh.advance, fresh.doubt.stops),
+        )
+        damping, advance, stops = xp.choose(interrupted, *learnt)
+        start = project(xp, self.settings, saved.doubt.start)
+        return fresh._replace(
+            reported=fresh.reported._replace(value=saved.fun),
+            damping=damping,
+            advance=advance,
+            doubt=fresh.doubt._replace(start=start, stops=stops, nonconvex=saved.doubt.nonconvex),
+            **{k: getattr(saved, k) for k in ("nit", "nfev", "history", "first_fun", "first_grad")},
+            first_nit=saved.nit,
+            first_nfev=saved.nfev,
+        )
+
+    def stored(self, now: NewtonIterate) -> State:
+        """Return the state as the caller gets it."""
+        return storing.store(self.xp, now, self.like)
+
+    def advance(
+        self, functions: Functions, now: NewtonIterate, last: Array | None
+    ) -> NewtonIterate:
+        """Take passes until it is done, or may pause after iteration ``last``."""
+        return self.xp.while_loop(
+            lambda new: runs_on(new, last),
+            lambda old: self.step(functions, old, None)[0],
+            now,
+            now.noise,
+        )
+
+    def step(
+        self, functions: Functions, now: NewtonIterate, within: None
+    ) -> tuple[NewtonIterate, None]:
+        """Take one pass."""
+        found = self.evaluator(functions).evaluate(now.trial, now.doubt.start)
+        return take_pass(self.xp, self.settings, now, *found), None
+
+    def evaluator(self, functions: Functions) -> Evaluator:
+        """Return what gives this loop its local models."""
+        return Evaluator(self.xp, self.settings, functions, self.like)
+
+    def begin(self, now: NewtonIterate) -> None:
+        """Return nothing, since a pass keeps nothing beside the iterate."""
+
+    def awaited(self, now: NewtonIterate) -> jax.Array:
+        """Return the one kind of work."""
+        return jnp.int32(0)
+
+    def settled(self, functions: Functions, now: NewtonIterate) -> NewtonIterate:
+        """Return the iterate, which never waits for rarer work."""
+        return now
+
+
+class NumpyRun:
+    """One solve outside ``jit``, where only the local model is compiled."""
+
+    def __init__(
+        self, loop: NewtonLoop, functions: Functions, start: Any, reopens: bool, home: Any
+    ) -> None:
+        """Unless it ``reopens`` a stored state, that goes on as it stands. Results go ``home``."""
+        self.loop, self.functions, self.home = loop, functions, home
+        self._now = loop.start(
+            start, loop.like, functools.partial(functions.evaluate, loop.like) if reopens else None
+        )
+
+    def advance_on_host(self, iterations: float = np.inf) -> State:
+        """Return the state after up to so many more iterations, in NumPy."""
+        with on_host():
+            self._now = self.loop.advance(
+                self.functions, self._now, int(self._now.nit) + iterations
+            )
+            # Later passes write to the history in place.
+            return self.loop.stored(
+                self._now._replace(history=jax.tree.map(np.copy, self._now.history))
+            )
+
+    def advance(self, iterations: float = np.inf, may_change_over: bool = False) -> State:
+        """Return that state on the device, as ``HostLoop.advance`` does."""
+        return jax.device_put(self.advance_on_host(iterations), self.home)
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Let NumPy read device arrays, and compute on both branches of a ``where`` in silence."""
+    with np.errstate(all="ignore"), jax.transfer_guard("allow"):
+        yield

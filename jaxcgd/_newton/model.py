@@ -1,0 +1,107 @@
+"""The local model at a point, from JAX's Hessian or from a fit's Jacobian."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcgd._base import flattening, sizes, trees
+from jaxcgd._base.trees import Tree
+from jaxcgd._linear.matrices import dot
+from jaxcgd._newton.state import LocalModel
+from jaxcgd._problem import hessian
+from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla.fusion import as_vector, materialise
+
+FEW_ELEMENTS = 512  # of a Jacobian: one pass over them costs less than calling a matrix product
+
+
+class Linearisation(NamedTuple):
+    """A fit's residuals with their derivatives, each divided by a power of 2 that brings it near 1.
+
+    Scaling comes before any square is taken, so whatever fits in the dtype can be fitted.
+    """
+
+    scale: jax.Array  # of the residuals
+    units: jax.Array  # of the variables: 1 for one that moves no residual
+    residuals: jax.Array
+    rows: jax.Array  # one for each variable
+    # For a robust loss: its ratio to the square, and its first and second derivatives over the
+    # square's. Otherwise None.
+    loss: tuple[jax.Array, jax.Array, jax.Array] | None
+
+
+class Expansion(NamedTuple):
+    """All that one evaluation gives."""
+
+    model: Any  # a LocalModel, or its ``pack``
+    aux: Any
+    linearisation: Linearisation | None = None
+
+
+def binade(sizes: jax.Array) -> jax.Array:
+    """Return the greatest power of 2 that is no larger, or 1 if there is no normal one."""
+    kind = jnp.finfo(sizes.dtype)
+    bits = lax.bitcast_convert_type(sizes, jnp.dtype(f"int{kind.bits}"))
+    powers = lax.bitcast_convert_type(bits >> kind.nmant << kind.nmant, sizes.dtype)
+    return jnp.where((powers > 0) & (powers < jnp.inf), powers, 1)
+
+
+def expand(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expansion | None:
+    """Evaluate at ``x``, as rounded to the dtypes of ``like``. None if JAX has no Hessian."""
+    point = flattening.unflatten(x, like)
+    x = flattening.flatten(point, x.dtype)
+    if problem.linearise is not None:
+        linearisation, aux = problem.linearise(point)
+        return Expansion(_gauss_newton(x, linearisation), aux, linearisation)
+    # A start of 0 says nothing of the unit.
+    units = binade(jnp.maximum(abs(x), jnp.where(start == 0, 1, abs(start))))
+    if (found := hessian.of_objective(problem, point, units)) is None:
+        return None
+    at, rows = found
+    value, slopes = at.fun.astype(x.dtype), units * flattening.flatten(trees.conj(at.jac), x.dtype)
+    return Expansion(
+        LocalModel(x, units, jnp.ones_like(value), value, slopes, rows * units[None]), at.aux
+    )
+
+
+def _gauss_newton(x: jax.Array, linearisation: Linearisation) -> LocalModel:
+    """A robust loss weights each residual by its slope alone."""
+    scale, units, residuals, rows, loss = linearisation
+    rows = jnp.concatenate([rows, residuals[None]])
+    if loss is not None:
+        rows = rows * jnp.sqrt(loss[1])[None]
+    is_small = (
+        isinstance(rows.size, int) and len(rows) <= sizes.WRITTEN_OUT and rows.size <= FEW_ELEMENTS
+    )
+    gram = _gram_in_one_pass(rows) if is_small else dot(rows, rows.T)
+    value = gram[-1, -1] if loss is None else jnp.sum(loss[0] * residuals * residuals)
+    return LocalModel(x, units, scale, value, 2 * gram[-1, :-1], 2 * gram[:-1, :-1])
+
+
+def _gram_in_one_pass(rows: jax.Array) -> jax.Array:
+    count, each = len(rows), list(materialise(rows))
+    pairs = list(itertools.combinations_with_replacement(range(count), 2))
+    products = [lax.mul(each[i], each[j]) for i, j in pairs]
+    zeros = [np.zeros((), product.dtype) for product in products]
+    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+    places = [pairs.index((min(i, j), max(i, j))) for i, j in np.ndindex(count, count)]
+    return as_vector([sums[k] for k in places]).reshape(count, count)
+
+
+def expand_packed(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expansion | None:
+    """As ``expand``, with the model in one array, since each result of a call has its cost."""
+    if (found := expand(problem, like, x, start)) is None:
+        return None
+    x, units, scale, value, slopes, matrix = found.model
+    vectors = jnp.stack([x, units, jnp.full_like(x, scale), jnp.full_like(x, value), slopes])
+    return found._replace(model=jnp.concatenate([vectors, matrix]))
+
+
+def unpack(packed: jax.Array) -> LocalModel:
+    """Return the model of ``expand_packed`` in NumPy."""
+    rows = np.asarray(packed)
+    return LocalModel(rows[0], rows[1], rows[2, 0], rows[3, 0], rows[4], rows[5:])

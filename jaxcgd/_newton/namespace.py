@@ -1,0 +1,112 @@
+"""The array operations that Newton's loop is written in, by JAX and by NumPy."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcgd._base import sizes, trees
+from jaxcgd._linear import conjugate
+from jaxcgd._xla import fusion, packed_loop
+
+Array: TypeAlias = Any  # of either library
+T = TypeVar("T")
+
+
+class Namespace:
+    """JAX's operations, for use inside a program. Any other name is that of ``library``.
+
+    Reductions are over the first axis, unless another is given.
+    """
+
+    library: Any = jnp
+    where = staticmethod(trees.select)
+    choose = staticmethod(trees.where)  # between two trees
+    sum = staticmethod(conjugate.total)
+    diagonal = staticmethod(conjugate.diagonal)
+    inverse_root = staticmethod(conjugate.inverse_root)
+    matmul = staticmethod(functools.partial(jnp.matmul, precision="highest"))
+    compute_once = staticmethod(fusion.materialise)
+    compute_together = staticmethod(fusion.materialise_scalars)
+    while_loop = staticmethod(packed_loop.while_loop)
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, function := getattr(self.library, name))
+        return function
+
+    def max(self, array: Array) -> Array:
+        """Return the greatest element."""
+        return _written_out(lax.max, jnp.max, array)
+
+    def any(self, flags: Array) -> Array:
+        """Return whether any is true."""
+        return _written_out(lax.bitwise_or, jnp.any, flags)
+
+    def count(self, flags: Array) -> Array:
+        """Return how many are true, as an int32."""
+        return self.sum(flags.astype(np.int32)).astype(np.int32)
+
+    def only_if(self, wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """Return ``compute()`` if that is wanted. Only NumPy saves the work if it is not."""
+        return self.choose(wanted, compute(), otherwise)
+
+    def first_that_holds(self, cases: list[tuple[Array, Any]], default: Any) -> Array:
+        """Return the int32 code of the first case whose condition is true."""
+        code: Array = np.int32(default)
+        for condition, value in reversed(cases):
+            code = self.where(condition, np.int32(value) if isinstance(value, int) else value, code)
+        return code
+
+
+def _written_out(pairwise: Any, whole: Any, array: Array) -> Array:
+    """Reduce a short axis term by term, so that it needs no kernel of its own."""
+    if len(array) > sizes.WRITTEN_OUT:
+        return whole(array, 0)
+    terms = (lax.index_in_dim(array, k, keepdims=False) for k in range(len(array)))
+    return functools.reduce(pairwise, terms)
+
+
+class NumpyNamespace(Namespace):
+    """The same operations on the host, where nothing has to be compiled."""
+
+    library = np
+    sum = staticmethod(np.add.reduce)  # type: ignore[assignment]
+    max = staticmethod(np.maximum.reduce)  # type: ignore[assignment]
+    any = staticmethod(np.logical_or.reduce)  # type: ignore[assignment]
+    diagonal = staticmethod(np.ndarray.diagonal)  # type: ignore[assignment]
+    matmul = staticmethod(np.matmul)
+    compute_once = compute_together = staticmethod(lambda arrays: arrays)  # type: ignore[assignment]
+
+    @staticmethod
+    def where(condition: Array, a: Array, b: Array) -> Array:
+        """Select as ``np.where`` does, which is slow for scalars and widens Python's numbers."""
+        if condition.ndim:
+            return np.where(condition, a, b)
+        chosen, other = (a, b) if condition else (b, a)
+        return other.dtype.type(chosen) if type(chosen) in (int, float) else chosen
+
+    @staticmethod
+    def choose(condition: Array, a: T, b: T) -> T:
+        return a if condition else b
+
+    def only_if(self, wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+        return compute() if wanted else otherwise
+
+    @staticmethod
+    def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, value: Any) -> T:
+        while going(start):
+            start = body(start)
+        return start
+
+    @staticmethod
+    def inverse_root(matrix: Array) -> Array:
+        try:
+            return np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)
+
+
+TRACED, NUMPY = Namespace(), NumpyNamespace()

@@ -1,0 +1,152 @@
+"""What Newton's loop is given, and what it keeps from pass to pass. Vectors are flat."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcgd._base.precision import Precision
+from jaxcgd._base.status import Status
+from jaxcgd._formats.history import History
+from jaxcgd._newton.namespace import Array
+
+
+class LocalModel(NamedTuple):
+    """A quadratic in scaled variables, so that no square leaves the range of the dtype.
+
+    f(x + units * s) is about scale^2 (value + slopes . s + s . matrix . s / 2). The units and the
+    scale are powers of 2, so they cost no digits.
+    """
+
+    x: Array
+    units: Array
+    scale: Array
+    value: Array
+    slopes: Array
+    matrix: Array  # the Hessian, or for a fit Gauss and Newton's 2 J'J
+
+
+class Settings(NamedTuple):
+    """What is fixed during a solve. None stands for an option that was not given."""
+
+    precision: Precision
+    bounds: tuple[Array, Array] | None
+    gtol: Array
+    maxiter: Array
+    maxfev: Array | None
+    grtol: Array | None = None
+    max_step: Array | None = None
+    gradient_decides: bool = False  # the caller gave a tolerance, so that is the only test
+    residual_count: Array | None = None  # of a fit
+    takes_over: bool = False  # from a descent, which has polished the stop and probed around it
+    by_differences: bool = False  # of gradients, where JAX has no Hessian
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether f is a sum of squares, or of their losses."""
+        return self.residual_count is not None
+
+    @property
+    def matrix_eps(self) -> float:
+        """The relative error of the matrix."""
+        return self.precision.eps ** (0.5 if self.by_differences else 1)
+
+
+class Purpose(enum.IntEnum):
+    """Why the trial point is evaluated. The first two are accepted if they are finite."""
+
+    OPENING = 0  # of a call
+    RESTART = 1  # of a try
+    STEP = 2
+    ESCAPE = 3  # a step that also follows negative curvature
+
+
+class Reported(NamedTuple):
+    """The point that the caller sees. While a try is under way, it is the stop that is in doubt."""
+
+    x: Array
+    scale: Array
+    value: Array  # as in LocalModel
+    gradient: Array
+    aux: Any
+
+
+class Damping(NamedTuple):
+    """The step minimises the model plus weight * |stiffness * step|^2 / 2."""
+
+    weight: Array
+    growth: Array  # of the weight, if the next trial is refused
+    escape: Array  # the share of f that a move along negative curvature aims at, with its sign
+    stiffness: Array  # about the roots of the Hessian's diagonal, with a fading memory
+
+
+class Advance(NamedTuple):
+    """How f has fallen since the start of the solve or of the try, in the model's scale."""
+
+    total: Array  # by the values, or where they have no digits by the slopes
+    recent: Array  # since the last progress
+    promise: Array  # of Newton's step, at the last progress
+    idle: Array  # passes since then
+
+
+class Stop(NamedTuple):
+    """What is known of the latest stop, should it stand."""
+
+    status: Array
+    success: Array
+    dead: Array  # the variables that have moved f, and no longer do
+    rank: Array  # of the matrix, with the directions that are flat for a good reason
+    some_flat: Array
+    all_flat: Array
+
+
+class Doubt(NamedTuple):
+    """What decides whether a stop is tried again, and what it is called in the end."""
+
+    stop: Stop
+    start: Array  # of the solve, where dead variables go back to
+    other_side: Array  # where the second of the two tries starts
+    tries_left: Array  # at this stop, with the one that is under way
+    hidden_passes: Array  # of that one
+    stops: Array  # that have been doubted
+    nonconvex: Array  # the solve has met negative curvature
+    rank: Array  # the greatest that the matrix has had
+
+
+class NewtonIterate(NamedTuple):
+    """A solve between two passes."""
+
+    reported: Reported
+    model: LocalModel  # at the point from which it steps
+    free: Array  # the variables that no bound holds there
+    noise: Array  # in f there
+    trial: Array
+    purpose: Array
+    damping: Damping
+    advance: Advance
+    doubt: Doubt
+    status: Array
+    success: Array
+    nit: Array
+    nfev: Array
+    history: History | None
+    first_fun: Array
+    first_grad: Array  # max |g|
+    first_nit: Array  # budgets count from here
+    first_nfev: Array
+    may_pause: Array  # the last pass gave a new reported point, and began no try
+
+    @property
+    def fun(self) -> Array:
+        """The value at the reported point."""
+        return self.reported.value * self.reported.scale * self.reported.scale
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, for whatever reason."""
+        return self.status != np.int32(Status.RUNNING)
+
+    @property
+    def iterating(self) -> Array:
+        """Whether a pass comes next. There is no other kind of work."""
+        return ~self.done

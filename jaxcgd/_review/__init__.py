@@ -1,1 +1,0 @@
-"""A second opinion on each default stop, as a loop around any inner loop."""
