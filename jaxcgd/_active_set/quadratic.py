@@ -66,6 +66,9 @@ class Quadratic(NamedTuple):
         """If it passes only ``once``, the guess gets the multipliers of least squares."""
         zero, no = jnp.zeros_like(self.grad[0]), jnp.bool_(False)
         nothing = Newton(0 * self.grad, zero)
+        # A limit that only touches is let go, so that the curvature off it is seen.
+        touches = ~once & (guess.multipliers == 0) & (self.lower < self.upper)
+        guess = guess._replace(sides=jnp.where(touches, 0, guess.sides))
         start = Solution(
             guess=guess,
             newton=nothing,

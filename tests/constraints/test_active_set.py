@@ -199,3 +199,12 @@ def test_a_step_that_huge_multipliers_keep_short_is_no_success(slabs):
 def test_no_success_where_a_derivative_has_overflowed(slabs):
     ends, overflows = slabs
     np.testing.assert_array_less(ends.fun[ends.success & overflows], NO_LENGTH)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [np.zeros(4), np.eye(4)[0]], ids=["zeros", "a vertex"])
+def test_bounds_that_only_touch_hide_no_saddle(start):
+    weights, ball = np.array([1.2, 1.5, 1.9, 1.1]), Constraint(lambda x: x @ x, upper=1)
+    end = minimize(lambda x: -weights @ x**2, start, bounds=(0, None), constraints=ball)
+    assert end.success
+    np.testing.assert_allclose(end.x, [0, 0, 1, 0], atol=1e-6)
