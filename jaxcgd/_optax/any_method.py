@@ -17,6 +17,7 @@ from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._formats.layouts import Internal, State, point_of
 from jaxcgd._linesearch import machine
 from jaxcgd._optax import following
+from jaxcgd._optax.freezing import Frozen
 from jaxcgd._optax.protocol import SearchState, UpdateCall, as_params, init_search, stored_like
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._solve import resuming, search_loop
@@ -56,7 +57,7 @@ def init(options: Options, params: Tree) -> IterationState:
 
 
 def update(
-    options: Options, call: UpdateCall, updates: Tree, saved: IterationState
+    options: Options, call: UpdateCall, frozen: Frozen, updates: Tree, saved: IterationState
 ) -> tuple[Tree, IterationState]:
     """Take in the caller's evaluation, and iterate once."""
     zero, status = jnp.int32(0), jnp.int32(Status.RUNNING)
@@ -68,8 +69,10 @@ def update(
     if isinstance(iteration.region, Box):
         state, ascent = _inside(iteration.region, call, state, ascent)
 
-    before = Evaluation(saved.search.value, saved.search.grad)
-    now = following.followed(iteration, loaded(state), before, ascent)
+    before, now = frozen.hidden(Evaluation(saved.search.value, saved.search.grad)), loaded(state)
+    slope = frozen.forgotten(now.descent.slope, now.descent.direction)
+    now = now._replace(descent=now.descent._replace(slope=slope))
+    now = following.followed(iteration, now, before, ascent)
     ray, line = iteration.ray(now), iteration.line(now)
     search, quad_step = iteration.begin(now)
     invalid = now.status == Status.INVALID_BOUNDS
@@ -80,7 +83,7 @@ def update(
         call.objective, iteration.rules, ray, line, search, quad_step
     )
     # No ending is final: the next batch may differ.
-    new = iteration.finish(now, search, ray.point(search), at, slope)
+    new = iteration.finish(now, search, ray.point(search), frozen.hidden(at), slope)
     ended, internal = ~(new.descent.slope < 0), stored(new).internal
     course = only_if(ended, trees.zeros_like, internal.course, new.fun)
     internal = trees.where(ended, _emptied(internal), internal)._replace(course=course)

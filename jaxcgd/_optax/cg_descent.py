@@ -12,6 +12,7 @@ from jaxcgd._directions import methods
 from jaxcgd._directions.methods import CG, MethodOption
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._optax import any_method, plain_cg
+from jaxcgd._optax.freezing import Frozen
 from jaxcgd._optax.protocol import UpdateCall, checked_constants, real_option
 from jaxcgd._solve.options import Options
 
@@ -102,8 +103,10 @@ def cg_descent(
         if isinstance(state, plain_cg.DescentState) != plain:
             raise ValueError("This state comes from a cg_descent with other options. Call init.")
         call = UpdateCall.of(params, state.search, keywords, constants, max_step, bool(has_aux))
+        frozen = Frozen.of(updates, keywords["grad"], call.params)
+        arguments = call._replace(here=frozen.hidden(call.here)), frozen, updates, state
         if plain:
-            return plain_cg.descend(methods.build(options().method, 0, None), call, updates, state)
-        return any_method.update(options(), call, updates, state)
+            return plain_cg.descend(methods.build(options().method, 0, None), *arguments)
+        return any_method.update(options(), *arguments)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -12,12 +12,14 @@ import optax
 
 from jaxcgd._base import checks, trees
 from jaxcgd._base.checks import Number
+from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import methods
 from jaxcgd._directions.base import LastStep, Method, NewBatch, SearchDirection, excess
 from jaxcgd._directions.methods import CG
 from jaxcgd._linesearch import noise
 from jaxcgd._linesearch.conditions import Trial
+from jaxcgd._optax.freezing import Frozen
 from jaxcgd._optax.protocol import (
     SearchState,
     UpdateCall,
@@ -53,14 +55,15 @@ def init_descent(params: Tree) -> DescentState:
 
 
 def descend(
-    method: Method, call: UpdateCall, updates: Tree, state: DescentState
+    method: Method, call: UpdateCall, frozen: Frozen, updates: Tree, state: DescentState
 ) -> tuple[Tree, DescentState]:
     """One update of ``cg_descent``."""
     dtype, grad = call.rules.precision.dtype, trees.conj(call.here.jac)
-    norm, old_grad = trees.norm(grad, dtype), trees.conj(state.search.grad)
+    before = frozen.hidden(Evaluation(state.search.value, state.search.grad))
+    norm, old_grad = trees.norm(grad, dtype), trees.conj(before.jac)
     batch = NewBatch(grad, old_grad, norm, trees.norm(old_grad, dtype), call.ascent(updates))
     stored = stored_like(state.course, jax.eval_shape(method.start, grad, norm))
-    current = method.redirected(stored, batch)
+    current = method.redirected(frozen.forgotten(stored, stored.direction), batch)
     line = call.line(current.direction)._replace(exact=True)
     current = current._replace(slope=line.slope)
     guess = search_loop.step_without_history(call.params, current.direction, line, call.rules)
@@ -71,7 +74,7 @@ def descend(
     updates, search_state = call.outcome(search, at, x, state.search)
     end = Trial(search.step, at.fun.astype(dtype), slope)
     beyond = excess(line.origin, end, noise.least_difference(call.rules, line, search.noise))
-    last = _last_step(trees.conj(at.jac), grad, norm, search.step, slope, beyond)
+    last = _last_step(trees.conj(frozen.hidden(at).jac), grad, norm, search.step, slope, beyond)
     current = _finite_or_none(method.advance(current, last, search.failed))
     new = DescentState(optax.safe_increment(state.count), current, search_state)
     return updates, stored_like(new, state)
