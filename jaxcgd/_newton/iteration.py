@@ -97,6 +97,7 @@ def take_pass(
         max_grad <= tolerance,
         was_damped,
         cannot_move,
+        at_first=old.nit == 0,
     )
     review = Review.none(doubt)
     if settings.gradient_decides:

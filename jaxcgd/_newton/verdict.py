@@ -56,10 +56,12 @@ def check_stop(
     small_gradient: Array,
     was_damped: Array,
     cannot_move: Array,
+    at_first: Array,
 ) -> StopTest:
     """Stop once Newton's step promises less than rounding takes, or once the steps stall.
 
-    ``size`` is |f|. A step that ``was_damped`` says little of what the next can do.
+    ``size`` is |f|. A step that ``was_damped`` says little of what the next can do. A descent's
+    stop, where a takeover is ``at_first``, need not be polished.
     """
     precision, promise, convex = settings.precision, analysis.promise, ~analysis.is_indefinite
     least = rounding.of_point / 2 + precision.value_eps**2 * size + rounding.as_zero
@@ -77,7 +79,7 @@ def check_stop(
         negligible = promise <= precision.value_eps * xp.minimum(size, advance.total) + least
         converged = negligible & small_gradient | (promise <= least)
         if settings.takes_over:
-            converged = promise <= precision.stalled_share * size + MARGIN * least
+            converged |= at_first & (promise <= precision.stalled_share * size + MARGIN * least)
         stops = converged & convex | finishing & (advance.idle >= PATIENCE[0]) | stalled
         # In a curved valley the model promises little, however far the floor goes on falling.
         success = stationary & (
