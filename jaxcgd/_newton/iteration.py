@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcgd._base.box import is_held
 from jaxcgd._base.status import Status
 from jaxcgd._formats.history import History, recorded
 from jaxcgd._newton import doubt as doubts
@@ -14,6 +15,8 @@ from jaxcgd._newton.rounding import MARGIN, Rounding
 from jaxcgd._newton.state import LocalModel, NewtonIterate, Purpose, Reported, Settings
 from jaxcgd._newton.step import euclidean_norm, free_variables, project, propose
 from jaxcgd._newton.verdict import check_stop, no_advance, note_progress
+
+_FALLS = "total", "recent", "promise"  # the fields of Advance that are in the scale of f
 
 
 def first_iterate(xp: Namespace, x: Array, aux: Any) -> NewtonIterate:
@@ -113,6 +116,7 @@ def take_pass(
     afresh = first_damping(xp.zeros_like(lengths)), no_advance(size.dtype.type(0))
     damping, advance = xp.choose(review.restarts, afresh, (outcome.damping, advance))
     purposes = [(review.restarts, Purpose.RESTART), (proposal.escapes, Purpose.ESCAPE)]
+    may_pause = moved & ~review.restarts
     now = old._replace(
         reported=xp.choose(moved, reported, old.reported),
         model=model,
@@ -123,10 +127,10 @@ def take_pass(
         damping=damping,
         advance=advance,
         doubt=review.doubt,
-        nit=old.nit + (moved & ~opens & ~review.restarts).astype(np.int32),
+        nit=old.nit + (may_pause & ~opens).astype(np.int32),
         nfev=old.nfev + cost,
         first_grad=first_grad,
-        may_pause=moved & ~review.restarts,
+        may_pause=may_pause,
     )
     if (rows := old.history) is not None:
         step = euclidean_norm(xp, model.x - old.reported.x)
@@ -135,9 +139,6 @@ def take_pass(
         history = xp.only_if(is_new, lambda: recorded(rows, row), rows)
         now = now._replace(history=history)
     return _end_if_due(xp, settings, now, review, opens & ~outcome.finite)
-
-
-_FALLS = "total", "recent", "promise"
 
 
 def _open(xp: Namespace, settings: Settings, old: NewtonIterate, new: LocalModel) -> NewtonIterate:
@@ -156,8 +157,7 @@ def _largest_free_gradient(xp: Namespace, settings: Settings, x: Array, gradient
     """Return max |g| of the projected gradient."""
     if settings.bounds is not None:
         lower, upper = settings.bounds
-        held = (x <= lower) & ~(gradient < 0) | (x >= upper) & ~(gradient > 0)
-        gradient = xp.where(held, 0, gradient)
+        gradient = xp.where(is_held(x, gradient, lower, upper) | (lower >= upper), 0, gradient)
     return xp.max(abs(gradient))
 
 

@@ -214,16 +214,8 @@ def test_a_leaf_that_a_chain_freezes_stays_and_the_rest_is_trained(method):
 
     optimiser = optax.chain(optax.freeze({"w": False, "b": True}), jaxcgd.cg_descent(method=method))
 
-    def update(_, carry):
-        params, state = carry
-        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-        updates, state = optimiser.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss
-        )
-        return optax.apply_updates(params, updates), state
-
     start = {"w": jnp.zeros(3), "b": jnp.zeros(())}
-    end, state = jax.lax.fori_loop(0, 30, update, (start, optimiser.init(start)))
+    end, state = jax.tree.map(lambda path: path[-1], train(optimiser, loss, start, 30))
     right = np.linalg.solve(np.diag([1, 30, 900]) + 1, [2, 60, 1800])
     assert end["b"] == 0 and get(state, "grad")["b"] == pytest.approx(-2 * right.sum())
     np.testing.assert_allclose(end["w"], right, rtol=1e-6)
