@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxcgd._api.call import as_constants, exact_products
 from jaxcgd._api.fit import Fit, Suspects
 from jaxcgd._api.plans import Fitting, NewtonPlan
-from jaxcgd._base import checks, sizes, trees
+from jaxcgd._base import checks, flattening, sizes, trees
 from jaxcgd._base.box import Region
 from jaxcgd._base.checks import Number
 from jaxcgd._base.objective import split_aux
@@ -131,11 +131,9 @@ def least_squares(
         if run.is_plain and not checks.is_traced((model, region, x0)):
             return _fit_in_numpy(run, known_noise, progress)
         state = watching.solve(run, None, progress)
-        temporaries = (elements * jnp.dtype(model.precision.dtype).itemsize,)
-        end = problem, x, state._replace(aux=None)
-        errors = cache.call(
-            batches.in_blocks, temporaries, _ErrorsOf(planner.plan, known_noise), *end
-        )
+        end = problem, x, flattening.on_mesh(state._replace(aux=None))
+        with jax.debug_nans(False), jax.debug_infs(False):  # an error may well be either
+            errors = cache.call(batches.in_blocks, (), _ErrorsOf(planner.plan, known_noise), *end)
         x, fun, aux = _differentiable(model, region, x0, state, residuals)
         return _as_fit(state._replace(x=x, fun=fun, aux=aux), errors)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxcgd._api.call import exact_products
 from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
 from jaxcgd._base.objective import Evaluation, as_value
@@ -89,12 +90,13 @@ def line_search(
     checks.require("max_step", max_step, "positive", lambda v: v > 0)
     require_constants(linesearch)
     known = None if value is None or grad is None else (value, grad)
-    staged = staging.stage(fun, checks.as_parameters("x", x), checks.as_args(args))
-    inputs = staged.x, direction, known, first_step, max_step, linesearch
-    # Forward mode passes through the search itself, and then needs any custom rules.
-    if checks.is_traced((staged.to_solve, inputs)):
-        return cache.call_with_rules(_search, staged.to_differentiate(), *inputs)
-    return cache.call(_search, (), staged.to_solve, *inputs)
+    with exact_products():
+        staged = staging.stage(fun, checks.as_parameters("x", x), checks.as_args(args))
+        inputs = staged.x, direction, known, first_step, max_step, linesearch
+        # Forward mode passes through the search itself, and then needs any custom rules.
+        if checks.is_traced((staged.to_solve, inputs)):
+            return cache.call_with_rules(_search, staged.to_differentiate(), *inputs)
+        return cache.call(_search, (), staged.to_solve, *inputs)
 
 
 def _search(

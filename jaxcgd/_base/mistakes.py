@@ -56,7 +56,7 @@ def is_missing_rule(error: Exception) -> bool:
     """
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     ours = [
-        frame for frame in frames if frame.f_globals.get("__package__", "").startswith("jaxcgd")
+        frame for frame in frames if str(frame.f_globals.get("__package__")).startswith("jaxcgd")
     ]
     return isinstance(error, TypeError | ValueError | NotImplementedError) and (
         ours[-1] is not frames[-1]

@@ -5,7 +5,7 @@ one evaluation at a time. When that loop pauses or ends, the algorithm may take 
 asks one question. It is done once the loop has ended and no turn is due.
 
 A solve is a named tuple whose field ``now`` is the inner loop's iterate. That has ``x``, ``fun``,
-``aux`` and ``nit``, and the flags ``done``, ``started``, ``iterating`` and ``may_pause``.
+``aux`` and ``nit``, and the flags ``done`` and ``may_pause``.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ import enum
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,6 @@ from jaxcgd._problem.functions import Functions
 from jaxcgd._tracing.staging import Problem
 
 NEVER = 2**30  # iterations
-KINDS = 8  # of rarer work, at most
 
 # Gives the evaluation at the start. None if a stored state is to go on as it stands.
 Opening: TypeAlias = Callable[[], Evaluation] | None
@@ -86,17 +85,13 @@ class InnerLoop(Protocol):
     def advance(self, functions: Functions, now: Any, last: jax.Array | None) -> Any:
         """Until done, or until it may pause after iteration ``last``, in one program."""
 
-    def begin(self, now: Any) -> Any:
-        """What it keeps within an iteration. This and the next three are for pools."""
 
-    def step(self, functions: Functions, now: Any, within: Any) -> tuple[Any, Any]:
-        """Both after one evaluation, if it is ``iterating``."""
+@runtime_checkable
+class PassByPass(InnerLoop, Protocol):
+    """One with a single kind of pass, so that the members of a batch always have the same work."""
 
-    def awaited(self, now: Any) -> jax.Array:
-        """The kind of rarer work that it waits for, as a number below ``KINDS``."""
-
-    def settled(self, functions: Functions, now: Any) -> Any:
-        """After any rarer work that it waits for."""
+    def take_pass(self, functions: Functions, now: Any) -> Any:
+        """Return the iterate after one more evaluation."""
 
 
 class AskingLoop(InnerLoop, Protocol):

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxcgd._drivers import program, widths
 from jaxcgd._drivers.algorithm import NEVER, Planner
@@ -28,8 +29,17 @@ def solution(planner: Planner, *inputs: Any) -> Any:
         def task_of(arrays: list[Any]) -> program.Task:
             return program.Task.of(planner, *form.join(arrays))
 
-        if sized := widths.of_pools(batch, lambda arrays: task_of(arrays).begun()):
-            return batch.by_device(lambda own: own.unflattened(Pool(own, task_of, sized).solve()))
+        def takes_passes(own: Batch) -> bool:
+            return own.asks(lambda arrays: task_of(arrays).takes_passes)
+
+        def in_pool(own: Batch) -> Any:
+            pool = Pool(own, task_of)
+            trace = functools.partial(pool.trace_round, own)
+            width = widths.choose(own, trace, pool.blank, takes_passes(own))
+            return own.in_turn(single) if width is None else own.unflattened(pool.solve(own, width))
+
+        if widths.wants_pool(batch, takes_passes):
+            return batch.by_device(in_pool)
         return batch.in_turn(single) if batch.takes_turns else batch.side_by_side(single)
 
     return _for_batches(functools.partial(program.solution, planner), several, inputs, *inputs[:2])
@@ -51,14 +61,18 @@ def advanced_in_any_order(planner: Planner, *arguments: Any) -> Any:
     return _for_batches(function, next_members, arguments, *arguments[0][:2])
 
 
-def in_blocks(temporaries: int, function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(*arguments)``, which needs so many bytes. A batch takes it a block at a time."""
+def in_blocks(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return ``function(*arguments)``. A batch takes it a block at a time, to bound its memory."""
+
+    def on_device(own: Batch) -> Any:
+        each = jax.jit(jax.vmap(single, (own.in_axes,)), inline=True)
+        width = widths.choose(own, lambda n: jax.make_jaxpr(each)(own.take(lax.iota(jnp.int32, n))))
+        return own.in_turn(single) if width is None else own.in_blocks(each, width)
 
     def several(batch: Batch) -> Any:
         if not (batch.can_be_split and batch.size):
             return batch.side_by_side(single)
-        width = widths.of_blocks(batch, temporaries)
-        return batch.by_device(lambda own: own.in_blocks(single, width))
+        return batch.by_device(on_device)
 
     if any(part.code.has_effects for part in cache.programs_in((function, arguments))):
         return function(*arguments)
@@ -81,7 +95,9 @@ def _for_batches(
         return function(*arguments)
     arrays, form = cache.split(arguments)
     single = jax.jit(lambda arrays: function(*form.join(arrays)), inline=True)  # traced once
-    return with_batching_rule(single, lambda batch: several(batch, single, form))(arrays)
+    # A batching rule runs under an empty mesh in place of none, and jit would miss its trace.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return with_batching_rule(single, lambda batch: several(batch, single, form))(arrays)
 
 
 def _rules_have_effects(problem: Problem, start: Any) -> bool:

@@ -1,18 +1,21 @@
 """A solve as one program, which holds one copy of the inner loop however often that is run."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 from jax import lax
 
+from jaxcgd._base import trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._drivers.algorithm import Algorithm, Plan, Planner, Turn
+from jaxcgd._drivers.algorithm import Algorithm, PassByPass, Plan, Planner, Turn
 from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla.manual_axes import vary, varying_axes
 from jaxcgd._xla.packed_loop import Packed, Packing
+
+LONG_ROUND = 32  # iterations, which then share the cost of any member's probes or turns
 
 
 class Task(NamedTuple):
@@ -55,23 +58,31 @@ class Task(NamedTuple):
         )
         return packing.unpack(packed)
 
+    @property
+    def takes_passes(self) -> bool:
+        """Whether a round of a pool is one pass, and not some iterations of a descent."""
+        return isinstance(self.algorithm.inner, PassByPass) and not self.algorithm.turns
+
+    def advance_briefly(self, solve: Any) -> Any:
+        """Return the solve after one round of a pool. One that has ended stays as it is."""
+        inner, now = self.algorithm.inner, solve.now
+        if not self.takes_passes:
+            return self.advanced(solve, now.nit + LONG_ROUND)
+        after = cast(PassByPass, inner).take_pass(self.functions, now)
+        return solve._replace(now=trees.where(now.done, now, after))
+
     def merit(self, solve: Any) -> Functions:
         """What the inner loop sees."""
         return self.algorithm.merit(solve).answer(self.functions)
 
-    def turned(self, packing: Packing[Any], packed: Packed, halted: Any = True) -> Packed:
-        """After each kind of turn, for as long as it is due, if the inner loop has ``halted``."""
-
-        def due(turn: Turn, solve: Any) -> jax.Array:
-            return halted & turn.due(solve)
+    def turned(self, packing: Packing[Any], packed: Packed) -> Packed:
+        """Return the solve after each kind of turn, for as long as it is due."""
 
         def taken(turn: Turn, solve: Any) -> Any:
             return vary(turn.tell(solve, turn.ask(solve).answer(self.functions)), self._axes)
 
         for turn in self.algorithm.turns:
-            packed = packing.repeat(
-                functools.partial(due, turn), functools.partial(taken, turn), packed
-            )
+            packed = packing.repeat(turn.due, functools.partial(taken, turn), packed)
         return packed
 
     def stored(self, solve: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._least_squares.losses import LOSSES, derivative
 from jaxcgd._linear.matrices import jacobian_rows
-from jaxcgd._newton.model import Linearisation, binade
+from jaxcgd._newton.model import Linearisation, binade, row_peaks
 from jaxcgd._tracing.fingerprint import holds_reverse_rules
 from jaxcgd._tracing.program import Program
 
@@ -55,7 +55,7 @@ class Residuals:
             None,
             backwards=holds_reverse_rules(self.output.code.jaxpr),
         )
-        peaks = binade(abs(jnp.concatenate([rows, residuals[None]])).max(axis=1))
+        peaks = binade(row_peaks(rows, residuals))
         scale, units = peaks[-1], peaks[-1] / peaks[:-1]
         moves = (units < jnp.inf) & (units > 0)
         rows = rows * jnp.where(moves, 1 / peaks[:-1], 0)[:, None]

@@ -49,10 +49,13 @@ def jacobian_rows(
         return vary(is_k.astype(like.dtype), varying_axes(like))
 
     def each(product: Function, like: jax.Array) -> jax.Array:
+        def rows(batch_size: int | None, places: jax.Array) -> jax.Array:
+            return lax.map(lambda k: product(unit_vector(k, like)), places, batch_size=batch_size)
+
+        together = jax.jit(functools.partial(rows, min(like.size, TOGETHER)), inline=True)
         places = lax.iota(jnp.int32, like.size)
-        return lax.map(
-            lambda k: product(unit_vector(k, like)), places, batch_size=min(like.size, TOGETHER)
-        )
+        # A callback may take no batch.
+        return together(places) if traces(together, places) else rows(None, places)
 
     def push(v: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         return jax.jvp(function, (x,), (v if units is None else units * v,), has_aux=True)

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxcgd._base import sizes
 from jaxcgd._newton.namespace import NUMPY, TRACED, Array, Namespace
-from jaxcgd._xla.batching import members_last
+from jaxcgd._xla.batching import any_member, members_last
 
 # Gill and Murray's bound on what elimination may take from a later diagonal element, which is at
 # most 1. Any bound above 1 leaves a positive matrix alone, and shows an indefinite one up.
@@ -43,7 +43,11 @@ def factor(xp: Namespace, matrices: Array, shifts: Array) -> Directions:
     positive = xp.isfinite(roots).all()
     if xp is NUMPY:
         return basis if positive else _eliminate_in_numpy(matrices, shifts)
-    return lax.cond(positive, lambda: basis, lambda: jax.vmap(_eliminate_traced)(matrices, shifts))
+
+    def eliminate() -> Directions:
+        return xp.choose(positive, basis, jax.vmap(_eliminate_traced)(matrices, shifts))
+
+    return lax.cond(any_member(~positive), eliminate, lambda: basis)
 
 
 class _Elimination(NamedTuple):

@@ -84,7 +84,7 @@ def _idle_variables(xp: Namespace, settings: Settings, point: CurrentPoint, star
     if not settings.is_fit:  # which has no constant in f
         least = xp.minimum(least, xp.maximum(share * point.fall, point.rounding.noise))
     change = (abs(xp.diagonal(model.matrix)) * s + abs(model.slopes)) * s
-    return xp.compute_once(change) < xp.where(_has_vanished(point), 0, least)
+    return xp.compute_once(change - xp.where(_has_vanished(point), 0, least)) < 0
 
 
 def _excused_rank(xp: Namespace, settings: Settings, point: CurrentPoint, dead: Array) -> Array:
@@ -166,9 +166,11 @@ def review(
     all_flat = xp.any(point.free) & ~xp.any(point.free & ~idle)
     found = Stop(verdict.status, verdict.success, dead & inside, rank, some_flat, all_flat)
     stop = xp.choose(in_try, tried, found)
+    stop = xp.compute_together(stop._replace(dead=None))._replace(dead=stop.dead)
 
     doubtful, sides = _tries_for(xp, settings, point, verdict, doubt, idle, dead)
     new_stop = verdict.stops & ~in_try
+    doubtful = xp.compute_together(doubtful)
     begins = new_stop & doubtful & (doubt.stops < MOST_STOPS)
     tries_left = xp.where(
         begins, np.int32(2), doubt.tries_left - (verdict.stops & in_try).astype(np.int32)
@@ -223,6 +225,7 @@ def _tries_for(
     # Large terms that cancel may hide the rest of f in their rounding, so they are tried from 0.
     cancels = (rounding.of_point > CANCELLED * settings.precision.point_eps**2 * size) & ~confirmed
     blurred = cancels | (rounding.of_point > MOST_NOISE * size) & ~_has_vanished(point)
+    blurred, revives = xp.compute_together((blurred, revives))
     large = rounding.by_variable > rounding.of_point / VANISHED
     shrinking = model.x * start < start * start / 2
     smaller = xp.where(large, 0, model.x), xp.where(large & ~shrinking, start, 0)
@@ -233,5 +236,7 @@ def _tries_for(
     unconfirmed = ~confirmed & (size > rounding.as_zero) | xp.any(idle & point.free)
     if settings.is_fit:  # J'J shows no saddle, but steps would have left one
         unconfirmed |= ~point.has_stepped & (doubt.stops == 0) & (size > 0)
-    repeats = blurred & ~xp.any(sides[0] != start) & ~xp.any(sides[1] != start)
+    repeats = blurred & ~xp.any(
+        (smaller[0] != start) | (xp.where(revives, beyond, smaller[1]) != start)
+    )
     return (~verdict.success | unconfirmed | revives | blurred) & ~repeats, sides

@@ -72,6 +72,7 @@ def take_pass(
     gains = model.value < stop_value - doubts.real_gain(settings, model, rounding)
     equals = (model.value <= stop_value + precision.stalled_share * size) & ~doubt.stop.success
     moved = opens | accepted & (~hidden | gains | equals)
+    advance, gains, moved = xp.compute_together((advance, gains, moved))
     gradient = model.slopes * (model.scale / model.units) * model.scale
     reported = Reported(model.x, model.scale, model.value, gradient, aux)
     doubt = doubt._replace(

@@ -19,13 +19,16 @@ from jaxcgd._formats.layouts import State, require_same_layout
 from jaxcgd._newton import storing
 from jaxcgd._newton.evaluation import Evaluator
 from jaxcgd._newton.iteration import first_iterate, take_pass
-from jaxcgd._newton.namespace import NUMPY, Array, Namespace
+from jaxcgd._newton.namespace import NUMPY, TRACED, Array, Namespace
 from jaxcgd._newton.state import NewtonIterate, Settings
 from jaxcgd._newton.step import project
 from jaxcgd._problem.functions import Functions
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
 _INTERRUPTIONS = Status.MAX_ITERATIONS, Status.STOPPED, Status.RUNNING
+
+# All models with the same unknowns share its trace, and so does a batch with its single member.
+_traced_pass = jax.jit(functools.partial(take_pass, TRACED), inline=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,32 +89,21 @@ class NewtonLoop:
         """Take passes until it is done, or may pause after iteration ``last``."""
         return self.xp.while_loop(
             lambda new: runs_on(new, last),
-            lambda old: self.step(functions, old, None)[0],
+            functools.partial(self.take_pass, functions),
             now,
             now.noise,
         )
 
-    def step(
-        self, functions: Functions, now: NewtonIterate, within: None
-    ) -> tuple[NewtonIterate, None]:
-        """Take one pass."""
+    def take_pass(self, functions: Functions, now: NewtonIterate) -> NewtonIterate:
+        """Return the iterate after one more evaluation."""
         found = self.evaluator(functions).evaluate(now.trial, now.doubt.start)
-        return take_pass(self.xp, self.settings, now, *found), None
+        if self.xp is NUMPY:
+            return take_pass(NUMPY, self.settings, now, *found)
+        return _traced_pass(self.settings, now, *found)
 
     def evaluator(self, functions: Functions) -> Evaluator:
         """Return what gives this loop its local models."""
         return Evaluator(self.xp, self.settings, functions, self.like)
-
-    def begin(self, now: NewtonIterate) -> None:
-        """Return nothing, since a pass keeps nothing beside the iterate."""
-
-    def awaited(self, now: NewtonIterate) -> jax.Array:
-        """Return the one kind of work."""
-        return jnp.int32(0)
-
-    def settled(self, functions: Functions, now: NewtonIterate) -> NewtonIterate:
-        """Return the iterate, which never waits for rarer work."""
-        return now
 
 
 class NumpyRun:

@@ -71,25 +71,41 @@ def expand(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expa
 def _gauss_newton(x: jax.Array, linearisation: Linearisation) -> LocalModel:
     """A robust loss weights each residual by its slope alone."""
     scale, units, residuals, rows, loss = linearisation
-    rows = jnp.concatenate([rows, residuals[None]])
+    weighted = rows, residuals
     if loss is not None:
-        rows = rows * jnp.sqrt(loss[1])[None]
-    is_small = (
-        isinstance(rows.size, int) and len(rows) <= sizes.WRITTEN_OUT and rows.size <= FEW_ELEMENTS
-    )
-    gram = _gram_in_one_pass(rows) if is_small else dot(rows, rows.T)
+        weighted = rows * jnp.sqrt(loss[1])[None], residuals * jnp.sqrt(loss[1])
+    gram = _gram(*weighted)
     value = gram[-1, -1] if loss is None else jnp.sum(loss[0] * residuals * residuals)
     return LocalModel(x, units, scale, value, 2 * gram[-1, :-1], 2 * gram[:-1, :-1])
 
 
-def _gram_in_one_pass(rows: jax.Array) -> jax.Array:
-    count, each = len(rows), list(materialise(rows))
+def row_peaks(rows: jax.Array, last_row: jax.Array) -> jax.Array:
+    """Return the greatest magnitude in each row."""
+    if _is_small(rows):
+        return as_vector(_reduce_in_one_pass(lax.max, [*abs(rows), abs(last_row)]))
+    return jnp.append(abs(rows).max(axis=1), abs(last_row).max())
+
+
+def _gram(rows: jax.Array, last_row: jax.Array) -> jax.Array:
+    if not _is_small(rows):
+        rows = jnp.concatenate([rows, last_row[None]])
+        return dot(rows, rows.T)
+    count, each = len(rows) + 1, [*materialise(rows), materialise(last_row)]
     pairs = list(itertools.combinations_with_replacement(range(count), 2))
-    products = [lax.mul(each[i], each[j]) for i, j in pairs]
-    zeros = [np.zeros((), product.dtype) for product in products]
-    sums = lax.reduce(products, zeros, lambda a, b: list(map(lax.add, a, b)), (0,))
+    sums = _reduce_in_one_pass(lax.add, [lax.mul(each[i], each[j]) for i, j in pairs])
     places = [pairs.index((min(i, j), max(i, j))) for i, j in np.ndindex(count, count)]
     return as_vector([sums[k] for k in places]).reshape(count, count)
+
+
+def _is_small(rows: jax.Array) -> bool:
+    return (
+        isinstance(rows.size, int) and len(rows) < sizes.WRITTEN_OUT and rows.size <= FEW_ELEMENTS
+    )
+
+
+def _reduce_in_one_pass(pairwise: Any, vectors: list[jax.Array]) -> list[jax.Array]:
+    zeros = [np.zeros((), vector.dtype) for vector in vectors]
+    return lax.reduce(vectors, zeros, lambda a, b: list(map(pairwise, a, b)), (0,))
 
 
 def expand_packed(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expansion | None:

@@ -1,8 +1,10 @@
 """What Newton's loop is given, and what it keeps from pass to pass. Vectors are flat."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcgd._base.precision import Precision
@@ -26,20 +28,28 @@ class LocalModel(NamedTuple):
     matrix: Array  # the Hessian, or for a fit Gauss and Newton's 2 J'J
 
 
-class Settings(NamedTuple):
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
     """What is fixed during a solve. None stands for an option that was not given."""
 
-    precision: Precision
+    precision: Precision = dataclasses.field(metadata=_STATIC)
     bounds: tuple[Array, Array] | None
     gtol: Array
     maxiter: Array
     maxfev: Array | None
     grtol: Array | None = None
     max_step: Array | None = None
-    gradient_decides: bool = False  # the caller gave a tolerance, so that is the only test
     residual_count: Array | None = None  # of a fit
-    takes_over: bool = False  # from a descent, which has polished the stop and probed around it
-    by_differences: bool = False  # of gradients, where JAX has no Hessian
+    # The caller gave a tolerance, so that is the only test.
+    gradient_decides: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # It goes on from a descent, which has polished the stop and probed around it.
+    takes_over: bool = dataclasses.field(default=False, metadata=_STATIC)
+    # JAX has no Hessian, so the matrix comes from gradients.
+    by_differences: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     @property
     def is_fit(self) -> bool:
@@ -145,8 +155,3 @@ class NewtonIterate(NamedTuple):
     def done(self) -> Array:
         """Whether the solve has ended, for whatever reason."""
         return self.status != np.int32(Status.RUNNING)
-
-    @property
-    def iterating(self) -> Array:
-        """Whether a pass comes next. There is no other kind of work."""
-        return ~self.done

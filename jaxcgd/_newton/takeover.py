@@ -79,7 +79,11 @@ class NewtonFrom:
             else None
         )
         settings = Settings(
-            *(self.precision, bounds, self.gtol, self.maxiter, self.maxfev),
+            precision=self.precision,
+            bounds=bounds,
+            gtol=self.gtol,
+            maxiter=self.maxiter,
+            maxfev=self.maxfev,
             max_step=self.max_step,
             takes_over=True,
             by_differences=self.by_differences,

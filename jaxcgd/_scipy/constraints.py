@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcgd._api.call import exact_products
 from jaxcgd._base import mistakes
 from jaxcgd._problem import bounds
 from jaxcgd._problem.constraints import Traced
@@ -111,7 +112,8 @@ def _evaluator(name: str, fun: Any, jac: Any, args: Any) -> Callable[[np.ndarray
 
     def evaluate(x: np.ndarray) -> Any:
         try:
-            with jax.enable_x64(True):  # SciPy's x is float64, and so is what NumPy makes of it
+            # SciPy's x is float64, and so is what NumPy makes of it.
+            with jax.enable_x64(True), exact_products():
                 return jax.device_get(both(x))
         except mistakes.NEEDS_VALUES as error:
             raise TypeError(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcgd._api.call import exact_products
 from jaxcgd._base import checks
 from jaxcgd._base.mistakes import NotTraceable
 from jaxcgd._base.objective import checked_output
@@ -45,7 +46,8 @@ def python_objective(
 def jax_objective(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> OnArrays:
     """A JAX function, traced once."""
     try:
-        problem = staging.stage(fun, checks.as_parameters("x0", x0), args).to_solve
+        with exact_products():
+            problem = staging.stage(fun, checks.as_parameters("x0", x0), args).to_solve
     except NotTraceable as error:
         raise TypeError(
             "JAX cannot trace the objective, so it needs its own gradient: pass jac. "

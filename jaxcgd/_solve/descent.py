@@ -1,19 +1,17 @@
 """The iteration as an inner loop, for the drivers."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base import flattening, trees
+from jaxcgd._base import flattening
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Opening, runs_on
 from jaxcgd._formats.history import recounted
 from jaxcgd._formats.layouts import State
-from jaxcgd._linesearch.machine import observe_quad_step
-from jaxcgd._linesearch.records import Search
 from jaxcgd._problem.functions import Functions
 from jaxcgd._solve import resuming, search_loop, storing
 from jaxcgd._solve.iterate import Iterate
@@ -23,8 +21,6 @@ from jaxcgd._solve.probing import Probes, Probing
 from jaxcgd._xla.fusion import materialise
 from jaxcgd._xla.manual_axes import varying_axes
 from jaxcgd._xla.packed_loop import Packed, loop_around, while_loop
-
-Searching: TypeAlias = tuple[Search, jax.Array | None]  # and whether it opens with a value alone
 
 # Ten times what the flat loop adds to an evaluation: so much, and so much more for each unknown.
 FLAT_LOOP_COST = 1e5, 200
@@ -61,28 +57,6 @@ class DescentLoop:
         least = FLAT_LOOP_COST[0] + FLAT_LOOP_COST[1] * iteration.size
         loop = self._flat if suits and functions.cost() >= least else self._nested
         return loop(functions, now, last)
-
-    def begin(self, now: Iterate) -> Searching:
-        """The next search."""
-        return self.iteration.begin(now)
-
-    def step(self, functions: Functions, now: Iterate, old: Searching) -> tuple[Iterate, Searching]:
-        """One trial of it. One for a value alone gets a gradient too, as its neighbours do."""
-        iteration, ray, line = self.iteration, self.iteration.ray(now), self.iteration.line(now)
-        x, quad_step = ray.point(old[0]), old[1]
-        at = functions.evaluate(x)
-        search, slope = ray.observe(iteration.rules, line, old[0], x, at)
-        if quad_step is not None:
-            value = at.fun.astype(line.value.dtype)
-            opened = observe_quad_step(iteration.rules, line, old[0], value)
-            search, quad_step = trees.where(quad_step, opened, search), jnp.bool_(False)
-        finished = iteration.finish(now, search, x, at, slope)
-        going = now, (search, quad_step)
-        return trees.where(search.done, (finished, self.begin(finished)), going)
-
-    def awaited(self, now: Iterate) -> jax.Array:
-        """Each kind of probing takes its own number of evaluations."""
-        return now.phase
 
     def settled(self, functions: Functions, now: Iterate) -> Iterate:
         """After the probes that it waits for, if any."""

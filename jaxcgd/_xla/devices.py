@@ -3,8 +3,15 @@
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.backend import get_default_device
 
 T = TypeVar("T")
+
+
+def runs_on_cpu() -> bool:
+    """Return whether the default device is one. A trace does not show where it will run."""
+    device = get_default_device()
+    return getattr(device, "platform", device) == "cpu"
 
 
 def home_of(tree: Any) -> jax.sharding.Sharding | None:

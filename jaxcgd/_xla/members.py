@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxcgd._base import flattening
+from jaxcgd._xla.devices import runs_on_cpu
 
 T = TypeVar("T")
 
@@ -51,6 +52,10 @@ class Batch(NamedTuple):
             and not any(any(tuple(t.spec)[len(a) :]) for t, a in zip(types, self.axes, strict=True))
         )
 
+    def asks(self, question: Callable[[list[Any]], bool]) -> bool:
+        """Return the answer for the types of a member's arrays."""
+        return jax.eval_shape(lambda: [()] * question(self.take(jnp.int32(0)))) == [()]
+
     def by_device(self, function: Callable[["Batch"], T]) -> T:
         """``function`` of each device's consecutive members, joined again.
 
@@ -82,7 +87,7 @@ class Batch(NamedTuple):
     @property
     def on_cpu(self) -> bool:
         """By the default device, so that the way for another kind is never traced."""
-        return jax.default_backend() == "cpu"
+        return runs_on_cpu()
 
     @property
     def takes_turns(self) -> bool:
@@ -94,12 +99,9 @@ class Batch(NamedTuple):
         members = jnp.arange(self.size, dtype=jnp.int32)
         return self.unflattened(lax.map(lambda k: function(self.take(k)), members))
 
-    def in_blocks(self, function: Callable[[list[Any]], T], width: int) -> T:
-        """``function`` of every member, so many at a time."""
-        if width >= self.size:
-            return self.side_by_side(function)
+    def in_blocks(self, each: Callable[[list[Any]], T], width: int) -> T:
+        """Return the results of all members. ``each`` takes so many of them at a time."""
         blocks = jnp.arange(self.size + -self.size % width, dtype=jnp.int32).reshape(-1, width)
-        each = jax.vmap(function, (self.in_axes,))
         found = lax.map(lambda block: each(self.take(jnp.minimum(block, self.size - 1))), blocks)
         return self.unflattened(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[: self.size], found))
 
@@ -117,7 +119,13 @@ def rows(tree: T, index: Any) -> T:
 
 def with_rows(tree: T, index: jax.Array, new: T) -> T:
     """``tree`` with these rows replaced. Those beyond its end are dropped."""
-    return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop", **_plainly(a)), tree, new)
+
+    def replace(old: jax.Array, part: jax.Array) -> jax.Array:
+        if old.dtype == jnp.complex128:  # a GPU would scatter so wide an element in a loop
+            return lax.complex(replace(old.real, part.real), replace(old.imag, part.imag))
+        return old.at[index].set(part, mode="drop", **_plainly(old))
+
+    return jax.tree.map(replace, tree, new)
 
 
 def _plainly(array: Any) -> dict[str, Any]:
@@ -131,7 +139,8 @@ def with_batching_rule(
     single: Callable[[list[Any]], Any], several: Callable[[Batch], Any]
 ) -> Callable[[list[Any]], Any]:
     """``single``, except that ``vmap`` calls ``several``, once however deeply it is nested."""
-    wide = jax.enable_x64.value  # vmap may call the rule after the caller's context has ended
+    # vmap may call the rule after the caller's contexts have ended.
+    wide, precision = jax.enable_x64.value, jax.default_matmul_precision.value
 
     def at_depth(shape: tuple[Any, ...], axes: list[tuple[int, ...]] | None) -> Any:
         @custom_vmap
@@ -145,7 +154,7 @@ def with_batching_rule(
                 (0,) * flag + tuple(k + 1 for k in own)
                 for flag, own in zip(batched[0], inner, strict=True)
             ]
-            with jax.enable_x64(wide):
+            with jax.enable_x64(wide), jax.default_matmul_precision(precision):
                 result = at_depth((size, *shape), outer)(leaves)
             return result, jax.tree.map(lambda _: True, result)
 

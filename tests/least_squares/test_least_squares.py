@@ -329,3 +329,14 @@ def test_a_robust_scale_below_the_noise_gives_errors_that_cover_or_none(loss):
     covered = abs(near.x[:, 1] - 1.5) < 1.96 * near.stderr[:, 1]
     assert finite.mean() > 0.8 and covered[finite].mean() > 0.9
     assert np.isnan(far.stderr).all() and "f_scale" in far.message
+
+
+@pytest.mark.slow
+def test_a_fit_under_debug_nans_still_marks_a_held_variable():
+    times = np.linspace(0, 4, 20)
+    seen = 3 * np.exp(-times) + 0.01 * np.sin(37 * times)
+    with jax.debug_nans(True):
+        fit = jaxcgd.least_squares(
+            lambda p: p[0] * jnp.exp(-p[1] * times) - seen, np.ones(2), bounds=(0, 2)
+        )
+    assert fit.success and fit.x[0] == 2 and np.isnan(fit.stderr).tolist() == [True, False]

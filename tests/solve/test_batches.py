@@ -11,7 +11,7 @@ from problems import ON_ACCELERATOR, cpu_only, slow
 import jaxcgd
 from benchmarks.zoo.work import TIMES, curve_fit, decay_residuals
 from jaxcgd import Status
-from jaxcgd._drivers import watching, widths
+from jaxcgd._drivers import program, watching, widths
 from jaxcgd._xla.members import Batch
 
 
@@ -34,14 +34,16 @@ ON_A_CPU = [pytest.param(way, marks=cpu_only) for way in ("in turn", "pools")]
 def way(request, monkeypatch):
     """Small batches take turns, unless a test asks for another way."""
     if request.param == "pools":
-        monkeypatch.setattr(widths, "MANY", 0)
+        monkeypatch.setattr(widths, "SHARED_BYTES", 0)
+        monkeypatch.setattr(widths, "SHARED_READS", 0)
+        monkeypatch.setattr(widths, "CPU_ROOM", 2**30)
     if request.param in ("side by side", "an accelerator's pools"):
         monkeypatch.setattr(Batch, "on_cpu", False)
     if request.param == "side by side":
         monkeypatch.setattr(widths, "FEWEST", 10**9)
-    if request.param == "an accelerator's pools":  # so small that they are refilled, and narrow
-        monkeypatch.setattr(widths, "_widest", lambda *_: 32)
-        monkeypatch.setattr(widths, "LIGHT", 2**12)
+    if request.param == "an accelerator's pools":  # so small that they are refilled
+        monkeypatch.setattr(widths, "PASS_BYTES", 1)
+        monkeypatch.setattr(widths, "DESCENT_BYTES", 1)
     return request.param
 
 
@@ -93,7 +95,7 @@ def test_a_default_batch_checks_each_member_and_leaves_each_saddle(way):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["an accelerator's pools", ON_A_CPU[1]], indirect=True)
-def test_a_pool_gives_each_member_its_second_opinion(way):
+def test_a_pool_tries_each_doubtful_stop_again(way):
     def solve(rate):
         seen = (
             np.where(TIMES > 0, 0.2, 1) + 2 * jnp.exp(-rate * TIMES) + 0.01 * (-1) ** np.arange(32)
@@ -135,7 +137,7 @@ def test_every_algorithm_takes_a_pool(solve, way):
 
 @pytest.mark.slow
 @cpu_only
-def test_a_straggler_finishes_alone_as_it_would_by_itself():
+def test_a_straggler_finishes_as_it_would_by_itself():
     def solve(centre, max_step):
         options = {"gtol": 1e-7, "max_step": max_step, "maxiter": 900}
         result = jaxcgd.minimize(lambda x: bowl(x, centre)[0], np.zeros(2), **options)
@@ -277,3 +279,60 @@ def test_the_pool_bounds_an_accelerators_memory(float32, monkeypatch):
     # Side by side, the members' matrices alone would take 40 GB.
     some, million = work_memory(100_000), work_memory(1_000_000)
     assert million < 6e9 and million - some < 3 * 900_000 * 100 * 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("output", ["x", "stderr"])
+def test_a_pool_counts_the_memory_of_an_evaluation(output, float32, monkeypatch):
+    times = np.linspace(0, 4, 20_000, dtype="f4")
+
+    def solve(x0):
+        fit = jaxcgd.least_squares(lambda p: p[0] * jnp.exp(-p[1] * times) + p[2] - times, x0)
+        return getattr(fit, output)
+
+    monkeypatch.setattr(Batch, "on_cpu", False)
+    lowered = jax.jit(jax.vmap(solve)).lower(jax.ShapeDtypeStruct((100_000, 3), "float32"))
+    # Side by side, the Jacobians alone would take 24 GB.
+    assert 2**28 < lowered.compile().memory_analysis().temp_size_in_bytes < 2**32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["an accelerator's pools"], indirect=True)
+def test_a_pool_scatters_no_element_that_a_gpu_would_loop_over(way):
+    solve = jax.vmap(lambda y: jaxcgd.least_squares(lambda z: z * z - y, 1 + 0 * y).x)
+    squares = np.linspace(1, 2, 200) * np.exp(1j * np.linspace(-1, 1, 200))
+    lowered = jax.jit(solve).lower(squares)
+    scattered = re.findall(r"= (\w+)\[\S* scatter\(", lowered.as_text("hlo"))
+    assert "f64" in scattered and "c128" not in scattered
+    np.testing.assert_allclose(lowered.compile()(squares), np.sqrt(squares), rtol=1e-10)
+
+
+def _outside(p):
+    return jax.pure_callback(np.copy, jax.ShapeDtypeStruct(p.shape, p.dtype), p)
+
+
+simulator = jax.custom_vjp(_outside)
+simulator.defvjp(lambda p: (_outside(p), None), lambda _, g: (_outside(g),))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", [*ON_A_CPU, "an accelerator's pools"], indirect=True)
+@pytest.mark.parametrize("front_end", ["least_squares", "minimize"])
+def test_members_take_turns_at_a_callback_that_takes_no_batch(front_end, way, float32):
+    def solve(centre):
+        if front_end == "minimize":
+            return jaxcgd.minimize(lambda p: jnp.sum((simulator(p) - centre) ** 2), np.ones(2)).x
+        fit = jaxcgd.least_squares(lambda p: [simulator(p) - centre, p - centre], np.ones(2))
+        return fit.x + fit.stderr
+
+    centres = np.linspace(2, 3, 70, dtype="f4")
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(centres).T, [centres] * 2, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_batch_traces_the_solver_once(monkeypatch):
+    tasks, solution = [], program.solution
+    monkeypatch.setattr(program, "solution", lambda *a: tasks.append(1) or solution(*a))
+    solve = jax.vmap(lambda c: jaxcgd.minimize(lambda x: jnp.cosh(x - c), 0.0, method="cg").x)
+    np.testing.assert_allclose(jax.jit(solve)(np.arange(3.0)), np.arange(3), atol=1e-6)
+    assert len(tasks) == 1

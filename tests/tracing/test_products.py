@@ -21,11 +21,19 @@ def on_the_surface(data):
     return jaxcgd.minimize(lambda weights: jnp.sum(weights**2), START, constraints=rule).x
 
 
+def with_own_rule(data):
+    product = jax.custom_vjp(jnp.matmul)
+    product.defvjp(lambda a, w: (a @ w, a), lambda a, g: (None, a.T @ g))
+    return jaxcgd.least_squares(lambda weights: product(data, weights) - 1, START[:, 0]).x
+
+
 CALLS = {
     "minimize": lambda data: jaxcgd.minimize(misfit, START, data).x,
     "Solver": lambda data: jaxcgd.Solver(misfit).init(START, data).fun,
     "covariance": lambda data: jaxcgd.covariance(misfit, START, data).stderr,
     "constraint": on_the_surface,
+    "line_search": lambda data: jaxcgd.line_search(misfit, START, START + 1, data).x,
+    "vmap of jit": lambda data: jax.vmap(jax.jit(with_own_rule))(jnp.stack([data, data])),
 }
 
 

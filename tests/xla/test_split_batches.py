@@ -1,10 +1,13 @@
 """Each front end on every device at once, with enough unknowns for the library's factorisations."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
+from problems import ON_ACCELERATOR
 
 import jaxcgd
 
@@ -100,3 +103,15 @@ def test_a_batch_of_errors_keeps_its_derivative(four_devices):
     weights = np.array([1.0, 4, 16])
     found = jax.grad(lambda w: jax.vmap(error)(w).sum())(weights)
     np.testing.assert_allclose(found, -(weights**-1.5) / 2)
+
+
+@pytest.mark.parametrize("axes", [AxisType.Explicit, AxisType.Auto])
+def test_split_data_never_gives_the_library_several_matrices(axes, four_devices):
+    """With jax 0.10 such a call can hang, so the program is read before it is run."""
+    mesh = jax.make_mesh((4,), ("d",), (axes,))
+    with jax.set_mesh(mesh):
+        data = jax.device_put(DATA[:8], jax.P(None, "d"))
+        compiled = jax.jit(jax.vmap(fitted)).lower(data).compile()
+        shapes = re.findall(r"= \(?f64\[([\d,]+)\].*lapack", compiled.as_text())
+        assert set(shapes) <= {f"{SIZE},{SIZE}", f"1,{SIZE},{SIZE}"} and (shapes or ON_ACCELERATOR)
+        np.testing.assert_allclose(compiled(data)[2], ERRORS[:8], rtol=1e-6)
