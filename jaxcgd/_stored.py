@@ -26,6 +26,7 @@ from jaxcgd._formats.layouts import (
     ConstrainedInternal,
     Internal,
     InternalWithStart,
+    NewtonConstrainedInternal,
     NewtonInternal,
     Origin,
     Progress,
@@ -39,7 +40,7 @@ from jaxcgd._optax.protocol import SearchState
 _PUBLIC_TUPLES = State, History
 _PRIVATE_TUPLES = (
     *(Internal, InternalWithStart, ConstrainedInternal, Origin, Progress, SearchDirection),
-    *(NewtonInternal, Suspects),
+    *(NewtonInternal, NewtonConstrainedInternal, Suspects),
     *(ConjugateMemory, DenseMemory, LimitedMemory, CompactMemory, ScaledMemory),
     *(DescentState, DirectionState, IterationState, SearchState),
 )

@@ -14,7 +14,13 @@ from jaxcgd._base import checks, flattening
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit, lagrangian
 from jaxcgd._drivers.running import Run
-from jaxcgd._formats.layouts import State, has_constraints, is_stationary, require_known_format
+from jaxcgd._formats.layouts import (
+    State,
+    has_constraints,
+    is_stationary,
+    require_as_many_constraints,
+    require_known_format,
+)
 from jaxcgd._problem import hessian
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._problem.constraints import Constraints
@@ -69,6 +75,8 @@ class Call(NamedTuple):
             )
         if traced is not None and not has_constraints(saved):
             saved = None
+        if traced is not None and saved is not None:
+            require_as_many_constraints(saved, traced.size)
         start = staged.x if saved is None else saved._replace(x=staged.x)
         options = options._replace(
             method=traced_method(options.method, staged.x),

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcgd._active_set.finish import WithFinish
-from jaxcgd._active_set.local_model import has_curvature
 from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, flat_limits
 from jaxcgd._base.precision import Precision, eps
@@ -16,7 +14,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_options
 from jaxcgd._directions.auto import Choice
 from jaxcgd._drivers.algorithm import Algorithm, Plan
-from jaxcgd._formats.layouts import NewtonInternal, State, point_of, without_start
+from jaxcgd._formats.layouts import State, is_newton, point_of, point_to_resume, without_start
 from jaxcgd._newton.evaluation import has_hessian
 from jaxcgd._newton.loop import NewtonLoop, NumpyRun, on_host
 from jaxcgd._newton.namespace import NUMPY, TRACED, Namespace
@@ -47,8 +45,10 @@ class Minimising:
         self, functions: Functions, problem: Problem, start: Tree | State, options: Options
     ) -> Plan:
         """Return Newton's loop where that is asked for or is better, and otherwise a descent."""
-        allowed = not self.for_scipy and _may_take_newton(problem, start, options)
-        newton = allowed and self._newton(functions, start, options)
+        # SciPy's callers have no Hessian, and differences pay only with constraints.
+        allowed = not self.for_scipy or problem.constraints is not None
+        allowed = allowed and _may_take_newton(problem, start, options)
+        newton = allowed and self._newton(functions, problem, start, options)
         return newton or self._descent(functions, problem, start, options)
 
     def in_numpy(self, problem: Problem, start: Any, options: Options, reopens: bool) -> Any:
@@ -56,7 +56,7 @@ class Minimising:
         if not _may_take_newton(problem, start, options):
             return None
         functions = Functions.compiled(problem, point_of(start))
-        plan = self._newton(functions, start, options)
+        plan = self._newton(functions, problem, start, options)
         return plan and plan.in_numpy(functions, problem, start, options, reopens)
 
     def _rows(self, start: Tree | State) -> int:
@@ -64,17 +64,21 @@ class Minimising:
         kept = start.history if isinstance(start, State) else None
         return self.history_rows or (0 if kept is None else len(kept.fun))
 
-    def _newton(self, functions: Functions, start: Any, options: Options) -> "NewtonPlan | None":
-        x = point_of(start)
-        precision, size = Precision.of(x, functions.value_dtype), trees.size(x)
+    def _newton(
+        self, functions: Functions, problem: Problem, start: Any, options: Options
+    ) -> "NewtonPlan | None":
+        x, limits = point_of(start), problem.constraints
+        dtype = limits.merit_dtype(functions.value_dtype) if limits else functions.value_dtype
+        precision, size = Precision.of(x, dtype), trees.size(x)
         must = options.method == "newton" or isinstance(start, State)
         if not must:
             survey = functions.survey()
-            is_dear = survey.cost * size > DEAREST_HESSIAN
+            is_dear = survey.cost * size > DEAREST_HESSIAN and limits is None
             if survey.has_kinks or is_dear or precision.eps > eps(np.float32):
                 return None
-        exact = has_hessian(functions, size, precision.dtype)
-        return NewtonPlan(precision, self._rows(start), not exact) if exact or must else None
+        exact = has_hessian(functions, size, precision.dtype, limits.size if limits else 0)
+        suits = exact or must or limits is not None
+        return NewtonPlan(precision, self._rows(start), not exact) if suits else None
 
     def _descent(
         self, functions: Functions, problem: Problem, start: Any, options: Options
@@ -86,21 +90,14 @@ class Minimising:
         stores_start = small and choice is not None
         if isinstance(start, State):
             stores_start = without_start(start)[1] is not None
-        value_dtype, finishes = functions.value_dtype, False
-        exact = (
-            judges and small and has_hessian(functions, size, Precision.of(x, value_dtype).dtype)
-        )
-        if limits is not None:
-            value_dtype = limits.merit_dtype(value_dtype)
-            finishes = judges and small and size * limits.size <= sizes.WHOLE_JACOBIAN
-            multipliers = jax.ShapeDtypeStruct((limits.size,), Precision.of(x, value_dtype).dtype)
-            exact = exact and finishes and has_curvature(functions, x, multipliers)
+        value_dtype = limits.merit_dtype(functions.value_dtype) if limits else functions.value_dtype
+        takes_over = judges and small and limits is None
+        exact = takes_over and has_hessian(functions, size, Precision.of(x, value_dtype).dtype)
         return DescentPlan(
             value_dtype=value_dtype,
             choice=choice,
             history_rows=self._rows(start),
             constrained=limits is not None,
-            finishes=finishes,
             for_scipy=self.for_scipy,
             has_hessian=exact,
             stores_start=stores_start,
@@ -121,18 +118,20 @@ def _may_take_newton(problem: Problem, start: Tree | State, options: Options) ->
         options.method if isinstance(options.method, str) else None,
         trees.size(point_of(start)),
     )
-    stored = isinstance(start, State) and isinstance(start.internal, NewtonInternal)
+    stored = is_newton(start)
     given = {
         "linesearch": options.linesearch,
         "first_step": options.first_step,
         "preconditioner": problem.precondition,
         "value_and_grad": problem.own_gradient or None,
-        "constraints": problem.constraints,
     }
     obstacles = [option for option, value in given.items() if value is not None]
     if name != "newton" and not stored:
         is_new = not isinstance(start, State)
-        return name == "auto" and is_new and 0 < size <= sizes.NEWTON and not obstacles
+        most = sizes.NEWTON
+        if problem.constraints is not None:
+            most = min(sizes.WHOLE_HESSIAN, sizes.WHOLE_JACOBIAN // problem.constraints.size)
+        return name == "auto" and is_new and 0 < size <= most and not obstacles
     if isinstance(start, State) and not (stored and name in ("auto", "newton")):
         raise ValueError(
             "This state comes from another method. Pass the method that made it, or start afresh "
@@ -158,7 +157,6 @@ class DescentPlan:
     choice: Choice | None
     history_rows: int
     constrained: bool
-    finishes: bool  # by Newton's steps on the active set
     for_scipy: bool
     has_hessian: bool
     stores_start: bool
@@ -183,8 +181,6 @@ class DescentPlan:
     def algorithm(self, problem: Problem, options: Options, x: Tree) -> Algorithm:
         """Return the descent with the loop around it that the problem needs."""
         inner = self.inner(problem, options, x)
-        if self.finishes:
-            return WithFinish(inner, problem.constraints, options, self.has_hessian)
         if self.constrained:
             return AugmentedLagrangian(inner, problem.constraints, options)
         if 0 < inner.iteration.size <= sizes.WHOLE_HESSIAN:
@@ -229,7 +225,14 @@ class NewtonPlan:
             else library.asarray(self.residual_count, dtype)[()],
             by_differences=self.by_differences,
         )
-        return NewtonLoop(xp, settings, x, self.history_rows)
+        if (constraints := problem.constraints) is not None:
+            ctol = constraints.ctol
+            settings = dataclasses.replace(
+                settings,
+                limits=tuple(constraints.limits(dtype, library)[1:]),
+                ctol=None if ctol is None else checks.as_scalar("ctol", ctol, dtype, library),
+            )
+        return NewtonLoop(xp, settings, x, self.history_rows, constraints)
 
     def algorithm(self, problem: Problem, options: Options, x: Tree) -> Algorithm:
         """Return the loop alone."""
@@ -243,11 +246,12 @@ class NewtonPlan:
         with on_host():
             aux = start.aux if isinstance(start, State) else None
             start = start._replace(aux=None) if isinstance(start, State) else start
-            start, region, options = jax.device_get((start, problem.region, options))
+            limits = problem.constraints and problem.constraints.without_functions()
+            inputs = start, problem.region, limits, options
+            start, region, limits, options = jax.device_get(inputs)
             start = start._replace(aux=aux) if isinstance(start, State) else start
-            loop = self.inner(
-                dataclasses.replace(problem, region=region), options, point_of(start), NUMPY
-            )
+            problem = dataclasses.replace(problem, region=region, constraints=limits)
+            loop = self.inner(problem, options, point_to_resume(start), NUMPY)
             return NumpyRun(loop, functions, start, reopens, home)
 
 

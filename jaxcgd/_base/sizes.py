@@ -13,7 +13,7 @@ FLATTEN = 12
 ALWAYS_DENSE = 100
 # A stop is checked against the whole Hessian, and Newton's loop takes over there.
 WHOLE_HESSIAN = 100
-# A constrained solve ends by Newton's steps, if its Jacobian has no more elements than this.
+# So far `auto` takes Newton's method with constraints, if their Jacobian is no larger than this.
 WHOLE_JACOBIAN = 10**6
 # The check of a stop costs so little that it replaces the last iterations.
 CHEAP_CHECK = 12

@@ -21,7 +21,6 @@ from jaxcgd._constraints.multipliers import Fitted, MultipliersAt
 from jaxcgd._constraints.outer import Candidate, Ending, Outer, Round, Tally
 from jaxcgd._constraints.penalty import Merit, MeritAt, Penalty, Sample
 from jaxcgd._constraints.scales import Scales, ScalesAt, largest, typical_energies
-from jaxcgd._constraints.tolerance import Tolerance
 from jaxcgd._constraints.verdict import LEAST_STIFFNESS, LEVEL, RAISES, STIFFNESS, Verdict
 from jaxcgd._directions.base import NewBatch
 from jaxcgd._drivers.algorithm import Algorithm, Opening, Turn
@@ -30,6 +29,7 @@ from jaxcgd._formats.layouts import State
 from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.functions import Functions
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._solve.descent import DescentLoop
 from jaxcgd._solve.iterate import Iterate, Phase
 from jaxcgd._solve.iteration import Iteration
@@ -92,11 +92,6 @@ class AugmentedLagrangian(Algorithm):
             ),
         ]
 
-    @property
-    def fits_multipliers(self) -> bool:
-        """A given tolerance is for the penalty's own."""
-        return self.iteration.stopping.checks
-
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> Outer:
         """Before the first round."""
         assert opening is not None
@@ -146,7 +141,7 @@ class AugmentedLagrangian(Algorithm):
         now, penalty, old = outer.now, outer.penalty, outer.round
         values, taken = now.aux.values, now.nit - old.nit
         errors = abs(penalty.errors(self.limits, values)[0])
-        known = outer.scales, values, penalty.multipliers, outer.fun_scale
+        known = *outer.scales[1:], values, penalty.multipliers, outer.fun_scale
         needed, wanted, *_ = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
         fall = -now.descent.slope * now.descent.step / 2
         if not self.iteration.learns_hessian:
@@ -182,7 +177,9 @@ class AugmentedLagrangian(Algorithm):
         self, outer: Outer, multipliers: jax.Array, scales: Scales, fun_scale: Any
     ) -> Candidate:
         now, values = outer.now, outer.now.aux.values
-        tolerance = Tolerance.of(self.iteration.precision, scales, values, multipliers, fun_scale)
+        tolerance = Tolerance.of(
+            self.iteration.precision, *scales[1:], values, multipliers, fun_scale
+        )
         violations = self.limits.violations(values)
         most, excess = largest(violations, violations - tolerance.unless(self.ctol).nearly)
         return Candidate(now.x, now.aux, multipliers, most, excess <= 0)
@@ -195,10 +192,10 @@ class AugmentedLagrangian(Algorithm):
             old.now.aux.values,
         )
         scales = ScalesAt(now.x, old.round.x, old.own, region, old.scales, _rescaling_move(old) > 0)
-        if not self.fits_multipliers:
+        if not self.iteration.stopping.checks:  # a given tolerance is for the penalty's own prices
             return RoundEnd(scales, None)
         errors, guess = old.penalty.errors(limits, values)
-        known = old.scales, values, guess, old.fun_scale
+        known = *old.scales[1:], values, guess, old.fun_scale
         needed, margin, *_ = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
         sides = jnp.where(guess != 0, jnp.sign(guess), limits.touched(values, margin))
         wanted = now.success & (abs(errors) <= needed).all()

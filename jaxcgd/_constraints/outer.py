@@ -1,7 +1,7 @@
 """A constrained solve between two iterations, as it is worked with."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -75,7 +75,6 @@ class Outer(NamedTuple):
     shown: jax.Array  # the latest iteration whose row of the history holds f, and not the merit
     success: jax.Array
     status: jax.Array
-    finish: Any = None  # the state of the steps that end a small problem
 
     @property
     def done(self) -> jax.Array:

@@ -50,12 +50,6 @@ def resumed(fresh: Any, saved: State) -> Outer:
     So it is also the warm start for a nearby problem. After a failure it keeps only the counts.
     """
     old: Any = saved.internal
-    if jnp.shape(old.estimates) != fresh.penalty.multipliers.shape:
-        raise ValueError(
-            f"This state has multipliers of shape {jnp.shape(old.estimates)}, but there are "
-            f"{fresh.penalty.multipliers.size} constraints. Pass the constraints that made it, use "
-            "jax.vmap for a batch, or start afresh from state.x."
-        )
     require_same_layout(old.course, fresh.now.descent)
 
     def like(new: Any, value: Any) -> Any:

@@ -9,8 +9,8 @@ from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select
 from jaxcgd._constraints.outer import Ending, Outer, Tally
 from jaxcgd._constraints.scales import Scales, largest
-from jaxcgd._constraints.tolerance import Tolerance
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._solve.iteration import Iteration
 from jaxcgd._xla.fusion import materialise_scalars
 
@@ -55,9 +55,9 @@ class Verdict(NamedTuple):
         now, penalty, values = old.now, old.penalty, old.now.aux.values
         ending, precision, restoring = old.round.ending, iteration.precision, penalty.restoring
         errors, violations = abs(penalty.errors(limits, values)[0]), limits.violations(values)
-        tolerance = Tolerance.of(precision, scales, values, penalty.multipliers, fun_scale).unless(
-            ctol
-        )
+        tolerance = Tolerance.of(
+            precision, *scales[1:], values, penalty.multipliers, fun_scale
+        ).unless(ctol)
         terms = [
             violations - tolerance.needed,
             errors - tolerance.needed,

@@ -23,7 +23,7 @@ def with_derivatives(problem: Problem, x0: Tree, state: State) -> State:
     own: Any = state.internal
     y = -flattening.flatten(own.multipliers, state.fun.dtype)
     # The penalty that the solve ended with is stiff enough to make f's curvature positive.
-    lagrangian = _Lagrangian(problem, jnp.sign(y), own.energy / own.sizes / own.sizes)
+    lagrangian = _Lagrangian(problem, jnp.sign(y), own.weights)
     jac = state.jac
     if isinstance(problem.region, Box):
         fixed = jax.lax.stop_gradient(lagrangian)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base.precision import Precision
-from jaxcgd._constraints.tolerance import relative_tolerance
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.tolerance import relative_tolerance
 from jaxcgd._xla.factorisations import one_at_a_time
 
 MARGIN = 100  # on the default tolerance, for a point from another optimiser

@@ -120,6 +120,11 @@ class ConstrainedInternal(NamedTuple):
     norm: jax.Array
 
     @property
+    def weights(self) -> jax.Array:
+        """The penalty's weight for each constraint."""
+        return self.energy / self.sizes / self.sizes
+
+    @property
     def account(self) -> Account:
         """What happened."""
         return Account(self.norm, violation=self.violation, multipliers=self.multipliers)
@@ -162,6 +167,24 @@ class NewtonInternal(NamedTuple):
         return Account(**numbers, **flags, dead=self.dead)
 
 
+class NewtonConstrainedInternal(NamedTuple):
+    """In place of ``Internal``. The vectors have all the constraints in order."""
+
+    format: jax.Array
+    violation: jax.Array
+    multipliers: Any  # as the caller gets them
+    detour: Tree  # from x, which is the best point, to where an interrupted solve stood
+    estimates: jax.Array  # the multipliers to go on with, positive on an upper limit
+    weights: jax.Array  # of the penalty
+    level: jax.Array
+    rest: NewtonInternal
+
+    @property
+    def account(self) -> Account:
+        """What happened."""
+        return self.rest.account._replace(violation=self.violation, multipliers=self.multipliers)
+
+
 class State(NamedTuple):
     """A solve between two iterations: a pytree of arrays that can be saved.
 
@@ -189,7 +212,7 @@ class State(NamedTuple):
 
 def kind_of(state: State) -> tuple[str, bool]:
     """Return the name of the state's method, and whether that finds the variables' units."""
-    if isinstance(state.internal, NewtonInternal):
+    if is_newton(state):
         return "newton", True
     return auto.kind_of(state.internal.course.memory)
 
@@ -201,7 +224,23 @@ def is_stationary(state: State) -> Any:
 
 def has_constraints(start: Any) -> bool:
     """Whether this is the state of a constrained solve."""
-    return isinstance(start, State) and isinstance(start.internal, ConstrainedInternal)
+    kinds = ConstrainedInternal, NewtonConstrainedInternal
+    return isinstance(start, State) and isinstance(start.internal, kinds)
+
+
+def is_newton(start: Any) -> bool:
+    """Return whether this is a state of Newton's method."""
+    kinds = NewtonInternal, NewtonConstrainedInternal
+    return isinstance(start, State) and isinstance(start.internal, kinds)
+
+
+def require_as_many_constraints(state: State, count: int) -> None:
+    """Raise unless the state has a multiplier for each."""
+    if (shape := jnp.shape(state.internal.estimates)) != (count,):
+        raise ValueError(
+            f"This state has multipliers of shape {shape}, but there are {count} constraints. Pass "
+            "the constraints that made it, use jax.vmap for a batch, or start afresh from state.x."
+        )
 
 
 def with_start(state: State, start: Tree) -> State:
@@ -225,7 +264,7 @@ def point_to_resume(start: Tree | State) -> Tree:
     """Where the solver stood."""
     if not has_constraints(start):
         return point_of(start)
-    return jax.tree.map(lambda a, b: a + jnp.asarray(b, a.dtype), start.x, start.internal.detour)
+    return jax.tree.map(lambda a, b: a + b.astype(a.dtype), start.x, start.internal.detour)
 
 
 def require_known_format(state: State) -> None:

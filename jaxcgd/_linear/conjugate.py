@@ -26,34 +26,6 @@ class ConjugateBasis(NamedTuple):
     directions: jax.Array  # rows
     curvatures: jax.Array
 
-    @classmethod
-    def of(cls, matrix: jax.Array) -> "ConjugateBasis":
-        """For a matrix whose diagonal is about 1."""
-        return _eliminated(matrix)
-
-    @classmethod
-    def of_mostly_positive(cls, matrix: jax.Array) -> "ConjugateBasis":
-        """The same, for use in a loop: the library is ten times as fast on a large positive one."""
-        if len(matrix) <= sizes.OWN_FACTOR:
-            return cls.of(matrix)
-        root = inverse_root(matrix)
-        pivots = 1 / diagonal(root)
-        basis = cls(root * pivots[:, None], pivots * pivots)
-        return lax.cond(jnp.isfinite(root).all(), lambda: basis, lambda: cls.of(matrix))
-
-    @property
-    def squares(self) -> jax.Array:
-        """Of the directions' lengths. A curvature over its square is about an eigenvalue."""
-        return total(self.directions * self.directions, 1)
-
-    def slopes(self, grad: jax.Array) -> jax.Array:
-        """Along each direction."""
-        return total(self.directions * grad[None], 1)
-
-    def combined(self, weights: jax.Array) -> jax.Array:
-        """The sum of the directions, with these weights."""
-        return total(self.directions * weights[:, None], 0)
-
 
 @members_last
 def _eliminated(matrix: jax.Array) -> ConjugateBasis:
@@ -83,7 +55,7 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
 
     if len(matrix) > sizes.OWN_FACTOR:
         return one_at_a_time(invert, matrix)
-    basis = ConjugateBasis.of(matrix)
+    basis = _eliminated(matrix)
     return basis.directions * lax.rsqrt(basis.curvatures)[:, None]
 
 

@@ -32,6 +32,22 @@ def with_undetermined(covariance: Any, these: Any, free: Any, library: Any = jnp
     return library.where(either, undefined.astype(covariance.dtype), covariance)
 
 
+def for_unit_vectors(product: Function, like: jax.Array) -> jax.Array:
+    """Return a row for each unit vector that is shaped ``like`` this one."""
+
+    def of_place(k: jax.Array) -> jax.Array:
+        is_k = lax.iota(jnp.int32, like.size) == k
+        return product(vary(is_k.astype(like.dtype), varying_axes(like)))
+
+    def rows(batch_size: int | None, places: jax.Array) -> jax.Array:
+        return lax.map(of_place, places, batch_size=batch_size)
+
+    together = jax.jit(functools.partial(rows, min(like.size, TOGETHER)), inline=True)
+    places = lax.iota(jnp.int32, like.size)
+    # A callback may take no batch.
+    return together(places) if traces(together, places) else rows(None, places)
+
+
 def jacobian_rows(
     function: Callable[[jax.Array], tuple[jax.Array, Any]],
     x: jax.Array,
@@ -44,31 +60,29 @@ def jacobian_rows(
     only when it compiles.
     """
 
-    def unit_vector(k: jax.Array, like: jax.Array) -> jax.Array:
-        is_k = lax.iota(jnp.int32, like.size) == k
-        return vary(is_k.astype(like.dtype), varying_axes(like))
-
-    def each(product: Function, like: jax.Array) -> jax.Array:
-        def rows(batch_size: int | None, places: jax.Array) -> jax.Array:
-            return lax.map(lambda k: product(unit_vector(k, like)), places, batch_size=batch_size)
-
-        together = jax.jit(functools.partial(rows, min(like.size, TOGETHER)), inline=True)
-        places = lax.iota(jnp.int32, like.size)
-        # A callback may take no batch.
-        return together(places) if traces(together, places) else rows(None, places)
-
     def push(v: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         return jax.jvp(function, (x,), (v if units is None else units * v,), has_aux=True)
 
     if backwards:
         value, pull, aux = jax.vjp(function, x, has_aux=True)
-        rows = each(lambda u: pull(u)[0], value).T
+        rows = for_unit_vectors(lambda u: pull(u)[0], value).T
         return value, rows if units is None else units[:, None] * rows, aux
     if x.size > TOGETHER:
         value, aux = function(x)
-        return value, each(lambda v: push(v)[1], x), aux
+        return value, for_unit_vectors(lambda v: push(v)[1], x), aux
     identity = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
     return jax.vmap(push, out_axes=(None, 0, None))(identity)
+
+
+def jacobian_rows_if_any(
+    function: Callable[[jax.Array], tuple[jax.Array, Any]],
+    x: jax.Array,
+    units: jax.Array,
+    backwards: bool,
+) -> tuple[jax.Array, jax.Array, Any] | None:
+    """As ``jacobian_rows``, but return None if JAX lacks a rule."""
+    once = jax.jit(lambda x: jacobian_rows(function, x, units, backwards), inline=True)
+    return once(x) if traces(once, x) else None
 
 
 def exact(function: Function, x: jax.Array, symmetric: bool) -> Products | None:

@@ -7,7 +7,9 @@ from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import CURVATURE_ERROR, MOST_NOISE
 from jaxcgd._newton.state import Damping, LocalModel, NewtonIterate, Purpose, Settings
 
-LEAST_RATIO = 1e-4, 0.1  # of the fall to its prediction: for a step, and for an escape
+LEAST_RATIO, LEAST_ESCAPE_RATIO = 1e-4, 0.1  # of the fall to its prediction
+NEAR_WEIGHT = 1e-3  # of the damping, at a start that is likely to be near a minimum
+ESCAPE_SHARE = 0.01  # of f: what a move along negative curvature aims at, until one is refused
 LEAST_FACTOR = 0.1  # on the weight, after a step that did as predicted
 FORGETTING = 0.7  # of the stiffness, in each step. A running maximum can freeze a variable
 BLAME = 4  # on the stiffness of a variable that a refused step took past 0
@@ -27,16 +29,23 @@ class TrialOutcome(NamedTuple):
 def first_damping(zeros: Array, weight: float = 1.0) -> Damping:
     """Return that of a new start. A smaller weight is bolder, and more often lost."""
     number = zeros.dtype.type
-    return Damping(weight=number(weight), growth=number(2), escape=number(0.01), stiffness=zeros)
+    return Damping(
+        weight=number(weight), growth=number(2), escape=number(ESCAPE_SHARE), stiffness=zeros
+    )
 
 
 def judge_trial(
-    xp: Namespace, settings: Settings, old: NewtonIterate, new: LocalModel, free: Array
+    xp: Namespace,
+    settings: Settings,
+    old: NewtonIterate,
+    new: LocalModel,
+    free: Array,
+    predicted: Array = None,
 ) -> TrialOutcome:
     """Accept the trial if f fell by a share of what the model predicted.
 
     Where the values have no digits left, the slopes at both ends give the fall, as in the
-    approximate Wolfe conditions (4.1).
+    approximate Wolfe conditions (4.1). A model with kinks must say what it ``predicted``.
     """
     here, damping, precision = old.model, old.damping, settings.precision
     steps, escapes = old.purpose >= Purpose.STEP, old.purpose == Purpose.ESCAPE
@@ -48,7 +57,8 @@ def judge_trial(
     )
     bend = xp.sum(s * xp.sum(here.matrix * s[:, None]))
     error = CURVATURE_ERROR * settings.matrix_eps * xp.sum(abs(xp.diagonal(here.matrix)) * s * s)
-    predicted = -slope - xp.where(abs(bend) <= error, 0, bend) / 2
+    if predicted is None:
+        predicted = -slope - xp.where(abs(bend) <= error, 0, bend) / 2
     by_values = here.value - new.value * rescale * rescale
     by_slopes = -(slope + far_slope * rescale * rescale) / 2
 
@@ -68,7 +78,7 @@ def judge_trial(
     face = xp.where(free[:, None] & free[None, :], new.matrix, 0)
     numbers = xp.where(free, new.slopes, 0) + xp.max(abs(face)) + stiffness + new.x
     finite = xp.isfinite(new.value) & ~xp.any(~xp.isfinite(numbers))
-    fell = (predicted > 0) & (ratio > LEAST_RATIO[0]) & (~escapes | (ratio > LEAST_RATIO[1]))
+    fell = (predicted > 0) & (ratio > LEAST_RATIO) & (~escapes | (ratio > LEAST_ESCAPE_RATIO))
     accepted = finite & (fell | ~steps)
 
     # Nielsen's rule. A refusal must shorten the step, however small the weight has become.
@@ -78,10 +88,13 @@ def judge_trial(
     raised = damping.growth * xp.maximum(damping.weight, as_if / 2)
     weight = xp.where(accepted, lowered, xp.where(escapes, damping.weight, raised))
     weight = xp.minimum(xp.maximum(weight, precision.eps**2), precision.eps**-2)
+    # Elsewhere a longer escape may work again.
+    recovers = accepted & (fall > old.noise) & (2 * abs(damping.escape) < ESCAPE_SHARE)
+    recovered = xp.where(recovers, 2 * damping.escape, damping.escape)
     numbers = (
         xp.where(steps, weight, damping.weight),
         xp.where(accepted | escapes, 2, 2 * damping.growth),
-        xp.where(escapes & ~accepted, ESCAPE_FACTOR * damping.escape, damping.escape),
+        xp.where(escapes & ~accepted, ESCAPE_FACTOR * damping.escape, recovered),
     )
     # A step too short for f to show would stay so, if it is the memory that shortens it.
     memory = xp.where(steps, xp.where(predicted > old.noise, FORGETTING + 0 * fall, 0), 1)

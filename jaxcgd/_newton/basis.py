@@ -32,7 +32,7 @@ class Directions(NamedTuple):
 def factor(xp: Namespace, matrices: Array, shifts: Array) -> Directions:
     """Return the basis of each of a few symmetric matrices, whose diagonals are at most 1.
 
-    Each matrix includes its shift times the identity, and only the rest is mirrored.
+    Each matrix includes its shifts on the diagonal, and only the rest is mirrored.
     """
     if xp is TRACED and matrices.shape[-1] <= sizes.OWN_FACTOR:
         return jax.vmap(_eliminate_traced)(matrices, shifts)
@@ -71,7 +71,7 @@ class _Elimination(NamedTuple):
         this = size - places == xp.max(ranks)[None]
         row = xp.sum(xp.where(this[:, None], self.rows, 0))
         couplings = xp.where(left & ~this, row[:size], 0)
-        shifted = shift * xp.sum(row[size:] * row[size:])
+        shifted = xp.sum(shift * row[size:] * row[size:])
         pivot = xp.maximum(shifted + abs(curvature - shifted), xp.max(couplings**2) / GROWTH)
         shares = xp.compute_once(xp.where(couplings != 0, couplings / pivot[None], 0))
         return _Elimination(
@@ -100,6 +100,6 @@ def _eliminate_in_numpy(matrices: np.ndarray, shifts: np.ndarray) -> Directions:
     places = np.arange(matrices.shape[-1])[:, None]
     work = _Elimination.start(NUMPY, matrices.transpose(1, 2, 0), places)
     for _ in places:
-        work = work.eliminate_stiffest(NUMPY, shifts, places)
+        work = work.eliminate_stiffest(NUMPY, shifts.T, places)
     directions, curvatures, pivots = work.basis
     return Directions(directions.transpose(2, 0, 1), curvatures.T, pivots.T)

@@ -14,14 +14,16 @@ from jaxcgd._newton.model import Expansion
 from jaxcgd._newton.namespace import NUMPY, Array, Namespace
 from jaxcgd._newton.state import LocalModel, Settings
 from jaxcgd._newton.step import project
+from jaxcgd._problem import tangents
 from jaxcgd._problem.functions import Functions
 
 
-def has_hessian(functions: Functions, size: int, dtype: Any) -> bool:
+def has_hessian(functions: Functions, size: int, dtype: Any, constraints: int = 0) -> bool:
     """Return whether JAX has one that is worth taking. The loop will use the same trace."""
     vector = jax.ShapeDtypeStruct((size,), dtype)
     function = models.expand_packed if functions.on_host else models.expand
-    return functions.shape_of(function, vector, vector) is not None
+    multipliers = jax.ShapeDtypeStruct((constraints,), dtype) if constraints else None
+    return functions.shape_of(function, vector, vector, multipliers) is not None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,14 +34,15 @@ class Evaluator:
     settings: Settings
     functions: Functions
     like: Tree
+    multipliers: Array = None  # for the Lagrangian's Hessian
 
     def expand(self, x: Array, start: Array) -> Expansion:
         """Return the local model at ``x``."""
         if self.settings.by_differences:
             return self._by_differences(x, start)
         if self.xp is not NUMPY:
-            return self.functions.program(models.expand)(x, start)
-        found = self.functions.program(models.expand_packed)(x, start)
+            return self.functions.program(models.expand)(x, start, self.multipliers)
+        found = self.functions.program(models.expand_packed)(x, start, self.multipliers)
         return found._replace(model=models.unpack(found.model))
 
     def evaluate(self, x: Array, start: Array) -> tuple[LocalModel, Any, Array]:
@@ -56,9 +59,10 @@ class Evaluator:
         def is_wanted(found: tuple[LocalModel, Any, Array]) -> Array:
             model, _, count = found
             touches = xp.any((x <= bounds[0]) | (x >= bounds[1])) & xp.isfinite(model.value)
-            return (count == 0) | (count == 1) & touches & ~xp.isfinite(
-                xp.sum(xp.sum(model.matrix))
-            )
+            total = xp.sum(xp.sum(model.matrix))
+            if model.constraints is not None:
+                total += xp.sum(xp.sum(model.constraints.rows))
+            return (count == 0) | (count == 1) & touches & ~xp.isfinite(total)
 
         def attempt(found: tuple[LocalModel, Any, Array]) -> tuple[LocalModel, Any, Array]:
             old, count = found[0], found[2]
@@ -68,6 +72,9 @@ class Evaluator:
             else:  # reverse mode spreads no NaN, so the gradient stands
                 ratios = old.units / new.units
                 mended = old._replace(matrix=ratios[:, None] * new.matrix * ratios[None, :])
+                if (rough := old.constraints) is not None:
+                    rows = new.constraints.rows * ratios[None, :]
+                    mended = mended._replace(constraints=rough._replace(rows=rows))
             return *xp.choose(count == 0, (new, aux), (mended, found[1])), count + 1
 
         first: Any
@@ -101,20 +108,28 @@ class Evaluator:
         def gradient_at(vector: Array) -> tuple[Array, ...]:
             point = flattening.unflatten(vector, self.like)
             fun, jac, aux = self.functions.evaluate(point)
+            pressure = 0 * vector
+            if self.multipliers is not None:
+                pressure = self.functions.constrained(tangents.pressure, point, self.multipliers)[0]
             point, jac = jax.device_get((point, jac)) if xp is NUMPY else (point, jac)
             flat = (flattening.flatten(a, dtype, xp.library) for a in (point, trees.conj(jac)))
-            return *flat, xp.asarray(fun, dtype)[()], aux
+            return *flat, xp.asarray(pressure), xp.asarray(fun, dtype)[()], aux
 
         if xp is NUMPY:
             found = [gradient_at(point) for point in points]
-            points, grads = (xp.stack([row[k] for row in found]) for k in (0, 1))
-            value, aux = found[0][2:]
+            points, grads, pressures = (xp.stack([row[k] for row in found]) for k in range(3))
+            value, aux = found[0][3:]
         else:
-            points, grads, *rest = lax.map(gradient_at, points)
+            points, grads, pressures, *rest = lax.map(gradient_at, points)
             value, aux = jax.tree.map(lambda a: a[0], rest)
-        steps = xp.diagonal(points[1:]) - points[0]
-        rows = xp.where(steps[:, None] != 0, (grads[1:] - grads[:1]) / steps[:, None], 0)
-        one = xp.ones_like(value)[()]
+        steps, changes = xp.diagonal(points[1:]) - points[0], grads + pressures
+        rows = xp.where(steps[:, None] != 0, (changes[1:] - changes[:1]) / steps[:, None], 0)
+        one, constraints = xp.ones_like(value)[()], None
+        if self.multipliers is not None:
+            point = flattening.unflatten(x, self.like)
+            constraints = self.functions.constrained(tangents.by_rows, point, self.multipliers)
+            constraints = jax.tree.map(xp.asarray, constraints)
+        matrix = (rows + rows.T) / 2
         return Expansion(
-            LocalModel(points[0], xp.ones_like(x), one, value, grads[0], (rows + rows.T) / 2), aux
+            LocalModel(points[0], xp.ones_like(x), one, value, grads[0], matrix, constraints), aux
         )

@@ -20,8 +20,10 @@ from jaxcgd._newton import storing
 from jaxcgd._newton.evaluation import Evaluator
 from jaxcgd._newton.iteration import first_iterate, take_pass
 from jaxcgd._newton.namespace import NUMPY, TRACED, Array, Namespace
+from jaxcgd._newton.penalty import first_penalty
 from jaxcgd._newton.state import NewtonIterate, Settings
 from jaxcgd._newton.step import project
+from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.functions import Functions
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
@@ -39,6 +41,7 @@ class NewtonLoop:
     settings: Settings
     like: Tree
     history_rows: int = 0
+    constraints: Constraints | None = None
 
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> NewtonIterate:
         """Return the first iterate. A call that opens leaves its first evaluation to the loop."""
@@ -48,9 +51,15 @@ class NewtonLoop:
         if xp is not NUMPY and opening is not None:
             first = jax.eval_shape(opening)
             aux, axes = trees.zeros_like(first.aux), varying_axes(first.fun)
-        now = first_iterate(xp, vector, aux)
+        limits = self.settings.limits
+        now = first_iterate(xp, vector, aux, limits and xp.zeros_like(limits[0]))
         if isinstance(start, State):
             require_same_layout(start.internal, self.stored(now).internal)
+            if limits is not None:
+                own, start = start.internal, start._replace(internal=start.internal.rest)
+                penalty = first_penalty(xp.asarray(own.estimates, dtype))
+                level = xp.maximum(xp.asarray(own.level, dtype)[()], penalty.level)
+                now = now._replace(penalty=penalty._replace(level=level))
             saved = storing.load(xp, start, dtype)
             now = saved if opening is None else self._reopen(now, saved)
         if self.history_rows and opening is not None:
@@ -81,7 +90,9 @@ class NewtonLoop:
 
     def stored(self, now: NewtonIterate) -> State:
         """Return the state as the caller gets it."""
-        return storing.store(self.xp, now, self.like)
+        if self.constraints is None:
+            return storing.store(self.xp, now, self.like)
+        return storing.store_with_constraints(self.xp, now, self.like, self.constraints.as_trees)
 
     def advance(
         self, functions: Functions, now: NewtonIterate, last: Array | None
@@ -96,14 +107,15 @@ class NewtonLoop:
 
     def take_pass(self, functions: Functions, now: NewtonIterate) -> NewtonIterate:
         """Return the iterate after one more evaluation."""
-        found = self.evaluator(functions).evaluate(now.trial, now.doubt.start)
+        evaluator = self.evaluator(functions, now.penalty and now.penalty.at_trial)
+        found = evaluator.evaluate(now.trial, now.doubt.start)
         if self.xp is NUMPY:
             return take_pass(NUMPY, self.settings, now, *found)
         return _traced_pass(self.settings, now, *found)
 
-    def evaluator(self, functions: Functions) -> Evaluator:
+    def evaluator(self, functions: Functions, multipliers: Array = None) -> Evaluator:
         """Return what gives this loop its local models."""
-        return Evaluator(self.xp, self.settings, functions, self.like)
+        return Evaluator(self.xp, self.settings, functions, self.like, multipliers)
 
 
 class NumpyRun:

@@ -9,13 +9,15 @@ import numpy as np
 from jax import lax
 
 from jaxcgd._base import flattening, sizes, trees
+from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
 from jaxcgd._linear.matrices import dot
 from jaxcgd._newton.state import LocalModel
-from jaxcgd._problem import hessian
+from jaxcgd._problem import hessian, tangents
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla.fusion import as_vector, materialise
 
+CANCELLED = 100  # roundings of f's own Hessian
 FEW_ELEMENTS = 512  # of a Jacobian: one pass over them costs less than calling a matrix product
 
 
@@ -50,7 +52,13 @@ def binade(sizes: jax.Array) -> jax.Array:
     return jnp.where((powers > 0) & (powers < jnp.inf), powers, 1)
 
 
-def expand(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expansion | None:
+def expand(
+    problem: Problem,
+    like: Tree,
+    x: jax.Array,
+    start: jax.Array,
+    multipliers: jax.Array | None = None,
+) -> Expansion | None:
     """Evaluate at ``x``, as rounded to the dtypes of ``like``. None if JAX has no Hessian."""
     point = flattening.unflatten(x, like)
     x = flattening.flatten(point, x.dtype)
@@ -63,9 +71,15 @@ def expand(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expa
         return None
     at, rows = found
     value, slopes = at.fun.astype(x.dtype), units * flattening.flatten(trees.conj(at.jac), x.dtype)
-    return Expansion(
-        LocalModel(x, units, jnp.ones_like(value), value, slopes, rows * units[None]), at.aux
-    )
+    model = LocalModel(x, units, jnp.ones_like(value), value, slopes, rows * units[None])
+    if multipliers is None:
+        return Expansion(model, at.aux)
+    if (bent := tangents.with_curvature(problem.constraints, point, multipliers, units)) is None:
+        return None
+    # The parts cancel if f itself is constrained, and their rounding must not look like a saddle.
+    matrix, error = model.matrix + bent[1], CANCELLED * eps(x.dtype) * abs(model.matrix)
+    matrix = jnp.where(abs(matrix) < error, 0, matrix)
+    return Expansion(model._replace(matrix=matrix, constraints=bent[0]), at.aux)
 
 
 def _gauss_newton(x: jax.Array, linearisation: Linearisation) -> LocalModel:
@@ -108,16 +122,19 @@ def _reduce_in_one_pass(pairwise: Any, vectors: list[jax.Array]) -> list[jax.Arr
     return lax.reduce(vectors, zeros, lambda a, b: list(map(pairwise, a, b)), (0,))
 
 
-def expand_packed(problem: Problem, like: Tree, x: jax.Array, start: jax.Array) -> Expansion | None:
+def expand_packed(problem: Problem, like: Tree, *arrays: Any) -> Expansion | None:
     """As ``expand``, with the model in one array, since each result of a call has its cost."""
-    if (found := expand(problem, like, x, start)) is None:
+    if (found := expand(problem, like, *arrays)) is None:
         return None
-    x, units, scale, value, slopes, matrix = found.model
+    x, units, scale, value, slopes, matrix, constraints = found.model
     vectors = jnp.stack([x, units, jnp.full_like(x, scale), jnp.full_like(x, value), slopes])
-    return found._replace(model=jnp.concatenate([vectors, matrix]))
+    return found._replace(model=(jnp.concatenate([vectors, matrix]), constraints))
 
 
-def unpack(packed: jax.Array) -> LocalModel:
+def unpack(packed: tuple[jax.Array, Any]) -> LocalModel:
     """Return the model of ``expand_packed`` in NumPy."""
-    rows = np.asarray(packed)
-    return LocalModel(rows[0], rows[1], rows[2, 0], rows[3, 0], rows[4], rows[5:])
+    rows, constraints = (
+        np.asarray(packed[0]),
+        packed[1] and packed[1]._make(map(np.asarray, packed[1])),
+    )
+    return LocalModel(rows[0], rows[1], rows[2, 0], rows[3, 0], rows[4], rows[5:], constraints)

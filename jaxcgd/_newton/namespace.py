@@ -49,6 +49,10 @@ class Namespace:
         """Return how many are true, as an int32."""
         return self.sum(flags.astype(np.int32)).astype(np.int32)
 
+    def as_diagonal(self, vector: Array) -> Array:
+        """Return the matrix with this diagonal."""
+        return self.library.where(np.eye(len(vector), dtype=bool), vector[None, :], 0)
+
     def only_if(self, wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
         """Return ``compute()`` if that is wanted. Only NumPy saves the work if it is not."""
         return self.choose(wanted, compute(), otherwise)
@@ -86,7 +90,9 @@ class NumpyNamespace(Namespace):
         if condition.ndim:
             return np.where(condition, a, b)
         chosen, other = (a, b) if condition else (b, a)
-        return other.dtype.type(chosen) if type(chosen) in (int, float) else chosen
+        if type(chosen) not in (int, float):
+            return chosen
+        return np.full_like(other, chosen) if other.ndim else other.dtype.type(chosen)
 
     @staticmethod
     def choose(condition: Array, a: T, b: T) -> T:

@@ -26,6 +26,7 @@ class LocalModel(NamedTuple):
     value: Array
     slopes: Array
     matrix: Array  # the Hessian, or for a fit Gauss and Newton's 2 J'J
+    constraints: Any = None  # their Tangents in the units. The matrix is then the Lagrangian's
 
 
 _STATIC = {"static": True}
@@ -44,6 +45,8 @@ class Settings:
     grtol: Array | None = None
     max_step: Array | None = None
     residual_count: Array | None = None  # of a fit
+    limits: tuple[Array, Array] | None = None  # of the constraints
+    ctol: Array | None = None
     # The caller gave a tolerance, so that is the only test.
     gradient_decides: bool = dataclasses.field(default=False, metadata=_STATIC)
     # It goes on from a descent, which has polished the stop and probed around it.
@@ -79,6 +82,31 @@ class Reported(NamedTuple):
     value: Array  # as in LocalModel
     gradient: Array
     aux: Any
+    standing: Any = None  # a Standing, if there are constraints
+
+
+class Standing(NamedTuple):
+    """How a reported point stands with the constraints."""
+
+    multipliers: Array  # positive on an upper limit
+    violation: Array
+    fair_value: Array  # f, with twice what the violations may have gained
+    is_nearly_feasible: Array
+
+
+class AdaptivePenalty(NamedTuple):
+    """What makes the augmented Lagrangian of f and the constraints, and what adapts it."""
+
+    multipliers: Array  # positive on an upper limit
+    roots: Array  # of each constraint's weight
+    level: Array  # the penalty's curvature across a constraint, over that of f
+    at_trial: Array  # the multipliers that are expected at the trial point
+    at_point: Array  # those that the model's Hessian was taken with
+    sizes: Array  # what a large move does to each constraint
+    fun_scale: Array  # and to f, with a fading memory
+    greatest_fun_scale: Array
+    error: Array  # of the constraints in their sizes, when the multipliers last moved
+    stuck: Array  # such moves in a row that have hardly lowered it
 
 
 class Damping(NamedTuple):
@@ -145,6 +173,9 @@ class NewtonIterate(NamedTuple):
     first_nit: Array  # budgets count from here
     first_nfev: Array
     may_pause: Array  # the last pass gave a new reported point, and began no try
+    # These two are None without constraints.
+    penalty: Any = None  # a AdaptivePenalty
+    best: Any = None  # the Reported point that a failure returns
 
     @property
     def fun(self) -> Array:

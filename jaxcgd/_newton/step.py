@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcgd._newton.basis import factor
+from jaxcgd._newton.merit import ActiveSet
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import CURVATURE_ERROR, MARGIN, Rounding
 from jaxcgd._newton.state import Damping, LocalModel, Settings
@@ -27,9 +28,10 @@ class Analysis(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The next trial point."""
+    """The next step."""
 
-    trial: Array
+    step: Array  # in the model's units
+    newton: Array  # the undamped one
     escapes: Array
     analysis: Analysis
 
@@ -61,6 +63,7 @@ def propose(
     lengths: Array,
     rounding: Rounding,
     fall: Array,
+    active: ActiveSet | None,
 ) -> Proposal:
     """Factor the matrix without the damping and with it, and take the damped step.
 
@@ -75,28 +78,34 @@ def propose(
     model = model._replace(slopes=xp.where(free, model.slopes, 0))
     # The first of each pair is for the analysis, and the second for the step.
     roots = _diagonal_roots(xp, settings, model, damping, lengths, leads)
+    weights = xp.where(np.array([False, True]), weight[None], 0)[:, None] * xp.ones_like(roots)
+    if active is not None:  # the damping leaves out the penalty's curvature
+        matrix = xp.matmul(active.rows.T, active.rows) - xp.as_diagonal(active.floor)
+        stiff_roots = xp.sqrt(roots * roots + abs(xp.diagonal(matrix))[None, :])
+        weights, roots = weights * (roots / stiff_roots) ** 2, stiff_roots
+        model = model._replace(matrix=model.matrix + matrix)
+        diagonal = abs(diagonal) + abs(xp.diagonal(matrix)) * (eps / settings.matrix_eps)
     shrinks = xp.compute_once(xp.where(free[None, :], 1 / roots, 0))
     matrices = shrinks[:, :, None] * model.matrix[None] * shrinks[:, None, :]
-    weights = xp.where(np.array([False, True]), weight[None], 0)[:, None]
 
     # Adding its own error keeps a singular matrix positive. That comes off the curvatures again.
     own = shrinks * abs(diagonal)[None, :] * shrinks
     errors = xp.where(free[None, :], CURVATURE_ERROR * settings.matrix_eps * own + eps**4, 1)
     added = xp.where(np.eye(len(free), dtype=bool)[None], (errors + weights)[:, None, :], 0)
-    norming = 1 / (1 + weights)
-    basis = factor(xp, (matrices + added) * norming[:, :, None], (weights * norming)[:, 0])
+    growth = 1 + xp.max(weights.T)[:, None]
+    basis = factor(xp, (matrices + added) / growth[:, :, None], weights / growth)
     squares = basis.directions * basis.directions
-    floors, norms = xp.sum(squares * errors[:, None, :], 2), xp.sum(squares, 2)
+    floors, shifts = (xp.sum(squares * a[:, None, :], 2) for a in (errors, weights))
     directions = basis.directions * shrinks[:, None, :]
     along = xp.sum(directions * model.slopes[None, None, :], 2)
-    curvatures = (1 + weights) * basis.curvatures - floors - weights * norms
+    curvatures = growth * basis.curvatures - floors - shifts
     # Where the curvature is only rounding error, the damping alone limits the step. If the slope
     # is too, it must not move x.
     unresolved = abs(curvatures) <= floors
     lost = abs(along) <= xp.sqrt(CURVATURE_ERROR * eps * floors) * xp.sqrt(size)
-    pivots = abs((1 + weights) * basis.pivots - floors)
-    pivots = xp.where(unresolved, weights * norms + eps * floors, pivots)
-    is_flat = abs(curvatures) <= xp.where(weights > 0, floors, CLEAR * floors)
+    pivots = abs(growth * basis.pivots - floors)
+    pivots = xp.where(unresolved, shifts + eps * floors, pivots)
+    is_flat = abs(curvatures) <= xp.where(np.array([[False], [True]]), floors, CLEAR * floors)
     shares = xp.compute_once(xp.where(is_flat & lost, 0, -along / pivots))
     newton, step = xp.sum(directions * shares[:, :, None], 1)
 
@@ -116,7 +125,7 @@ def propose(
     analysis = Analysis(*xp.compute_together((*found, ~xp.any(abs(newton) > NEAR * lengths))))
 
     def escape() -> tuple[Array, Array]:
-        bends = xp.where(negative, -curvatures[0] / norms[0], 0)
+        bends = xp.where(negative, -curvatures[0] / xp.sum(squares[0], 1), 0)
         steepest = xp.where(negative & (bends == xp.max(bends)), 1 / xp.sqrt(-curvatures[0]), 0)
         direction = xp.compute_once(xp.sum(directions[0] * xp.compute_once(steepest)[:, None]))
         unseen = xp.maximum(rounding.noise, settings.precision.real_share * size)
@@ -127,17 +136,16 @@ def propose(
     escapes = np.False_
     if not settings.is_fit:
         step, escapes = xp.only_if(analysis.is_indefinite, escape, (step, escapes))
-    move = step * model.units
     if settings.max_step is not None:
-        length = euclidean_norm(xp, move)
-        move = xp.where(length > settings.max_step, move * (settings.max_step / length), move)
-    return Proposal(project(xp, settings, model.x + move), escapes, analysis)
+        length = euclidean_norm(xp, step * model.units)
+        step = xp.where(length > settings.max_step, step * (settings.max_step / length), step)
+    return Proposal(step, newton, escapes, analysis)
 
 
 def euclidean_norm(xp: Namespace, vector: Array) -> Array:
-    """Return it, even where its square is out of range."""
+    """Return it, or that of each column, even where its square is out of range."""
     peak = xp.max(abs(vector))
-    return xp.where(peak > 0, peak * xp.sqrt(xp.sum((vector / peak) ** 2)), 0)
+    return xp.where(peak > 0, peak * xp.sqrt(xp.sum((vector / peak[None]) ** 2)), 0)
 
 
 def _diagonal_roots(

@@ -1,5 +1,6 @@
 """Between an iterate of Newton's loop and the state that users store, in format 5."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,10 +11,11 @@ from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._formats import layouts
 from jaxcgd._formats.history import recounted
-from jaxcgd._formats.layouts import NewtonInternal, State
+from jaxcgd._formats.layouts import NewtonConstrainedInternal, NewtonInternal, State
 from jaxcgd._newton.doubt import MOST_STOPS
 from jaxcgd._newton.iteration import first_iterate
 from jaxcgd._newton.namespace import Array, Namespace
+from jaxcgd._newton.penalty import WARM_LEVEL
 from jaxcgd._newton.state import Advance, Damping, LocalModel, NewtonIterate
 
 
@@ -21,6 +23,31 @@ def _join(xp: Namespace, names: tuple[str, ...], dtype: Any, **fields: Array) ->
     """Stack the fields in the stored order. NaN would trip ``jax_debug_nans``."""
     joined = xp.concatenate([xp.asarray(fields[name], dtype)[None] for name in names])
     return xp.where(joined == joined, joined, 0)
+
+
+def store_with_constraints(
+    xp: Namespace, now: NewtonIterate, like: Tree, as_trees: Callable[[Array], Any]
+) -> State:
+    """Return the state for the caller. A failure shows its best point."""
+    stationary = now.success | (now.status == Status.PLATEAU)
+    shown = xp.choose(now.done & ~stationary, now.best, now.reported)
+    budget = (now.status == Status.MAX_ITERATIONS) | (now.status == Status.MAX_EVALUATIONS)
+    state, penalty = store(xp, now._replace(reported=shown), like), now.penalty
+    # After a failure, the multipliers and the penalty are no guide.
+    estimates = xp.where(budget | ~now.done, penalty.multipliers, 0 * penalty.multipliers)
+    level = xp.where(budget | ~now.done, penalty.level, 0)
+    weights = penalty.roots * penalty.roots
+    internal = NewtonConstrainedInternal(
+        format=state.internal.format,
+        violation=shown.standing.violation,
+        multipliers=as_trees(0 - shown.standing.multipliers),
+        detour=flattening.unflatten(xp.where(budget, now.reported.x - shown.x, 0 * shown.x), like),
+        estimates=xp.where(stationary, shown.standing.multipliers, estimates),
+        weights=xp.where(weights == weights, weights, 0),
+        level=xp.where(stationary, xp.minimum(penalty.level, WARM_LEVEL), level),
+        rest=state.internal,
+    )
+    return state._replace(internal=internal)
 
 
 def store(xp: Namespace, now: NewtonIterate, like: Tree) -> State:
@@ -84,7 +111,7 @@ def load(xp: Namespace, saved: State, dtype: Any) -> NewtonIterate:
 
     now, model = (
         first_iterate(xp, x, saved.aux),
-        LocalModel(*(fields[k] for k in LocalModel._fields)),
+        LocalModel(*(fields[k] for k in LocalModel._fields[:-1])),
     )
     stop = filled(now.doubt.stop, "status", "rank")._replace(dead=dead != 0)
     return filled(now)._replace(

@@ -21,7 +21,7 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._drivers.algorithm import Algorithm, Opening, Turn
 from jaxcgd._formats.history import History, recorded
 from jaxcgd._formats.layouts import State, with_start, without_start
-from jaxcgd._newton.acceptance import first_damping
+from jaxcgd._newton.acceptance import NEAR_WEIGHT, first_damping
 from jaxcgd._newton.iteration import first_iterate
 from jaxcgd._newton.loop import NewtonLoop, on_host
 from jaxcgd._newton.namespace import NUMPY, TRACED
@@ -30,8 +30,6 @@ from jaxcgd._problem.functions import Functions
 from jaxcgd._solve.descent import DescentLoop
 from jaxcgd._solve.iterate import Iterate
 from jaxcgd._xla.manual_axes import vary, varying_axes
-
-FIRST_WEIGHT = 1e-3  # of the damping, since the stop is likely to be near a minimum
 
 
 class NewtonEnd(NamedTuple):
@@ -92,7 +90,7 @@ class NewtonFrom:
         now = first_iterate(xp, x, self.at.aux)
         now = now._replace(
             reported=now.reported._replace(value=self.at.fun),
-            damping=first_damping(xp.zeros_like(x), FIRST_WEIGHT),
+            damping=first_damping(xp.zeros_like(x), NEAR_WEIGHT),
             advance=now.advance._replace(total=xp.maximum(self.first_fun - self.at.fun, 0)),
             doubt=now.doubt._replace(start=start, nonconvex=self.nonconvex),
             first_fun=self.first_fun,

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcgd._base.status import Status
+from jaxcgd._newton.moves import Move
 from jaxcgd._newton.namespace import Array, Namespace
-from jaxcgd._newton.rounding import MARGIN, MOST_NOISE, Rounding
+from jaxcgd._newton.rounding import MARGIN, MOST_NOISE
 from jaxcgd._newton.state import Advance, Settings
-from jaxcgd._newton.step import Analysis
 
-PATIENCE = 2, 12  # idle passes that make a stall: if only rounding is left to gain, and otherwise
+PATIENCE = 12  # idle passes that make a stall
+LAST_PATIENCE = 2  # likewise, once only rounding is left to gain
 UNSEEN = 0.05  # in chi-squared: what a stalled fit may promise, a fifth of a standard error
 
 
@@ -49,51 +50,54 @@ def note_progress(
 def check_stop(
     xp: Namespace,
     settings: Settings,
-    size: Array,
-    analysis: Analysis,
+    move: Move,
     advance: Advance,
-    rounding: Rounding,
     small_gradient: Array,
     was_damped: Array,
-    cannot_move: Array,
     at_first: Array,
 ) -> StopTest:
     """Stop once Newton's step promises less than rounding takes, or once the steps stall.
 
-    ``size`` is |f|. A step that ``was_damped`` says little of what the next can do. A descent's
-    stop, where a takeover is ``at_first``, need not be polished.
+    A step that ``was_damped`` says little of what the next can do. A descent's stop, where a
+    takeover is ``at_first``, need not be polished.
     """
-    precision, promise, convex = settings.precision, analysis.promise, ~analysis.is_indefinite
+    precision, analysis, rounding = settings.precision, move.analysis, move.rounding
+    size, promise, convex = abs(move.model.value), analysis.promise, ~analysis.is_indefinite
     least = rounding.of_point / 2 + precision.value_eps**2 * size + rounding.as_zero
-    rounded_off = promise <= MARGIN * (precision.value_eps * size + least)
-    finishing = rounded_off & convex & ~was_damped & analysis.is_near
-    stalled = cannot_move | (advance.idle >= PATIENCE[1])
+    negligible = promise <= precision.value_eps * xp.minimum(size, advance.total) + least
+    converged = negligible & small_gradient | (promise <= least)
+    if settings.takes_over:
+        converged |= at_first & (promise <= precision.stalled_share * size + MARGIN * least)
+    stalled = move.cannot_move | (advance.idle >= PATIENCE)
+    is_met, infeasible = np.True_, np.False_
+    if (found := move.optimality) is not None:
+        is_met, infeasible, promise = found.is_met, found.is_infeasible, promise - found.excused
+        converged &= found.is_settled
+        stalled |= infeasible & convex
+
     unseen = xp.maximum(precision.stalled_share * size, rounding.unseen(xp, size)) + least
     if settings.is_fit:
         unseen += UNSEEN * size / settings.residual_count
     stationary = promise <= unseen
-
     if settings.gradient_decides:
-        stops, success = small_gradient | stalled, small_gradient
+        success = small_gradient & is_met
+        stops = success | stalled
     else:
-        negligible = promise <= precision.value_eps * xp.minimum(size, advance.total) + least
-        converged = negligible & small_gradient | (promise <= least)
-        if settings.takes_over:
-            converged |= at_first & (promise <= precision.stalled_share * size + MARGIN * least)
-        stops = converged & convex | finishing & (advance.idle >= PATIENCE[0]) | stalled
+        rounded_off = promise <= MARGIN * (precision.value_eps * size + least)
+        finishing = rounded_off & convex & ~was_damped & analysis.is_near & is_met
+        stops = converged & convex | finishing & (advance.idle >= LAST_PATIENCE) | stalled
         # In a curved valley the model promises little, however far the floor goes on falling.
-        success = stationary & (
-            analysis.is_near | converged | (promise <= precision.value_eps * size + least)
-        )
-        # Gauss and Newton's model may promise much where f is level, as where a square vanishes.
-        success |= (
-            stalled
-            & (rounding.by_slopes <= precision.point_eps * precision.stalled_share * size)
-            & settings.is_fit
-        )
+        settled = analysis.is_near | converged | (promise <= precision.value_eps * size + least)
+        success = stationary & settled & is_met
+        if settings.is_fit:
+            # J'J may promise much where f is level, as where a square vanishes.
+            level = rounding.by_slopes <= precision.point_eps * precision.stalled_share * size
+            success, small_gradient = success | stalled & level, converged
         stationary |= success
-        small_gradient = converged if settings.is_fit else small_gradient
-    by_rounding = stationary | (rounding.noise > MOST_NOISE * size)
-    cases = [(success & small_gradient, Status.CONVERGED), (by_rounding, Status.PRECISION_LIMIT)]
+    cases = [
+        (success & small_gradient, Status.CONVERGED),
+        (infeasible, Status.INFEASIBLE),
+        (stationary | (rounding.noise > MOST_NOISE * size) | ~is_met, Status.PRECISION_LIMIT),
+    ]
     status = xp.first_that_holds(cases, Status.LINE_SEARCH_FAILED)
     return StopTest(*xp.compute_together((stops, success, status, stalled)))

@@ -113,10 +113,10 @@ class Constraints(NamedTuple):
         """Their limits alone."""
         return self.with_functions([None] * len(self.parts))
 
-    def limits(self, dtype: Any) -> Limits:
+    def limits(self, dtype: Any, library: Any = jnp) -> Limits:
         """For the solver."""
-        lower = flattening.flatten([part.lower for part in self.parts], dtype)
-        upper = flattening.flatten([part.upper for part in self.parts], dtype)
+        lower = flattening.flatten([part.lower for part in self.parts], dtype, library)
+        upper = flattening.flatten([part.upper for part in self.parts], dtype, library)
         return Limits([functools.partial(p.linearised, dtype) for p in self.parts], lower, upper)
 
     def as_trees(self, vector: jax.Array) -> Any:

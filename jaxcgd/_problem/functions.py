@@ -63,7 +63,7 @@ class Functions(NamedTuple):
         @functools.cache
         def survey() -> Survey:
             gradient = jax.make_jaxpr(lambda x: evaluate(x).jac)(x)
-            has_kinks = trees.size(x) > sizes.NEWTON or kinks.has_kinks(gradient.jaxpr)
+            has_kinks = trees.size(x) > sizes.WHOLE_HESSIAN or kinks.has_kinks(gradient.jaxpr)
             return Survey(cost.of_gradient(gradient) + _added_cost(problem, x), has_kinks)
 
         @functools.cache
@@ -87,9 +87,12 @@ class Functions(NamedTuple):
 
         A second derivative that ``is_brief`` is compiled in haste. By default its cost decides.
         """
-        alone = dataclasses.replace(problem, precondition=None, region=EVERYWHERE, constraints=None)
-        whole, constraints, x = jax.device_put((alone, problem.constraints, x))  # once for all
-        alone = dataclasses.replace(whole, hessian=None)
+        whole = dataclasses.replace(problem, precondition=None, region=EVERYWHERE)
+        whole, x = jax.device_put((whole, x))  # once for all
+        alone, constraints = (
+            dataclasses.replace(whole, hessian=None, constraints=None),
+            whole.constraints,
+        )
         plain = functools.cache(lambda function: cache.repeated(function, (), alone))
         on_constraints = functools.cache(lambda function: cache.repeated(function, (), constraints))
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcgd._api.call import traced_method
-from jaxcgd._api.plans import Minimising
+from jaxcgd._api.plans import Minimising, NewtonPlan
 from jaxcgd._base.box import Box
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import Status
@@ -46,11 +46,13 @@ def solve(
         wide = np.asarray(x, np.float64)
         return np.clip(wide, *region) if isinstance(region, Box) else wide
 
+    callers_errors: Any = np.geterr()
     first = [objective.value_and_grad(for_caller(x0))]
     dtype = np.float32 if all(a.dtype == np.float32 for a in first[0]) else np.float64
 
     def evaluate(x: jax.Array) -> Evaluation:
-        value, grad = first.pop() if first else objective.value_and_grad(for_caller(x))
+        with np.errstate(**callers_errors):
+            value, grad = first.pop() if first else objective.value_and_grad(for_caller(x))
         return Evaluation(value.astype(dtype), grad.astype(dtype))  # type: ignore[arg-type]
 
     x0 = x0.astype(dtype)
@@ -82,22 +84,28 @@ def solve(
         value=lambda x: objective.value(for_caller(x)).astype(dtype),
         evaluate=evaluate,
         constrained=constrained,
-        survey=lambda: Survey(cost.HOST_CALL + PYTHON_COST * x0.size),
+        survey=lambda: Survey(cost.HOST_CALL + PYTHON_COST * x0.size, has_kinks=False),
         on_host=True,
         value_dtype=dtype,
         program=lambda function: lambda *arrays: None,  # the caller's functions have no Hessian
         shape_of=lambda function, *arrays: None,
     )
-    loop = HostLoop(Minimising(for_scipy=True), problem, x0, options, True, functions, _in_float64)
+    planner = Minimising(for_scipy=True)
+    with _in_float64():
+        plan = planner(functions, problem, x0, options)
+    if isinstance(plan, NewtonPlan):
+        advance = plan.in_numpy(functions, problem, x0, options, True).advance_on_host
+    else:
+        advance = HostLoop(planner, problem, x0, options, True, functions, _in_float64).advance
 
     def after(iterations: float) -> State:
-        state = loop.advance(iterations)
+        state = advance(iterations)
         return state._replace(x=for_caller(state.x))
 
     state = after(0 if watch else math.inf)
     while watch and int(state.status) == Status.RUNNING:
-        state = after(1)
-        if watch(state) and int(state.status) == Status.RUNNING:
+        before, state = state.nit, after(1)
+        if state.nit > before and watch(state) and int(state.status) == Status.RUNNING:
             state = state._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
     return state
 

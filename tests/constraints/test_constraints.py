@@ -38,7 +38,7 @@ def in_the_plane(fun, constraint, x0, lower=(0.0, 0.0), upper=(np.inf, np.inf), 
 
 def test_a_result_is_the_objectives_own(either_route):
     result = solve_hs71()
-    assert result.success and result.status == Status.CONVERGED and result.nfev <= 80
+    assert result.success and result.status == Status.CONVERGED and result.nfev <= 12
     np.testing.assert_allclose(result.x, HS71_X, atol=1e-6)
     np.testing.assert_allclose(result.multipliers, HS71_MULTIPLIERS, atol=1e-6)
     np.testing.assert_allclose(result.fun, hs71(result.x), rtol=1e-14)
@@ -178,7 +178,7 @@ def test_budgets_and_counts_cover_the_call(either_route):
         result = solve_hs71(maxiter=maxiter, maxfev=1000)
         assert result.status == Status.MAX_ITERATIONS and result.nit == maxiter
         assert result.violation <= 12 and result.fun == pytest.approx(hs71(result.x))
-    for maxfev in 1, 2, 12, 20:
+    for maxfev in 1, 2, 5, 8:
         result = solve_hs71(maxiter=1000, maxfev=maxfev)
         assert result.status == Status.MAX_EVALUATIONS and maxfev - 2 <= result.nfev <= maxfev
 

@@ -18,7 +18,6 @@ LAYERS = [
     "_newton",
     "_derivatives",
     "_constraints",
-    "_active_set",
     "_least_squares",
     "_error_bars",
     "_api",

@@ -14,12 +14,12 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from problems import rosenbrock, rosenbrock_start, slow
+from stored import write_constrained_5, write_with_0_2, write_with_0_3, write_with_0_4
 from stored import write_format_2 as new
 from stored import write_format_3 as constrained
 from stored import write_format_4 as with_start
 from stored import write_optimisers_2 as optimisers
 from stored import write_with_0_1 as old
-from stored import write_with_0_2, write_with_0_3, write_with_0_4
 
 import jaxcgd
 
@@ -254,7 +254,8 @@ def test_a_state_of_cg_descent_goes_on_with_the_pairs_that_it_was_stored_with(ki
 @pytest.mark.parametrize(("name", "n"), constrained.SIZES.items())
 def test_format_3_opens_whole_and_goes_on(name, n, tmp_path):
     stored = dict(np.load(STORED / f"constrained-{name}-3.npz"))
-    template = jax.eval_shape(lambda: constrained.interrupted(n).state)
+    method = "bfgs" if name == "bfgs" else "auto"  # as the changelog says for few unknowns
+    template = jax.eval_shape(lambda: constrained.on_sphere(None, n, method=method).state)
     layout = [(path, leaf.shape, leaf.dtype) for path, leaf in by_path(template).items()]
     assert layout == [(path, leaf.shape, leaf.dtype) for path, leaf in stored.items()]
     state = jax.tree.unflatten(jax.tree.structure(template), stored.values())
@@ -301,3 +302,15 @@ def test_restore_refuses_what_does_not_fit(pickled):
     for options, saved, n in [({}, leaves[1:], 4), ({}, leaves, 5), ({"method": "cg"}, leaves, 4)]:
         with pytest.raises(ValueError, match="not a stored state of this problem"):
             jaxcgd.Solver(old.objective, has_aux=True, **options).restore(saved, old.start(n))
+
+
+def test_a_constrained_state_of_newtons_method_goes_on():
+    with (STORED / "constrained-5.pkl").open("rb") as file:
+        result, leaves = pickle.load(file)
+    options = {"constraints": write_constrained_5.DISC}
+    layout = jax.tree.structure(jaxcgd.minimize(jnp.sum, result.x, maxiter=0, **options).state)
+    assert result.status == jaxcgd.Status.MAX_ITERATIONS and result.nit == 4
+    for state in result.state, jax.tree.unflatten(layout, leaves):
+        end = jaxcgd.minimize(jnp.sum, state, **options)
+        assert end.success and end.method == "newton" and end.nit > 4
+        np.testing.assert_allclose([*end.x, end.multipliers], [-1, -1, -0.5], atol=1e-8)

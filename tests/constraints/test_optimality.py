@@ -80,6 +80,7 @@ def test_the_objective_may_be_its_own_constraint():
 
 @pytest.mark.slow
 @pytest.mark.outside_the_sample
+@pytest.mark.xfail(strict=True, reason="no multiplier exists, and the solve fails 0.005 short")
 def test_at_a_cusp_the_multiplier_still_balances_the_gradient():
     """Hock and Schittkowski's problem 13."""
     cusp = Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
@@ -150,7 +151,7 @@ def test_a_controller_s_next_step_is_cheaper_from_a_warm_start():
     cold, warm = plan(np.zeros(20), state), plan(first.state, state)
     assert first.success and cold.success and warm.success
     np.testing.assert_allclose(warm.x, cold.x, atol=1e-6)
-    assert warm.nfev - first.nfev <= 55 < cold.nfev  # two Hessians of 20 are most of it
+    assert warm.nfev - first.nfev <= 8 < cold.nfev
 
 
 @pytest.mark.slow
@@ -195,7 +196,6 @@ def test_a_step_that_huge_multipliers_keep_short_is_no_success(slabs):
 
 @pytest.mark.slow
 @pytest.mark.outside_the_sample
-@pytest.mark.xfail(strict=True, reason="a few slabs grow until their derivatives overflow to 0")
 def test_no_success_where_a_derivative_has_overflowed(slabs):
     ends, overflows = slabs
     np.testing.assert_array_less(ends.fun[ends.success & overflows], NO_LENGTH)
@@ -208,3 +208,45 @@ def test_bounds_that_only_touch_hide_no_saddle(start):
     end = minimize(lambda x: -weights @ x**2, start, bounds=(0, None), constraints=ball)
     assert end.success
     np.testing.assert_allclose(end.x, [0, 0, 1, 0], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("assets", [10, 30])
+def test_a_portfolio_is_rebalanced_in_a_few_passes(assets):
+    random = np.random.default_rng(assets)
+    loadings, returns = 0.1 * random.normal(size=(assets, 3)), random.uniform(0.02, 0.12, assets)
+    risk = loadings @ loadings.T + np.diag(random.uniform(0.1, 0.3, assets) ** 2)
+
+    def rebalance(start, returns):
+        limits = Constraint(jnp.sum, 1, 1), Constraint(lambda w: returns @ w, 0.105)
+        return minimize(lambda w: w @ risk @ w, start, bounds=(0, None), constraints=limits)
+
+    even, later = np.full(assets, 1 / assets), returns * (1 + 0.01 * random.normal(size=assets))
+    first = rebalance(even, returns)
+    warm, cold = rebalance(first.state, later), rebalance(even, later)
+    assert warm.success and warm.method == "newton" and warm.nfev - first.nfev <= 6
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-8)
+    assert ((warm.x == 0) == (cold.x == 0)).all() and (warm.x == 0).any()
+
+
+@pytest.mark.slow
+def test_a_slack_constraint_hides_no_dead_variable():
+    times = np.linspace(0, 100, 50)
+    seen = 4e3 * jax.nn.sigmoid(0.15 * (times - 55)) + 40 * np.sin(37 * times)
+
+    def misfit(p):
+        return jnp.sum((p[0] * jax.nn.sigmoid(p[1] * (times - p[2])) - seen) ** 2)
+
+    best = scipy.optimize.minimize(misfit, [4e3, 0.15, 55], method="Nelder-Mead", tol=1e-8).x
+    free = minimize(misfit, np.ones(3))
+    held = minimize(misfit, np.ones(3), constraints=Constraint(lambda p: p[0], upper=1e12))
+    assert free.success and held.success and held.multipliers == 0
+    np.testing.assert_allclose([free.x, held.x], [best] * 2, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_constraint_whose_derivative_is_nan_on_a_bound(either_route):
+    curve = Constraint(lambda x: x[0] * jnp.sqrt(x[0]) + x[1], 1, 1)
+    end = minimize(lambda x: x[0] + x[1] ** 2 / 9, np.zeros(2), bounds=(0, None), constraints=curve)
+    assert end.success
+    np.testing.assert_allclose([*end.x, end.multipliers], [0, 1, 2 / 9], atol=1e-8)

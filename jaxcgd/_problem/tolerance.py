@@ -1,12 +1,11 @@
 """When a constraint counts as met."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
-from jaxcgd._constraints.scales import Scales
 
 ROUNDINGS = 4
 WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
@@ -33,31 +32,38 @@ class Tolerance(NamedTuple):
     def of(
         cls,
         precision: Precision,
-        scales: Scales,
+        sizes: jax.Array,
+        terms: jax.Array,
+        free_terms: jax.Array,
         values: jax.Array,
         multipliers: jax.Array,
         fun_scale: jax.Array,
+        xp: Any = jnp,
     ) -> "Tolerance":
-        """The default: a share of the constraint's terms, and too little to be worth much of f."""
+        """Return the default: a share of a constraint's terms, and too little to be worth much.
+
+        A constraint's ``terms`` are what a move by x itself does to it, and its size is what a
+        large move does. The ``free_terms`` leave out the variables that are on a bound.
+        """
         share, plain = relative_tolerance(precision), precision.default_gtol
-        rounding = ROUNDINGS * precision.eps * jnp.hypot(scales.terms, values)
-        least = jnp.minimum(share * VANISHED * scales.sizes, plain)
-        needed = jnp.maximum(share * scales.free_terms, least)
+        rounding = ROUNDINGS * precision.eps * xp.hypot(terms, values)
+        least = xp.minimum(share * VANISHED * sizes, plain)
+        needed = xp.maximum(share * free_terms, least)
         worth = WORTH * plain * fun_scale
         costly = (abs(multipliers) * needed > worth) & (fun_scale > 0)
-        needed = jnp.where(costly, worth / abs(multipliers), needed)
-        wanted = jnp.maximum(jnp.minimum(needed, plain), rounding)
+        needed = xp.where(costly, worth / abs(multipliers), needed)
+        wanted = xp.maximum(xp.minimum(needed, plain), rounding)
         nearly = wanted * max(NEARLY / share, 1)
         return cls(
-            jnp.clip(needed, wanted, LENIENCE * wanted),
+            xp.clip(needed, wanted, LENIENCE * wanted),
             wanted,
             nearly,
-            CLEARLY * jnp.maximum(share * scales.terms, wanted),
+            CLEARLY * xp.maximum(share * terms, wanted),
         )
 
     def unless(self, ctol: jax.Array | None) -> "Tolerance":
         """The caller's, if there is one."""
         if ctol is None:
             return self
-        given = jnp.full_like(self.needed, ctol)
-        return self._replace(needed=given, wanted=given, nearly=jnp.maximum(self.nearly, given))
+        given = 0 * self.needed + ctol
+        return self._replace(needed=given, wanted=given, nearly=self.nearly + given)
