@@ -75,12 +75,16 @@ class ErrorBars:
         free = ~((x <= lower) & (grad >= 0)) & ~((x >= upper) & (grad <= 0))
         verdicts = {}
         for mode, errors in found.items():
-            if mode == "residuals":
-                true, plain = _from_jacobian(rows[0], rows[1][:, free])
-            else:
-                true, plain = _from_hessian(hessian[np.ix_(free, free)])
+            # Beside a bound, an error lies between that with the variable fixed and that without.
+            (true, plain), (most, exists) = (
+                _from_jacobian(rows[0], rows[1][:, these])
+                if mode == "residuals"
+                else _from_hessian(hessian[np.ix_(these, these)])
+                for these in (free, np.ones_like(free))
+            )
+            most = true if free.all() else np.maximum(true, most[free] if exists else np.inf)
             finite = np.isfinite(errors[free])
-            off = finite & ~(abs(errors[free] - true) <= OFF * true)
+            off = finite & ((errors[free] < (1 - OFF) * true) | (errors[free] > (1 + OFF) * most))
             flags = (
                 minimum & off.any(),
                 (not minimum) & finite.any(),

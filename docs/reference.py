@@ -21,7 +21,7 @@ so is `State.internal`. This page is written from the docstrings, which `help` s
 T1, T2 and the numbers in brackets are [the paper's](algorithm.md)."""
 SECTIONS = {
     "Solving": "minimize Constraint Result Status History",
-    "Fitting": "least_squares Fit",
+    "Fitting": "least_squares global_fit Fit",
     "Error bars": "covariance Covariance",
     "Step by step": "Solver State",
     "Methods and their constants": "CG CG2005 DaiLiao LBFGS",

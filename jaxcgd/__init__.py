@@ -3,6 +3,7 @@
 from jaxcgd import _stored  # noqa: F401
 from jaxcgd._api.covariance import Covariance, covariance
 from jaxcgd._api.fit import Fit
+from jaxcgd._api.global_fit import global_fit
 from jaxcgd._api.least_squares import least_squares
 from jaxcgd._api.line_search import LineSearchResult, line_search
 from jaxcgd._api.minimize import minimize
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "cg_descent",
     "covariance",
+    "global_fit",
     "least_squares",
     "line_search",
     "minimize",

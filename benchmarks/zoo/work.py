@@ -130,3 +130,23 @@ LARGE_WORK: dict[str, Callable[[], Work]] = {
     "a stencil, 10,000": _stencil,
 }
 WORK = SMALL_WORK | LARGE_WORK
+
+
+def two_decays(curves: int) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """A global fit: the residuals of one curve, two shared rates, three own unknowns, and data."""
+    random = np.random.default_rng(0)
+
+    def residuals(rates: jax.Array, own: jax.Array, seen: Any) -> jax.Array:
+        times = jnp.linspace(0, 10, 100)
+        return (
+            own[0] * jnp.exp(-rates[0] * times)
+            + own[1] * jnp.exp(-rates[1] * times)
+            + own[2]
+            - seen
+        )
+
+    truths = random.uniform(0.5, 3, (curves, 3))
+    with jax.enable_x64(True):
+        clean = np.array(jax.vmap(residuals, (None, 0, None))(np.array([2.0, 0.3]), truths, 0))
+    data = clean + 0.05 * random.normal(size=clean.shape)
+    return residuals, np.array([1.0, 0.1]), np.ones((curves, 3)), data

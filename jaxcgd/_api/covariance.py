@@ -57,7 +57,8 @@ def covariance(
     """The standard errors and the covariance of fitted parameters.
 
     A standard error is 0 for a fixed variable, NaN for one that is held on a bound, and inf for
-    one that the data do not determine. All are NaN if ``x`` is no minimiser, or is a
+    one that the data do not determine. The others allow for a held one.
+    All are NaN if ``x`` is no minimiser, or is a
     constrained result that comes without its constraints.
 
     Args:

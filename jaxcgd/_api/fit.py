@@ -1,4 +1,4 @@
-"""What ``least_squares`` returns."""
+"""What ``least_squares`` and ``global_fit`` return."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxcgd._api.advice import describe_fit
 from jaxcgd._api.showing import (
+    FEW,
     brief,
     dead_names,
     members_of,
-    names_in,
     require_concrete,
     statuses,
     tallied,
 )
-from jaxcgd._base import checks
+from jaxcgd._base import checks, trees
 
 ROWS = 30  # of a report
 
@@ -41,7 +41,8 @@ class Fit:
             inf for one that the data do not determine. All are NaN after a failure other than
             ``PLATEAU``, if the noise must be estimated with no degree of freedom, or if ``f_scale``
             is far below the noise.
-        covariance: The n x n matrix, in the order of ``jax.flatten_util.ravel_pytree``.
+        covariance: The n x n matrix, in the order of ``jax.flatten_util.ravel_pytree``. For a
+            global fit it is that of the shared parameters.
         fun: The sum of the squared residuals, or of their losses: twice SciPy's ``cost``.
         dof: The residuals that count, less the free, determined directions.
         aux: The auxiliary output at ``x``; None without ``has_aux``.
@@ -89,16 +90,37 @@ class Fit:
     def __str__(self) -> str:
         if checks.is_traced(self) or getattr(self.status, "shape", None) != ():
             return repr(self)
-        values, errors = (
-            [number for leaf in jax.tree.leaves(tree) for number in np.ravel(leaf).tolist()]
-            for tree in (self.x, self.stderr)
-        )
-        names, fun, dof = names_in(self.x), float(self.fun), int(self.dof)
-        width = max(map(len, names[:ROWS]))
+        fun, dof = float(self.fun), int(self.dof)
         reduced = f" = {fun / dof:.4g}" if dof > 0 else ""
+        rows = self._rows()
+        width = max(len(name) for name, _ in rows[:ROWS])
         lines = [self.message, f"chi-squared / dof = {fun:.6g} / {dof}{reduced}"]
-        rows = list(zip(names, values, errors, strict=True))
-        lines += [
-            f"{name:{width}}  {value:>12.6g} +/- {error:.2g}" for name, value, error in rows[:ROWS]
-        ]
+        lines += [f"{name:{width}}  {text}" for name, text in rows[:ROWS]]
         return "\n".join(lines + [f"... and {len(rows) - ROWS} more"] * (len(rows) > ROWS))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """Return a row for each number, but only a range for a large leaf or a data set's own."""
+        rows, listed, size = [], 0, trees.size(self.x)
+        pairs = zip(jax.tree.leaves_with_path(self.x), jax.tree.leaves(self.stderr), strict=True)
+        for (path, leaf), stderr in pairs:
+            name, values, errors = (
+                f"x{jax.tree_util.keystr(path)}",
+                np.array(leaf),
+                np.array(stderr),
+            )
+            is_own, listed = listed >= len(self.covariance), listed + trees.size(leaf)
+            if values.size and (is_own or (size > ROWS and values.size > FEW)):
+                ranges = [
+                    f"{np.fmin.reduce(a, None):.3g} to {np.fmax.reduce(a, None):.3g}"
+                    for a in (values, errors)
+                ]
+                rows.append((name, f"{values.size:,} numbers from {ranges[0]}, +/- {ranges[1]}"))
+            else:
+                rows += [
+                    (
+                        f"{name}{list(k) or ''}",
+                        f"{values[k].item():>12.6g} +/- {errors[k].item():.2g}",
+                    )
+                    for k in np.ndindex(values.shape)
+                ]
+        return rows

@@ -15,6 +15,7 @@ from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_
 from jaxcgd._directions.auto import Choice
 from jaxcgd._drivers.algorithm import Algorithm, Plan
 from jaxcgd._formats.layouts import State, is_newton, point_of, point_to_resume, without_start
+from jaxcgd._newton.arrow import Sets
 from jaxcgd._newton.evaluation import has_hessian
 from jaxcgd._newton.loop import NewtonLoop, NumpyRun, on_host
 from jaxcgd._newton.namespace import NUMPY, TRACED, Namespace
@@ -196,6 +197,7 @@ class NewtonPlan:
     history_rows: int = 0
     by_differences: bool = False
     residual_count: Any = None  # of a fit
+    sets: Sets | None = None  # of a global fit
 
     def inner(
         self, problem: Problem, options: Options, x: Tree, xp: Namespace = TRACED
@@ -224,6 +226,7 @@ class NewtonPlan:
             if self.residual_count is None
             else library.asarray(self.residual_count, dtype)[()],
             by_differences=self.by_differences,
+            sets=self.sets,
         )
         if (constraints := problem.constraints) is not None:
             ctol = constraints.ctol

@@ -50,6 +50,15 @@ def on_mesh(tree: Tree) -> Tree:
     )
 
 
+def replicated(tree: Tree) -> Tree:
+    """Return it with no leaf split over explicit axes."""
+
+    def whole(leaf: jax.Array) -> jax.Array:
+        return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))
+
+    return jax.tree.map(lambda leaf: whole(leaf) if is_sharded(leaf) else leaf, tree)
+
+
 def as_matrix(stack: jax.Array) -> jax.Array:
     """A row for each array in the stack."""
     return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
@@ -59,11 +68,7 @@ def flatten(tree: Tree, dtype: DTypeLike, library: Any = jnp) -> Any:
     """Return all real unknowns in one replicated vector, of JAX or of NumPy."""
     parts = [library.zeros(0, dtype)]
     for leaf in jax.tree.leaves(tree):
-        if library is jnp and is_sharded(leaf):
-            leaf = jax.sharding.reshard(
-                leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec())
-            )
-        flat = library.ravel(leaf)
+        flat = library.ravel(replicated(leaf) if library is jnp else leaf)
         parts += [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
     return library.concatenate([part.astype(dtype) for part in parts])
 

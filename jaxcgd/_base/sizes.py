@@ -36,5 +36,7 @@ HOST_LOOP = 4_000_000
 NUMPY_FIT = 100
 # Dense methods are refused beyond this: their matrix would pass 200 MB.
 DENSE = 5000
-# least_squares refuses a Jacobian with more elements: 2 GB in float64.
+# global_fit refuses more shared unknowns, whose couplings are kept for every set.
+SHARED_UNKNOWNS = 1000
+# A fit refuses a Jacobian with more elements: 2 GB in float64.
 LARGEST_JACOBIAN = 2**28

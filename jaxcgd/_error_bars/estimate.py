@@ -13,6 +13,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives.final_face import FinalFace
 from jaxcgd._error_bars import inverse, spectrum
+from jaxcgd._error_bars.held import with_held
 from jaxcgd._error_bars.surface import Surface
 from jaxcgd._linear import matrices
 from jaxcgd._problem.constraints import Constraints
@@ -109,12 +110,27 @@ def estimated(
         variance = 2 * value / jnp.maximum(counted - inverse.rank(point, found), 0)
     hidden = model.precision.value_eps * jnp.abs(value)
     stderr, matrix, sound = inverse.errors(point, found, model.precision, variance, hidden)
+    if isinstance(region, Box):
+        along = functools.partial(_curvature_along, model, measure, inside, fixed)
+        stderr, matrix = with_held(stderr, matrix, variance, grad, held, point, along)
     sound &= success & jnp.isfinite(value + variance) & ((low <= flat) & (flat <= up)).all()
     if surface is not None:
         reach = jnp.linalg.norm(surface.normals * found.sizes[None, :], axis=1) * variance**0.5
         sound &= (surface.excesses <= inverse.LONGEST_STEP * reach).all()
     stderr = jnp.where(sound & ~held, stderr, jnp.nan)
     return flattening.unflatten(stderr, x), jnp.where(sound, matrix, jnp.nan)
+
+
+def _curvature_along(
+    model: Model, measure: matrices.Products, x: jax.Array, fixed: jax.Array, moves: jax.Array
+) -> jax.Array:
+    """Return the Hessian, or J'J, times each row."""
+    one = jnp.ones((), x.dtype)
+    if not model.residuals:
+        return measure(x, moves, one)[1]
+    rows = measure(x, jnp.diag((~fixed).astype(x.dtype)), one)[1]
+    rows = jnp.where(jnp.isfinite(rows), rows, 0)
+    return matrices.dot(matrices.dot(moves, rows), rows.T)
 
 
 def _of_vector(limits: Limits, like: Tree) -> Limits:

@@ -55,7 +55,7 @@ def judge_trial(
         xp.sum(xp.where(xp.isfinite(slopes), slopes * step, 0))
         for slopes, step in ((here.slopes, s), (new.slopes, far_s))
     )
-    bend = xp.sum(s * xp.sum(here.matrix * s[:, None]))
+    bend = xp.sum(s * xp.times(here.matrix, s))
     error = CURVATURE_ERROR * settings.matrix_eps * xp.sum(abs(xp.diagonal(here.matrix)) * s * s)
     if predicted is None:
         predicted = -slope - xp.where(abs(bend) <= error, 0, bend) / 2
@@ -75,8 +75,9 @@ def judge_trial(
     ratio = fall / predicted
 
     stiffness = _stiffness(xp, new)
-    face = xp.where(free[:, None] & free[None, :], new.matrix, 0)
-    numbers = xp.where(free, new.slopes, 0) + xp.max(abs(face)) + stiffness + new.x
+    numbers = xp.where(free, new.slopes, 0) + stiffness + new.x
+    if not settings.is_fit:  # J'J is finite if its diagonal is
+        numbers += xp.max(abs(xp.where(free[:, None] & free[None, :], new.matrix, 0)))
     finite = xp.isfinite(new.value) & ~xp.any(~xp.isfinite(numbers))
     fell = (predicted > 0) & (ratio > LEAST_RATIO) & (~escapes | (ratio > LEAST_ESCAPE_RATIO))
     accepted = finite & (fell | ~steps)

@@ -5,7 +5,7 @@ saddle, and the flat directions. But it is one short loop, where a library's rou
 longer to load than a small solve does, and longer to call for each member of a batch.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxcgd._base import sizes
-from jaxcgd._newton.namespace import NUMPY, TRACED, Array, Namespace
+from jaxcgd._newton.namespace import NUMPY, TRACED, Array, Namespace, is_in_blocks
 from jaxcgd._xla.batching import any_member, members_last
 
 # Gill and Murray's bound on what elimination may take from a later diagonal element, which is at
@@ -27,6 +27,25 @@ class Directions(NamedTuple):
     directions: Array  # rows
     curvatures: Array  # along them; after a negative one, upper bounds
     pivots: Array  # those of a positive matrix that differs only on the diagonal
+
+    def project(self, xp: Namespace, vectors: Array, power: int = 1) -> Array:
+        """Return the products of each basis with its vector, with its elements to that power."""
+        return xp.sum(self.directions**power * vectors[:, None, :], 2)
+
+    def combine(self, xp: Namespace, shares: Array) -> Array:
+        """Return the sum of each basis's directions, with these shares."""
+        return xp.sum(self.directions * shares[:, :, None], 1)
+
+
+def factor_scaled(xp: Namespace, matrix: Any, shrinks: Array, added: Array, shifts: Array) -> Any:
+    """Return a basis for each row of ``shrinks``, which scale the matrix on both sides.
+
+    A row of ``added`` then goes on the diagonal. It includes the ``shifts``.
+    """
+    if is_in_blocks(matrix):
+        return matrix.factor(shrinks, added, shifts)
+    diagonals = xp.where(np.eye(len(matrix), dtype=bool)[None], added[:, None, :], 0)
+    return factor(xp, shrinks[:, :, None] * matrix[None] * shrinks[:, None, :] + diagonals, shifts)
 
 
 def factor(xp: Namespace, matrices: Array, shifts: Array) -> Directions:

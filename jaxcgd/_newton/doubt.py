@@ -84,7 +84,8 @@ def _idle_variables(xp: Namespace, settings: Settings, point: CurrentPoint, star
     if not settings.is_fit:  # which has no constant in f
         least = xp.minimum(least, xp.maximum(share * point.fall, point.rounding.noise))
     change = (abs(xp.diagonal(model.matrix)) * s + abs(model.slopes)) * s
-    return xp.compute_once(change - xp.where(_has_vanished(point), 0, least)) < 0
+    idle = xp.compute_once(change - xp.where(_has_vanished(point), 0, least)) < 0
+    return idle & settings.judged(len(idle))
 
 
 def _excused_rank(xp: Namespace, settings: Settings, point: CurrentPoint, dead: Array) -> Array:
@@ -94,7 +95,11 @@ def _excused_rank(xp: Namespace, settings: Settings, point: CurrentPoint, dead: 
         held &= settings.bounds[0] < settings.bounds[1]
     excused = held | point.free & (xp.diagonal(point.model.matrix) == 0) & (dead | xp.any(held))
     whole = _has_vanished(point) | ~xp.any(point.free)
-    return xp.where(whole, np.int32(len(held)), point.analysis.rank + xp.count(excused))
+    return xp.where(
+        whole,
+        np.int32(len(held)),
+        point.analysis.rank + xp.count(excused & settings.judged(len(held))),
+    )
 
 
 def _two_sides(xp: Namespace, settings: Settings, model: LocalModel, start: Array) -> list[Array]:

@@ -59,7 +59,7 @@ class Evaluator:
         def is_wanted(found: tuple[LocalModel, Any, Array]) -> Array:
             model, _, count = found
             touches = xp.any((x <= bounds[0]) | (x >= bounds[1])) & xp.isfinite(model.value)
-            total = xp.sum(xp.sum(model.matrix))
+            total = xp.sum(xp.times(model.matrix, xp.ones_like(x)))
             if model.constraints is not None:
                 total += xp.sum(xp.sum(model.constraints.rows))
             return (count == 0) | (count == 1) & touches & ~xp.isfinite(total)

@@ -9,6 +9,7 @@ from jaxcgd._base.status import Status
 from jaxcgd._formats.history import History, recorded
 from jaxcgd._newton import doubt as doubts
 from jaxcgd._newton.acceptance import NEAR_WEIGHT, first_damping
+from jaxcgd._newton.arrow import ArrowMatrix, Sets
 from jaxcgd._newton.doubt import CurrentPoint, Review
 from jaxcgd._newton.moves import Move, move_with_constraints, move_within_bounds
 from jaxcgd._newton.namespace import Array, Namespace
@@ -31,12 +32,15 @@ from jaxcgd._problem.tangents import Tangents
 _FALLS = "total", "recent", "promise"  # the fields of Advance that are in the scale of f
 
 
-def first_iterate(xp: Namespace, x: Array, aux: Any, multipliers: Array = None) -> NewtonIterate:
+def first_iterate(
+    xp: Namespace, x: Array, aux: Any, multipliers: Array = None, sets: Sets | None = None
+) -> NewtonIterate:
     """Return a solve that waits for its evaluation at ``x``."""
     zeros, zero, count = xp.zeros_like(x), x.dtype.type(0), np.int32(0)
+    matrix = zeros[:, None] * zeros[None, :] if sets is None else ArrowMatrix.zeros(sets, x.dtype)
     now = NewtonIterate(
         reported=Reported(x, scale=zero + 1, value=zero + np.inf, gradient=zeros, aux=aux),
-        model=LocalModel(x, zeros + 1, zero + 1, zero, zeros, zeros[:, None] * zeros[None, :]),
+        model=LocalModel(x, zeros + 1, zero + 1, zero, zeros, matrix),
         free=zeros == 0,
         trial=x,
         purpose=np.int32(Purpose.OPENING),
@@ -223,7 +227,7 @@ def _open(xp: Namespace, settings: Settings, old: NewtonIterate, new: LocalModel
     """Keep what an earlier call has learnt only if f is still what it was there."""
     fun = new.value * new.scale * new.scale
     same = abs(fun - old.fun) <= settings.precision.value_noise * abs(fun)
-    fresh = first_iterate(xp, old.trial, None)._replace(first_fun=fun)
+    fresh = first_iterate(xp, old.trial, None, sets=settings.sets)._replace(first_fun=fun)
     kept = ((now.damping, now.advance, now.first_fun, now.first_grad) for now in (old, fresh))
     damping, advance, first_fun, first_grad = xp.choose(same, *kept)
     if old.penalty is not None:  # multipliers are known only near a solution

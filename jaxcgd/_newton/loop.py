@@ -52,7 +52,9 @@ class NewtonLoop:
             first = jax.eval_shape(opening)
             aux, axes = trees.zeros_like(first.aux), varying_axes(first.fun)
         limits = self.settings.limits
-        now = first_iterate(xp, vector, aux, limits and xp.zeros_like(limits[0]))
+        now = first_iterate(
+            xp, vector, aux, limits and xp.zeros_like(limits[0]), self.settings.sets
+        )
         if isinstance(start, State):
             require_same_layout(start.internal, self.stored(now).internal)
             if limits is not None:

@@ -12,6 +12,7 @@ from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
 from jaxcgd._linear.matrices import dot
+from jaxcgd._newton.arrow import ArrowMatrix, Sets, contract
 from jaxcgd._newton.state import LocalModel
 from jaxcgd._problem import hessian, tangents
 from jaxcgd._tracing.staging import Problem
@@ -64,7 +65,7 @@ def expand(
     x = flattening.flatten(point, x.dtype)
     if problem.linearise is not None:
         linearisation, aux = problem.linearise(point)
-        return Expansion(_gauss_newton(x, linearisation), aux, linearisation)
+        return Expansion(_gauss_newton(x, linearisation, problem.sets), aux, linearisation)
     # A start of 0 says nothing of the unit.
     units = binade(jnp.maximum(abs(x), jnp.where(start == 0, 1, abs(start))))
     if (found := hessian.of_objective(problem, point, units)) is None:
@@ -82,15 +83,34 @@ def expand(
     return Expansion(model._replace(matrix=matrix, constraints=bent[0]), at.aux)
 
 
-def _gauss_newton(x: jax.Array, linearisation: Linearisation) -> LocalModel:
+def _gauss_newton(x: jax.Array, linearisation: Linearisation, sets: Sets | None) -> LocalModel:
     """A robust loss weights each residual by its slope alone."""
     scale, units, residuals, rows, loss = linearisation
     weighted = rows, residuals
     if loss is not None:
         weighted = rows * jnp.sqrt(loss[1])[None], residuals * jnp.sqrt(loss[1])
-    gram = _gram(*weighted)
-    value = gram[-1, -1] if loss is None else jnp.sum(loss[0] * residuals * residuals)
-    return LocalModel(x, units, scale, value, 2 * gram[-1, :-1], 2 * gram[:-1, :-1])
+    if sets is None:
+        gram = _gram(*weighted)
+        squares, slopes, matrix = gram[-1, -1], 2 * gram[-1, :-1], 2 * gram[:-1, :-1]
+    else:
+        squares, slopes, matrix = _by_sets(sets, *weighted)
+        units = sets.spread(units)
+    value = squares if loss is None else jnp.sum(loss[0] * residuals * residuals)
+    return LocalModel(x, units, scale, value, slopes, matrix)
+
+
+def _by_sets(sets: Sets, rows: jax.Array, residuals: jax.Array) -> tuple[Any, Any, Any]:
+    """Return the sum of squares of a global fit, with its slopes and its matrix."""
+    each = jnp.concatenate([rows, residuals[None]]).reshape(len(rows) + 1, sets.number, -1)
+    shared, rest = jnp.split(each, [sets.shared])
+    grams = 2 * contract("knr,jnr->nkj", rest, each)
+    matrix = ArrowMatrix(
+        shared=2 * contract("snr,tnr->st", shared, shared),
+        couplings=grams[:, :-1, : sets.shared],
+        own=grams[:, :-1, sets.shared : -1],
+    )
+    slopes = sets.join(grams[:, -1, : sets.shared].sum(0), grams[:, :-1, -1])
+    return grams[:, -1, -1].sum() / 2, slopes, matrix
 
 
 def row_peaks(rows: jax.Array, last_row: jax.Array) -> jax.Array:

@@ -26,7 +26,6 @@ class Namespace:
     where = staticmethod(trees.select)
     choose = staticmethod(trees.where)  # between two trees
     sum = staticmethod(conjugate.total)
-    diagonal = staticmethod(conjugate.diagonal)
     inverse_root = staticmethod(conjugate.inverse_root)
     matmul = staticmethod(functools.partial(jnp.matmul, precision="highest"))
     compute_once = staticmethod(fusion.materialise)
@@ -49,6 +48,14 @@ class Namespace:
         """Return how many are true, as an int32."""
         return self.sum(flags.astype(np.int32)).astype(np.int32)
 
+    def diagonal(self, matrix: Array) -> Array:
+        """Return that of an array, or of a global fit's blocks."""
+        return matrix.diagonal() if is_in_blocks(matrix) else conjugate.diagonal(matrix)
+
+    def times(self, matrix: Array, vector: Array) -> Array:
+        """Return the product with either kind of symmetric matrix."""
+        return matrix.times(vector) if is_in_blocks(matrix) else self.sum(matrix * vector[:, None])
+
     def as_diagonal(self, vector: Array) -> Array:
         """Return the matrix with this diagonal."""
         return self.library.where(np.eye(len(vector), dtype=bool), vector[None, :], 0)
@@ -63,6 +70,11 @@ class Namespace:
         for condition, value in reversed(cases):
             code = self.where(condition, np.int32(value) if isinstance(value, int) else value, code)
         return code
+
+
+def is_in_blocks(matrix: Array) -> bool:
+    """Return whether it is the ``ArrowMatrix`` of a global fit."""
+    return isinstance(matrix, tuple)
 
 
 def _written_out(pairwise: Any, whole: Any, array: Array) -> Array:

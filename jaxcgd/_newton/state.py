@@ -53,6 +53,11 @@ class Settings:
     takes_over: bool = dataclasses.field(default=False, metadata=_STATIC)
     # JAX has no Hessian, so the matrix comes from gradients.
     by_differences: bool = dataclasses.field(default=False, metadata=_STATIC)
+    sets: Any = dataclasses.field(default=None, metadata=_STATIC)  # the Sets of a global fit
+
+    def judged(self, size: int) -> Array:
+        """Return which variables must be determined at a stop: all but a data set's own."""
+        return np.True_ if self.sets is None else np.arange(size) < self.sets.shared
 
     @property
     def is_fit(self) -> bool:

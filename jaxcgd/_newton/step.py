@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcgd._newton.basis import factor
+from jaxcgd._newton.basis import factor_scaled
 from jaxcgd._newton.merit import ActiveSet
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import CURVATURE_ERROR, MARGIN, Rounding
@@ -86,18 +86,15 @@ def propose(
         model = model._replace(matrix=model.matrix + matrix)
         diagonal = abs(diagonal) + abs(xp.diagonal(matrix)) * (eps / settings.matrix_eps)
     shrinks = xp.compute_once(xp.where(free[None, :], 1 / roots, 0))
-    matrices = shrinks[:, :, None] * model.matrix[None] * shrinks[:, None, :]
 
     # Adding its own error keeps a singular matrix positive. That comes off the curvatures again.
     own = shrinks * abs(diagonal)[None, :] * shrinks
     errors = xp.where(free[None, :], CURVATURE_ERROR * settings.matrix_eps * own + eps**4, 1)
-    added = xp.where(np.eye(len(free), dtype=bool)[None], (errors + weights)[:, None, :], 0)
     growth = 1 + xp.max(weights.T)[:, None]
-    basis = factor(xp, (matrices + added) / growth[:, :, None], weights / growth)
-    squares = basis.directions * basis.directions
-    floors, shifts = (xp.sum(squares * a[:, None, :], 2) for a in (errors, weights))
-    directions = basis.directions * shrinks[:, None, :]
-    along = xp.sum(directions * model.slopes[None, None, :], 2)
+    scaled = shrinks * (1 / xp.sqrt(growth)), (errors + weights) / growth, weights / growth
+    basis = factor_scaled(xp, model.matrix, *scaled)
+    floors, shifts = basis.project(xp, errors, 2), basis.project(xp, weights, 2)
+    along = basis.project(xp, shrinks * model.slopes[None, :])
     curvatures = growth * basis.curvatures - floors - shifts
     # Where the curvature is only rounding error, the damping alone limits the step. If the slope
     # is too, it must not move x.
@@ -107,7 +104,7 @@ def propose(
     pivots = xp.where(unresolved, shifts + eps * floors, pivots)
     is_flat = abs(curvatures) <= xp.where(np.array([[False], [True]]), floors, CLEAR * floors)
     shares = xp.compute_once(xp.where(is_flat & lost, 0, -along / pivots))
-    newton, step = xp.sum(directions * shares[:, :, None], 1)
+    newton, step = shrinks * basis.combine(xp, shares)
 
     positive, negative = ~is_flat[0] & (curvatures[0] > 0), ~is_flat[0] & (curvatures[0] < 0)
     # A direction in which a whole size changes f by nothing that matters confirms no minimum.
@@ -115,19 +112,24 @@ def propose(
     positive_enough = positive & (
         (lengths == 0) | (curvatures[0] * (lengths * roots[0]) ** 2 > least)
     )
+    judged = settings.judged(len(free))
     promise = -xp.sum(along[0] * shares[0]) / 2
     found = (
         promise,
-        xp.count(positive | negative),
-        ~xp.any(free & ~positive_enough),
-        xp.any(negative),
+        xp.count(judged & (positive | negative)),
+        ~xp.any(judged & free & ~positive_enough),
+        xp.any(judged & negative),
     )
-    analysis = Analysis(*xp.compute_together((*found, ~xp.any(abs(newton) > NEAR * lengths))))
+    analysis = Analysis(
+        *xp.compute_together((*found, ~xp.any(judged & (abs(newton) > NEAR * lengths))))
+    )
 
     def escape() -> tuple[Array, Array]:
-        bends = xp.where(negative, -curvatures[0] / xp.sum(squares[0], 1), 0)
+        bends = xp.where(negative, -curvatures[0] / xp.sum(basis.directions[0] ** 2, 1), 0)
         steepest = xp.where(negative & (bends == xp.max(bends)), 1 / xp.sqrt(-curvatures[0]), 0)
-        direction = xp.compute_once(xp.sum(directions[0] * xp.compute_once(steepest)[:, None]))
+        direction = xp.compute_once(
+            shrinks[0] * xp.sum(basis.directions[0] * xp.compute_once(steepest)[:, None])
+        )
         unseen = xp.maximum(rounding.noise, settings.precision.real_share * size)
         way, gain = _escape(xp, model, direction, damping, own_lengths, unseen)
         wanted = gain > xp.maximum(analysis.promise, unseen)

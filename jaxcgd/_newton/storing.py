@@ -63,7 +63,7 @@ def store(xp: Namespace, now: NewtonIterate, like: Tree) -> State:
         counts=_join(xp, layouts.NEWTON_COUNTS, np.int32, **counts),
         numbers=_join(xp, layouts.NEWTON_NUMBERS, dtype, **numbers),
         vectors=_join(xp, layouts.NEWTON_VECTORS, dtype, **numbers),
-        matrix=xp.where(model.matrix == model.matrix, model.matrix, 0),
+        matrix=jax.tree.map(lambda a: xp.where(a == a, a, 0), model.matrix),
         dead=flattening.unflatten(doubt.stop.dead.astype(dtype), like),
     )
     return State(

@@ -4,6 +4,7 @@ They are passed as they are. Only if JAX cannot trace the objective on them do s
 their place.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -23,15 +24,17 @@ def trace_with(
     args: tuple[Any, ...],
     transform: Callable[[Callable[[Tree], Any]], Callable[[Tree], Any]] | None = None,
     same_function: bool = True,
+    call: Callable[..., Any] = operator.call,
 ) -> Program:
     """Trace ``fun(x, *args)`` as a function of x, or the ``transform`` of that.
 
     If that leaves it the ``same_function``, the trace that JAX keeps of a jitted one will do.
+    ``call`` takes the function and its arguments.
     """
 
     def attempt(function: Callable[..., Any], given: tuple[Any, ...]) -> Program:
         def bound(x: Tree) -> Any:
-            return function(x, *given)
+            return call(function, x, *given)
 
         return Program.traced(transform(bound) if transform else bound, fun, x)
 

@@ -41,6 +41,7 @@ class Problem:
     # A fit has these in place of the first two.
     linearise: Any = None
     precision: Any = dataclasses.field(default=None, metadata={"static": True})
+    sets: Any = dataclasses.field(default=None, metadata={"static": True})  # of a global fit
 
     @property
     def for_gradient(self) -> Program:

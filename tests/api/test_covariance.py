@@ -8,6 +8,7 @@ import scipy.optimize
 from problems import slow
 
 import jaxcgd
+from benchmarks import coverage
 
 RANDOM = np.random.default_rng(0)
 TIMES = np.linspace(0, 4, 40)
@@ -115,15 +116,68 @@ def test_any_units(best, x64, decades, rtol):
 
 
 @pytest.mark.slow
-def test_fixed_and_held_variables_are_constants_to_the_others():
+def test_a_fixed_variable_is_a_constant_to_the_others():
     rest = fitted(lambda p: decay([p[0], p[1], 0.6]), [1.0, 1])
     expected = both_ways(lambda p: decay([p[0], p[1], 0.6]), rest)
-    for top, own in (0.6, 0), (9, np.nan):
-        bounds = np.array([0, 0, 0.6]), np.array([9, 9, top])
-        found = both_ways(decay, np.append(rest, 0.6), bounds=bounds)
-        for ours, smaller in zip(found, expected, strict=True):
-            np.testing.assert_allclose(ours.stderr, np.append(smaller.stderr, own))
-            np.testing.assert_allclose(ours.matrix, np.pad(smaller.matrix, (0, 1)))
+    bounds = np.array([0, 0, 0.6]), np.array([9, 9, 0.6])
+    found = both_ways(decay, np.append(rest, 0.6), bounds=bounds)
+    for ours, smaller in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours.stderr, np.append(smaller.stderr, 0))
+        np.testing.assert_allclose(ours.matrix, np.pad(smaller.matrix, (0, 1)))
+
+
+def with_bounds(matrix, slopes, variance=1.0):
+    """The covariance where bounds hold variables with these slopes, and the others have none."""
+    return variance * np.linalg.inv(matrix + np.diag((slopes / 3) ** 2 / variance))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", [0.52, 0.6, 1.5])
+def test_the_others_allow_for_a_held_variable_as_far_as_it_is_not_pressed(bound):
+    x = np.append(fitted(lambda p: decay([p[0], p[1], bound]), [1.0, 1]), bound)
+    plain, squares = both_ways(decay, x, bounds=(np.array([0, 0, bound]), None))
+    slopes, jacobian = jax.grad(halved(decay))(x), jax.jacfwd(decay)(x)
+    wanted = with_bounds(jax.hessian(halved(decay))(x), slopes)
+    np.testing.assert_allclose(plain.matrix, np.pad(wanted[:2, :2], (0, 1)), rtol=1e-6)
+    wanted = with_bounds(jacobian.T @ jacobian, slopes, 2 * halved(decay)(x) / 38)
+    np.testing.assert_allclose(squares.stderr, [*np.diag(wanted)[:2] ** 0.5, np.nan], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_intervals_beside_a_bound_hold_the_truth():
+    setup = coverage.EXPERIMENTS["decay, background near its bound"]
+    clean, bounds = setup.model(np.array(setup.truth)), (np.zeros(3), None)
+
+    def both(seen):
+        def residuals(p):
+            return (setup.model(p) - seen) / 0.3
+
+        fit = jaxcgd.least_squares(residuals, np.array([8, 0.8, 0.5]), bounds=bounds)
+        return (
+            fit.x,
+            fit.stderr[1],
+            jaxcgd.covariance(halved(residuals), fit, bounds=bounds).stderr[1],
+        )
+
+    x, *errors = jax.jit(jax.vmap(both))(
+        clean + 0.3 * np.random.default_rng(0).normal(size=(1000, 40))
+    )
+    on_bound = x[:, 2] == 0
+    assert on_bound.sum() > 100
+    for error in errors:
+        assert np.mean(abs(x[:, 1] - 1) < 1.96 * error, where=on_bound) > 0.9 and error.max() < 0.1
+
+
+@pytest.mark.slow
+def test_a_held_share_is_let_go_along_the_constraint():
+    centre, whole = np.array([0.7, 0.5, -0.2]), jaxcgd.Constraint(jnp.sum, 1, 1)
+    options = {"bounds": (0, None), "constraints": whole}
+    found = jaxcgd.covariance(
+        lambda p: jnp.sum((p - centre) ** 2) / 2, np.array([0.6, 0.4, 0]), **options
+    )
+    moves = np.array([[1.0, -1, 0], [0, -1, 1]])
+    wanted = moves.T @ with_bounds(moves @ moves.T, np.array([0, 0.3])) @ moves
+    np.testing.assert_allclose(found.matrix[:2, :2], wanted[:2, :2], rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -335,9 +389,14 @@ def test_a_forgotten_bound_gives_no_error_bar():
 
     result = jaxcgd.minimize(deviance, np.array([1e3, 1e4, 1]), bounds=(0, None))
     assert result.x[2] == 0 and np.isnan(jaxcgd.covariance(deviance, result).stderr).all()
-    wanted = np.diag(np.linalg.inv(jax.hessian(deviance)(result.x)[:2, :2])) ** 0.5
+    hessian = np.array(jax.hessian(deviance)(result.x))
+    # The deviance is concave off the bound, so only the bound's own curvature counts there.
+    hessian[2, 2] = max(
+        hessian[2, 2], hessian[2, :2] @ np.linalg.solve(hessian[:2, :2], hessian[2, :2])
+    )
+    wanted = np.diag(with_bounds(hessian, result.jac))[:2] ** 0.5
     found = jaxcgd.covariance(deviance, result, bounds=(0, None)).stderr
-    np.testing.assert_allclose(found, [*wanted, np.nan])
+    np.testing.assert_allclose(found, [*wanted, np.nan], rtol=1e-6)
     sloping = jaxcgd.covariance(lambda p: p[0] ** 2 + p[1], np.zeros(2))
     assert np.isnan(sloping.stderr).all()
 
@@ -387,7 +446,8 @@ def test_a_residual_that_bounds_hold_at_zero_is_no_gap():
     fit = jaxcgd.minimize(lambda p: jnp.sum(residuals(p) ** 2), np.ones(6), bounds=(0, None))
     found = jaxcgd.covariance(residuals, fit, bounds=(0, None), residuals=True)
     assert (fit.x[2:] == 0).all()
-    variances = fit.fun / (11 - 2) * np.diag(np.linalg.inv(design[:, :2].T @ design[:, :2]))
+    slopes = design.T @ residuals(fit.x)
+    variances = np.diag(with_bounds(design.T @ design, slopes, fit.fun / (11 - 2)))[:2]
     np.testing.assert_allclose(found.stderr[:2], np.sqrt(variances), rtol=1e-9)
 
 

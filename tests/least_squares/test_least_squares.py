@@ -92,7 +92,10 @@ def test_fixed_and_held_variables_and_gaps():
     height = shape @ (SEEN[known] - 0.3) / (shape @ shape)
     assert fit.success and fit.dof == 31
     np.testing.assert_allclose(fit.x, [height, 1.5, 0.3], rtol=1e-6)
-    np.testing.assert_allclose(fit.stderr, [(fit.fun / 31 / (shape @ shape)) ** 0.5, 0, np.nan])
+    variance, slope = fit.fun / 31, np.sum(height * shape + 0.3 - SEEN[known])
+    matrix = [[shape @ shape, shape.sum()], [shape.sum(), 32 + (slope / 3) ** 2 / variance]]
+    wanted = (variance * np.linalg.inv(matrix)[0, 0]) ** 0.5
+    np.testing.assert_allclose(fit.stderr, [wanted, 0, np.nan], rtol=1e-6)
     errors = jaxcgd.covariance(
         lambda p: known * decay(p), fit, bounds=(lower, upper), residuals=True
     )
@@ -270,7 +273,7 @@ def test_a_global_fit_of_many_unknowns():
     errors = jaxcgd.covariance(residuals, fit, residuals=True)
     assert fit.success and abs(fit.x["rate"] - 1.5) < 3 * fit.stderr["rate"]
     np.testing.assert_allclose(fit.covariance, errors.matrix, rtol=1e-6)
-    assert str(fit).endswith("... and 121 more")
+    assert str(fit).splitlines()[3].startswith("x['rate']")
 
 
 @pytest.mark.slow

@@ -52,6 +52,11 @@ CLAIMS = {
         and abs(g["result"].jac[~g["contact"]]).max() <= 1e-4
     ),
     "swing_up": swings_up,
+    "global_decays": lambda g: (
+        g["fit"].success
+        and (abs(g["lifetimes"] - g["LIFETIMES"]) < 3 * g["lifetime_errors"]).all()
+        and 0.9 < np.mean(abs(g["heights"] - g["SPECTRA"]) < 2 * g["height_errors"]) < 0.99
+    ),
     "pixel_fits": lambda g: (
         g["success"][g["tissue"]].mean() > 0.995
         and not g["success"][100, 40:280].any()

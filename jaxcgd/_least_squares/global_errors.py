@@ -1,0 +1,94 @@
+"""The errors of a global fit, from each set's rows of the Jacobian.
+
+What a set's own unknowns can explain is taken out of the shared unknowns' rows. The rest gives
+their covariance, and each set inherits from that what it needs to follow them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxcgd._least_squares import errors
+from jaxcgd._least_squares.errors import Columns, Estimate, Inverse
+from jaxcgd._newton.arrow import Sets, contract
+from jaxcgd._newton.model import Linearisation
+from jaxcgd._newton.namespace import TRACED
+
+
+class _Eliminated(NamedTuple):
+    """One set."""
+
+    inverse: Inverse
+    shared_rows: jax.Array  # less what the own unknowns explain
+    followers: jax.Array  # how each own unknown moves against each shared one
+    influences: jax.Array  # of each residual on the own unknowns, with the shared ones fixed
+
+
+def estimate(
+    sets: Sets,
+    at: Linearisation,
+    eps: float,
+    absolute_sigma: bool,
+    free: jax.Array,
+    held: jax.Array,
+) -> Estimate:
+    """As ``errors.estimate``. The inverse is that of the shared unknowns."""
+    census = errors.Census.of(TRACED, at, absolute_sigma, free)
+    shared_rows, own_rows = jnp.split(at.rows.reshape(len(at.rows), sets.number, -1), [sets.shared])
+    (shared_free, own_free), (shared_held, own_held) = sets.split(free), sets.split(held)
+    pulls = census.pulls.reshape(sets.number, -1)
+    shared = Columns.of(
+        TRACED, at.rows[: sets.shared], census.pulls, census.variance, shared_free, shared_held
+    )
+    own = jax.vmap(lambda *a: Columns.of(TRACED, *a), (1, 0, None, 0, 0))(
+        own_rows, pulls, census.variance, own_free, own_held
+    )
+    curvatures = None if at.loss is None else at.loss[2].reshape(sets.number, -1)
+    each = jax.vmap(_eliminate, (0, 1, 0, None))(
+        own, shared.rows.reshape(shared_rows.shape), curvatures, eps
+    )
+    rows = jnp.moveaxis(each.shared_rows, 0, 1).reshape(shared.rows.shape)
+    inverse = Inverse.of(TRACED, shared._replace(rows=rows), eps)
+
+    rank = inverse.rank + each.inverse.rank.sum(dtype=jnp.int32)
+    dof, matrix = census.counted - rank, inverse.matrix
+    variances = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
+    if at.loss is not None:
+        influences = errors.influences(TRACED, inverse.root, rows, at.loss[2]) * census.pulls[None]
+        own_influences = each.influences * pulls[:, None]
+        matrix = contract("sr,tr->st", influences, influences)
+        both = contract("nkr,snr->nks", own_influences, influences.reshape(shared_rows.shape))
+        variances = jnp.sum(own_influences**2, 2) - 2 * jnp.sum(both * each.followers, 2)
+    variances += contract("nks,st,nkt->nk", each.followers, matrix, each.followers)
+    # An own unknown that follows an undetermined shared one is undetermined too.
+    doubt = contract("nks,st,nkt->nk", each.followers, inverse.doubt, each.followers)
+    plain = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
+    plain += contract("nks,st,nkt->nk", each.followers, inverse.matrix, each.followers)
+    own_undetermined = each.inverse.undetermined | (doubt > errors.UNSEEN * plain)
+
+    factor, noise_unit = census.noise(TRACED, at, absolute_sigma, dof)
+    norms = sets.join(shared.norms, own.norms)
+    units = jnp.where(norms > 0, sets.spread(at.units) / norms, 0)
+    return Estimate(
+        inverse=factor * matrix,
+        variances=factor * sets.join(jnp.diagonal(matrix), variances),
+        units=units * noise_unit,
+        undetermined=sets.join(inverse.undetermined, own_undetermined),
+        nullity=inverse.nullity,
+        dof=dof,
+        reach=jnp.sqrt(census.squares) * units,
+        first_fault=census.first_fault,
+    )
+
+
+def _eliminate(own: Columns, shared_rows: jax.Array, curvatures: Any, eps: float) -> _Eliminated:
+    inverse = Inverse.of(TRACED, own, eps)
+    influences = errors.influences(TRACED, inverse.root, own.rows, curvatures)
+    weighted = influences if curvatures is None else influences * curvatures[None]
+    followers: Any = 0
+    left = shared_rows
+    for _ in range(2):  # the second pass takes out the rounding of the first
+        change = contract("kr,sr->ks", weighted, left)
+        followers, left = followers + change, left - contract("ks,kr->sr", change, own.rows)
+    return _Eliminated(inverse, left, followers, influences)
