@@ -33,6 +33,7 @@ try:
         scoreboard,
         small,
         solvers,
+        swap,
         training,
         units,
         waits,
@@ -87,6 +88,7 @@ EXPERIMENTS = {
     "first-batch": first_call.first_batch,
     "first-extras": first_call.first_extras,
     "collectives": scale.collectives,
+    "swap": swap.swap,
     "pinn": pinn.full_batch,
     "training": training.digits,
 }

@@ -156,9 +156,9 @@ def _sizes(shared: Tree, own: Tree, data: Tree) -> Sets:
     if not (0 < sets.shared <= sizes.SHARED_UNKNOWNS and 0 < sets.own <= sizes.OWN_FACTOR):
         raise ValueError(
             f"global_fit takes 1 to {sizes.SHARED_UNKNOWNS:,} shared unknowns and 1 to "
-            f"{sizes.OWN_FACTOR} for each set, but there are {sets.shared:,} and {sets.own:,}. With "
-            "none shared, map jaxcgd.least_squares over the sets with jax.vmap. With only shared "
-            "ones, call it once. With more, use jaxcgd.minimize on the sum of squares."
+            f"{sizes.OWN_FACTOR} for each set, but there are {sets.shared:,} and {sets.own:,}. "
+            "With none shared, map jaxcgd.least_squares over the sets with jax.vmap. With only "
+            "shared ones, call it once. With more, use jaxcgd.minimize on the sum of squares."
         )
     if math.prod([number, sets.own, sets.shared + sets.own]) > sizes.LARGEST_JACOBIAN:
         raise ValueError(f"With {number:,} such sets, J'J would pass 2^28 elements.")

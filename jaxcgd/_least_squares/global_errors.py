@@ -35,7 +35,7 @@ def estimate(
 ) -> Estimate:
     """As ``errors.estimate``. The inverse is that of the shared unknowns."""
     census = errors.Census.of(TRACED, at, absolute_sigma, free)
-    shared_rows, own_rows = jnp.split(at.rows.reshape(len(at.rows), sets.number, -1), [sets.shared])
+    own_rows = at.rows[sets.shared :].reshape(sets.own, sets.number, -1)
     (shared_free, own_free), (shared_held, own_held) = sets.split(free), sets.split(held)
     pulls = census.pulls.reshape(sets.number, -1)
     shared = Columns.of(
@@ -44,18 +44,27 @@ def estimate(
     own = jax.vmap(lambda *a: Columns.of(TRACED, *a), (1, 0, None, 0, 0))(
         own_rows, pulls, census.variance, own_free, own_held
     )
-    curvatures = None if at.loss is None else at.loss[2].reshape(sets.number, -1)
-    each = jax.vmap(_eliminate, (0, 1, 0, None))(
-        own, shared.rows.reshape(shared_rows.shape), curvatures, eps
-    )
-    rows = jnp.moveaxis(each.shared_rows, 0, 1).reshape(shared.rows.shape)
+    # A bound on an own unknown acts as one more residual of its set, which has no pull.
+    of_bounds = jnp.sqrt(own.added)[:, :, None] * jnp.eye(sets.own, dtype=pulls.dtype)[None]
+    own = own._replace(rows=jnp.concatenate([own.rows, of_bounds], 2), added=0 * own.added)
+
+    def padded(values: jax.Array, fill: int) -> jax.Array:
+        by_set = values.reshape(*values.shape[:-1], sets.number, -1)
+        return jnp.pad(by_set, [(0, 0)] * values.ndim + [(0, sets.own)], constant_values=fill)
+
+    shared_rows, pulls = padded(shared.rows, 0), padded(census.pulls, 0)
+    curvatures = None if at.loss is None else padded(at.loss[2], 1)
+    each = jax.vmap(_eliminate, (0, 1, 0, None))(own, shared_rows, curvatures, eps)
+    rows = jnp.moveaxis(each.shared_rows, 0, 1).reshape(sets.shared, -1)
     inverse = Inverse.of(TRACED, shared._replace(rows=rows), eps)
 
     rank = inverse.rank + each.inverse.rank.sum(dtype=jnp.int32)
     dof, matrix = census.counted - rank, inverse.matrix
     variances = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
-    if at.loss is not None:
-        influences = errors.influences(TRACED, inverse.root, rows, at.loss[2]) * census.pulls[None]
+    if curvatures is not None:
+        influences = errors.influences(
+            TRACED, inverse.root, rows, curvatures.ravel()
+        ) * pulls.reshape(1, -1)
         own_influences = each.influences * pulls[:, None]
         matrix = contract("sr,tr->st", influences, influences)
         both = contract("nkr,snr->nks", own_influences, influences.reshape(shared_rows.shape))
