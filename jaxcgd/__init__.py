@@ -15,8 +15,8 @@ from jaxcgd._formats.history import History
 from jaxcgd._formats.layouts import State
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._optax.cg_descent import cg_descent
+from jaxcgd._optax.direction import scale_by_conjugate_gradient
 from jaxcgd._optax.line_search import scale_by_hager_zhang_linesearch
-from jaxcgd._optax.plain_cg import scale_by_conjugate_gradient
 from jaxcgd._problem.constraints import Constraint
 from jaxcgd._scipy.scipy_method import scipy_method
 

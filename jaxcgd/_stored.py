@@ -33,9 +33,8 @@ from jaxcgd._formats.layouts import (
     State,
 )
 from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._optax.any_method import IterationState
-from jaxcgd._optax.plain_cg import DescentState, DirectionState
 from jaxcgd._optax.protocol import SearchState
+from jaxcgd._optax.states import DescentState, DirectionState, IterationState
 
 _PUBLIC_TUPLES = State, History
 _PRIVATE_TUPLES = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, flat_limits
+from jaxcgd._base.joined import for_joined
 from jaxcgd._base.precision import Precision, eps
 from jaxcgd._base.trees import Tree
 from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_options
@@ -21,7 +22,6 @@ from jaxcgd._newton.loop import NewtonLoop, NumpyRun, on_host
 from jaxcgd._newton.namespace import NUMPY, TRACED, Namespace
 from jaxcgd._newton.state import Settings
 from jaxcgd._newton.takeover import Takeover
-from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
 from jaxcgd._solve.descent import DescentLoop
 from jaxcgd._solve.iteration import Iteration, choice_for
@@ -166,8 +166,8 @@ class DescentPlan:
         """Return the descent, for joined points."""
         method, precondition = options.method, problem.preconditioner
         options = (inner_options(options) if self.constrained else options)._replace(
-            method=joining.for_joined(method) if callable(method) else method,
-            preconditioner=precondition and joining.for_joined(precondition),
+            method=for_joined(method) if callable(method) else method,
+            preconditioner=precondition and for_joined(precondition),
         )
         iteration = Iteration.of(options, x, self.value_dtype, self.choice, problem.region)
         stopping = iteration.stopping

@@ -22,6 +22,7 @@ from jaxcgd._constraints.outer import Candidate, Ending, Outer, Round, Tally
 from jaxcgd._constraints.penalty import Merit, MeritAt, Penalty, Sample
 from jaxcgd._constraints.scales import Scales, ScalesAt, largest, typical_energies
 from jaxcgd._constraints.verdict import LEAST_STIFFNESS, LEVEL, RAISES, STIFFNESS, Verdict
+from jaxcgd._directions import faces
 from jaxcgd._directions.base import NewBatch
 from jaxcgd._drivers.algorithm import Algorithm, Opening, Turn
 from jaxcgd._formats.history import History, recorded
@@ -353,7 +354,7 @@ class AugmentedLagrangian(Algorithm):
         descent = iteration.method.redirected(
             old.descent, NewBatch(grad, old_grad, fresh.norm, old.working_norm, grad)
         )
-        return iteration.confined(fresh.x, fresh.jac, descent)
+        return faces.confined(iteration.region, faces.Position(fresh.x, fresh.jac), descent)
 
 
 class RoundEnd(NamedTuple):

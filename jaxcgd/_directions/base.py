@@ -24,6 +24,19 @@ class SearchDirection(NamedTuple):
     step: jax.Array  # a guess at its length
     memory: Any  # the method's own
 
+    def without_rings(self) -> "SearchDirection":
+        """Return it with None for any rings of L-BFGS's pairs."""
+        return self._with_rings(None, None) if hasattr(self.memory, "changes") else self
+
+    def with_rings_of(self, other: "SearchDirection") -> "SearchDirection":
+        """Undo ``without_rings``."""
+        if not hasattr(self.memory, "changes"):
+            return self
+        return self._with_rings(other.memory.directions, other.memory.changes)
+
+    def _with_rings(self, directions: Tree, changes: Tree) -> "SearchDirection":
+        return self._replace(memory=self.memory._replace(directions=directions, changes=changes))
+
 
 class LastStep(NamedTuple):
     """The step just taken. Gradients point uphill, for complex parameters too."""
@@ -48,7 +61,7 @@ class NewBatch(NamedTuple):
     old_grad: Tree
     norm: jax.Array
     old_norm: jax.Array
-    ascent: Tree  # what to turn into a direction: `grad`, unless the caller transformed that
+    ascent: Tree  # what to turn into a direction: `grad`, or a transform of it that is as long
 
 
 class Metric(NamedTuple):
@@ -96,6 +109,11 @@ class Method(Protocol):
         self, current: SearchDirection, grad: Tree, norm: jax.Array, metric: Metric
     ) -> SearchDirection:
         """Go on from a direction that probes gave, with what it can use of the metric."""
+
+
+def takes_quad_steps(method: Method, size: int) -> bool:
+    """Return whether its searches may open with a value alone."""
+    return method.conjugate and size > method.strategy.no_quad_step_up_to
 
 
 def as_scale(sizes: Tree) -> Tree:

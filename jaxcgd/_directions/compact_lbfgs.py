@@ -16,6 +16,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from jaxcgd._base import flattening, trees
+from jaxcgd._base.joined import in_form_of
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import (
     LastStep,
@@ -31,10 +32,14 @@ from jaxcgd._directions.base import (
 )
 from jaxcgd._linesearch.default import DEFAULT
 from jaxcgd._linesearch.strategy import Strategy
+from jaxcgd._xla.batching import any_member
 from jaxcgd._xla.fusion import materialise_scalars
 
 LEAST_SHARE = 1e-3  # of its curvature that a variable keeps in one update
 LONG_MEMORY = 150  # pairs; with 100, a stretched initial matrix saves no evaluations
+# The power of that stretch moves by so much after a search that did not, or did, shorten its first
+# trial. So it falls if more than one first trial in four is too long.
+POWER_GAIN, POWER_LOSS, LEAST_POWER = 0.035, 0.1, 0.05
 
 _dot = functools.partial(jnp.dot, precision="highest")
 
@@ -48,7 +53,16 @@ class CompactMemory(NamedTuple):
     weights: jax.Array  # ratio * curvature
     slopes: jax.Array  # S g
     newest: jax.Array
-    diagonal: Tree  # of the initial inverse Hessian, up to a factor
+    # Of the initial inverse Hessian, up to a factor. This stored layout has no other room for the
+    # power of the stretch, so that is its largest element.
+    diagonal: Tree
+
+    def newest_row(self, ring: Tree) -> Tree:
+        """Return that of ``directions`` or ``changes``, in the form of the diagonal."""
+        return in_form_of(self.diagonal, jax.tree.map(self._newest_of, ring))
+
+    def _newest_of(self, rows: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(rows, self.newest, keepdims=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,10 +100,14 @@ class CompactBFGS:
         dtype = last.norm.dtype
         pair = secant_pair(current, last)
         restart = materialise_scalars(restart | ~pair.usable)
-        memory = self._with_pair(current, last, pair, restart)
+        power = trees.max_abs(current.memory.diagonal, dtype)
+        power += jnp.where(last.step < current.step, -POWER_LOSS, POWER_GAIN).astype(dtype)
+        power = materialise_scalars(jnp.clip(power, LEAST_POWER, 1))
+        memory = self._with_pair(current, last, pair, restart, power)
         square = trees.dot(pair.change, _times(memory.diagonal, pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
-        initial *= self._stretch(memory)
+        stretch = self._stretch(memory.diagonal, current.direction, pair.change, 1 / pair.curvature)
+        initial *= jnp.where(restart, 1, stretch**power)
         direction, length = _descent(memory, last.grad, initial, last.norm)
         slope = trees.dot(last.grad, direction, dtype)
         return SearchDirection(direction, slope, jnp.where(restart, last.step, length), memory)
@@ -97,35 +115,37 @@ class CompactBFGS:
     def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """Apply the inverse Hessian."""
         dtype, old = batch.norm.dtype, current.memory
-        y, weight, inverses = _row((old.changes, old.weights, old.inverse), old.newest)
+        # The newest row of the inverse holds only 1 / s.y, or nothing after a restart.
+        y, weight, inverses = map(old.newest_row, (old.changes, old.weights, old.inverse))
         empty, square = ~jnp.any(inverses != 0), trees.dot(y, _times(old.diagonal, y), dtype)
         initial = jnp.where(empty, 1, weight * batch.norm / square)
         # The pairs do not hold what the batch changed. Stretched, that would drive training apart.
         change = trees.norm(jax.tree.map(jnp.subtract, batch.grad, batch.old_grad), dtype)
-        initial *= jnp.minimum(self._stretch(old), jnp.maximum(batch.norm / change, 1))
-        aimed, memory = (
-            old._replace(slopes=_products(old.directions, vector, dtype))
-            for vector in (batch.ascent, batch.grad)
-        )
+        stretch = self._stretch(old.diagonal, old.newest_row(old.directions), y, inverses.sum())
+        stretch **= jnp.minimum(trees.max_abs(old.diagonal, dtype), 1)
+        initial *= jnp.minimum(stretch, jnp.maximum(batch.norm / change, 1))
+        aimed = memory = old._replace(slopes=_products(old.directions, batch.grad, dtype))
+        if batch.ascent is not batch.grad:
+            aimed = old._replace(slopes=_products(old.directions, batch.ascent, dtype))
         direction, length = _descent(aimed, batch.ascent, initial, batch.norm)
         slope = trees.dot(batch.grad, direction, dtype)
         return SearchDirection(direction, slope, jnp.where(empty, current.step, length), memory)
 
-    def _stretch(self, memory: CompactMemory) -> jax.Array | float:
+    def _stretch(self, diagonal: Tree, s: Tree, y: Tree, inverse: jax.Array) -> jax.Array | float:
         """The factor that takes the initial matrix from the usual s.y / y.y to |s| / |y|.
 
         The usual one fits the stiff directions. A long memory holds those, and leaves the initial
-        matrix only flatter ones. Lengths are in the diagonal's metric.
+        matrix only flatter ones, unless there are too many stiff ones to hold. Then first trials
+        are too long, and a smaller power of this is taken. Lengths are in the diagonal's metric,
+        and ``inverse`` is 1 / s.y.
         """
         if self.memory_size < LONG_MEMORY:
             return 1.0
-        s, y, inverses = _row((memory.directions, memory.changes, memory.inverse), memory.newest)
-        sbs, ydy = _squared_lengths(memory.diagonal, s, y, inverses.dtype)
-        # This row of the inverse holds only 1 / s.y, or nothing after a restart.
-        return jnp.maximum(jnp.sqrt(sbs) * jnp.sqrt(ydy) * inverses.sum(), 1)
+        sbs, ydy = _squared_lengths(diagonal, s, y, inverse.dtype)
+        return jnp.maximum(jnp.sqrt(sbs) * jnp.sqrt(ydy) * inverse, 1)
 
     def _with_pair(
-        self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array
+        self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array, power: Any
     ) -> CompactMemory:
         old: CompactMemory = current.memory
         slot = (old.newest + 1) % self.memory_size
@@ -134,7 +154,7 @@ class CompactBFGS:
         def stored(ring: Tree, item: Tree) -> Tree:
             # A restart stores zeros, so that no NaN enters the ring.
             item = trees.where(restart, trees.zeros_like(item), item)
-            return jax.tree.map(lambda rows, row: _with_row(rows, row, slot), ring, item)
+            return _with_row(ring, in_form_of(ring, item), slot)
 
         directions = stored(old.directions, current.direction)
         slopes = _products(directions, last.grad, last.norm.dtype)
@@ -146,7 +166,7 @@ class CompactBFGS:
         inverse = jnp.where(is_slot[:, None] | is_slot[None, :], 0, old.inverse)
         column = jnp.where(is_slot, 1, -_dot(inverse, column)) / pair.curvature
         inverse = jnp.where(is_slot[None, :], column[:, None], inverse)
-        learnt = _learnt(old.diagonal, current.direction, pair.change, last.norm.dtype)
+        learnt = _learnt(old.diagonal, current.direction, pair.change, power)
         return CompactMemory(
             directions=directions,
             changes=stored(old.changes, pair.change),
@@ -166,11 +186,11 @@ def _descent(
     """``-H ascent`` as a direction and a length. The memory's slopes are those of ``ascent``."""
     dtype, shrink = norm.dtype, trees.reciprocal(norm)
     alphas = _dot(memory.inverse, memory.slopes * shrink)
-    ascent = trees.add_scaled(_combination(-alphas, memory.changes), shrink, ascent)
+    ascent = trees.add_scaled(_combination(-alphas, memory.changes, ascent), shrink, ascent)
     ascent = trees.scale(initial, _times(memory.diagonal, ascent))
     excess = memory.weights * norm * alphas - _products(memory.changes, ascent, dtype)
     ascent = jax.tree.map(
-        jnp.add, ascent, _combination(_dot(excess, memory.inverse), memory.directions)
+        jnp.add, ascent, _combination(_dot(excess, memory.inverse), memory.directions, ascent)
     )
     length = jnp.sqrt(trees.dot(ascent, ascent, dtype))
     return unit(jax.tree.map(jnp.negative, ascent), length), length
@@ -196,16 +216,18 @@ def _squared_lengths(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> tuple[jax.
     )
 
 
-def _learnt(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> Tree:
-    """The diagonal of the BFGS update of its inverse, once it is scaled to fit the pair."""
+def _learnt(diagonal: Tree, s: Tree, y: Tree, largest: jax.Array) -> Tree:
+    """Return the diagonal of the BFGS update of its inverse, once that fits the pair."""
+    dtype = largest.dtype
     sbs, ydy = _squared_lengths(diagonal, s, y, dtype)
-    largest, least = trees.max_abs(diagonal, dtype), least_scale(dtype) ** 2
 
     def updated(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         share = jnp.maximum(1 - _square(s, dtype) / d / sbs, 0) + _square(y, dtype) * d / ydy
-        return jnp.maximum(d / largest / jnp.maximum(share, LEAST_SHARE), least)
+        return jnp.where(ydy > 0, d / jnp.maximum(share, LEAST_SHARE), d)
 
-    return trees.where(ydy > 0, jax.tree.map(updated, diagonal, s, y), diagonal)
+    new = jax.tree.map(updated, diagonal, s, y)
+    shrink, least = largest / trees.max_abs(new, dtype), least_scale(dtype) ** 2
+    return jax.tree.map(lambda d: jnp.maximum(shrink * d, least), new)
 
 
 def _products(ring: Tree, vector: Tree, dtype: Any) -> jax.Array:
@@ -225,23 +247,28 @@ def _products(ring: Tree, vector: Tree, dtype: Any) -> jax.Array:
             out_sharding=sharding if flattening.is_sharded(leaf) else None,
         ).real
 
-    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(of_leaf, ring, vector)))
+    by_leaf = jax.tree.map(of_leaf, ring, in_form_of(ring, vector))
+    return functools.reduce(operator.add, jax.tree.leaves(by_leaf))
 
 
-def _row(ring: Tree, slot: jax.Array) -> Tree:
-    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, slot, keepdims=False), ring)
+def _with_row(ring: Tree, row: Tree, slot: jax.Array) -> Tree:
+    """Store it in place.
+
+    A product reads a ring as a matrix. XLA would merge the store with that reshaping, and make it
+    twice, in copies of the ring. A loop of one pass keeps the two apart.
+    """
+
+    def store(ring: Tree) -> Tree:
+        return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, slot, 0), ring, row)
+
+    if all(rows.ndim <= 2 for rows in jax.tree.leaves(ring)):
+        return store(ring)
+    start = ring, any_member(slot >= 0)
+    return lax.while_loop(lambda old: old[1], lambda old: (store(old[0]), False), start)[0]
 
 
-def _with_row(rows: jax.Array, row: jax.Array, slot: jax.Array) -> jax.Array:
-    if flattening.may_be_sharded(rows):
-        return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
-    return lax.dynamic_update_index_in_dim(
-        flattening.as_matrix(rows), row.ravel(), slot, 0
-    ).reshape(rows.shape)
-
-
-def _combination(weights: jax.Array, ring: Tree) -> Tree:
-    """The weighted sum of the rows."""
+def _combination(weights: jax.Array, ring: Tree, like: Tree) -> Tree:
+    """Return the weighted sum of the rows, in the form of ``like``."""
 
     def of_leaf(rows: jax.Array) -> jax.Array:
         wide = trees.cast(rows, weights.dtype)
@@ -252,4 +279,4 @@ def _combination(weights: jax.Array, ring: Tree) -> Tree:
         total = lax.dot_general(weights.astype(wide.dtype), wide, dimensions, precision="highest")
         return total.astype(rows.dtype)
 
-    return jax.tree.map(of_leaf, ring)
+    return in_form_of(like, jax.tree.map(of_leaf, ring))

@@ -117,7 +117,7 @@ class ConjugateGradient:
     def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """-P g + beta d with the new g, or steepest descent if that is not downhill."""
         dtype, shrink = batch.norm.dtype, trees.reciprocal(batch.norm)
-        fresh, memory = self.start(batch.grad, batch.norm), current.memory
+        fresh, memory = self.start(batch.ascent, batch.norm), current.memory
         swap, length = (
             jax.tree.map(jnp.subtract, batch.old_grad, batch.ascent),
             memory.length * shrink,

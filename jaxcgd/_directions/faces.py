@@ -4,15 +4,18 @@ A search follows the bent path P(x + a d). The method is then told of the step o
 that did not stop, and its next direction loses what it may not use.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import trees
-from jaxcgd._base.box import Box
+from jaxcgd._base.box import Box, Region
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions.base import LastStep, Method, SearchDirection
+from jaxcgd._xla.fusion import in_branch
+
+SHORTEST_FIRST = 0.02  # of the usual first step, where a bound is near
 
 
 class Position(NamedTuple):
@@ -22,8 +25,10 @@ class Position(NamedTuple):
     jac: Tree
 
 
-def confined(box: Box, at: Position, current: SearchDirection) -> SearchDirection:
-    """Without the variables that are held or would leave the box. Neither was lowering f."""
+def confined(box: Region, at: Position, current: SearchDirection) -> SearchDirection:
+    """Leave out the variables that are held or would leave the box. Neither was lowering f."""
+    if not isinstance(box, Box):
+        return current
     grad = box.free_gradient(*at)
     direction = jax.tree.map(
         lambda d, g, touches: jnp.where(touches & (g == 0), 0, d),
@@ -35,15 +40,26 @@ def confined(box: Box, at: Position, current: SearchDirection) -> SearchDirectio
     return current._replace(direction=direction, slope=slope)
 
 
+def short_of_bounds(box: Region, x: Tree, current: SearchDirection, wanted: Any) -> SearchDirection:
+    """Shorten a first step, since one that is far too long may still lower f once it is clipped."""
+    if not isinstance(box, Box):
+        return current
+    step = current.step
+    room = in_branch(trees.size(x), wanted, lambda: box.room(x, current.direction, step.dtype))
+    return current._replace(step=jnp.clip(room / 2, SHORTEST_FIRST * step, step))
+
+
 def advance(
     method: Method,
-    box: Box,
+    box: Region,
     ends: tuple[Position, Position],
     current: SearchDirection,
     last: LastStep,
     restart: jax.Array,
 ) -> SearchDirection:
     """The method's next direction. The gradients in ``last`` are those of the free variables."""
+    if not isinstance(box, Box):
+        return method.advance(current, last, restart)
     (old, new), dtype = ends, last.norm.dtype
     moving = box.unblocked(new.x, current.direction)
     slope = trees.dot(last.old_grad, moving, dtype)

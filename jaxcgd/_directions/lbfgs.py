@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import trees
+from jaxcgd._base.joined import in_form_of
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._directions.base import (
     LastStep,
@@ -36,9 +37,10 @@ class LimitedMemory(NamedTuple):
     ratios: jax.Array
     newest: jax.Array
 
-    def pair(self, slot: jax.Array) -> tuple[Tree, Tree, jax.Array, jax.Array]:
-        """The first four fields, for one slot."""
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, slot, keepdims=False), self[:4])
+    def pair(self, slot: jax.Array, like: Tree) -> tuple[Tree, Tree, jax.Array, jax.Array]:
+        """Return the first four fields for one slot, with its vectors in the form of ``like``."""
+        row = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, slot, keepdims=False), self[:4])
+        return in_form_of(like, row)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +75,9 @@ class LimitedMemoryBFGS:
             # A restart stores zeros, so that no NaN enters the ring.
             item = trees.where(restart, trees.zeros_like(item), item)
             return jax.tree.map(
-                lambda r, a: lax.dynamic_update_index_in_dim(r, a, slot, 0), ring, item
+                lambda r, a: lax.dynamic_update_index_in_dim(r, a, slot, 0),
+                ring,
+                in_form_of(ring, item),
             )
 
         memory = LimitedMemory(
@@ -92,7 +96,7 @@ class LimitedMemoryBFGS:
     def redirected(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """Apply the inverse Hessian."""
         dtype, memory = batch.norm.dtype, current.memory
-        _, y, weight, ratio = memory.pair(memory.newest)
+        _, y, weight, ratio = memory.pair(memory.newest, batch.grad)
         square = trees.dot(y, self._preconditioned(y), dtype)
         initial = jnp.where(weight == 0, 1, ratio * batch.norm / (weight * square))
         direction, length = self._descent(memory, batch.ascent, initial, batch.norm)
@@ -117,13 +121,13 @@ class LimitedMemoryBFGS:
         slots = (memory.newest - jnp.arange(self.memory_size, dtype=jnp.int32)) % self.memory_size
 
         def backward(vector: Tree, slot: jax.Array) -> tuple[Tree, jax.Array]:
-            s, y, weight, _ = memory.pair(slot)
+            s, y, weight, _ = memory.pair(slot, vector)
             alpha = weight * trees.dot(s, vector, norm.dtype)
             return trees.add_scaled(vector, -alpha, y), alpha
 
         def forward(vector: Tree, item: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
             slot, alpha = item
-            s, y, weight, ratio = memory.pair(slot)
+            s, y, weight, ratio = memory.pair(slot, vector)
             along_s = alpha * (ratio * norm) - weight * trees.dot(y, vector, norm.dtype)
             return trees.add_scaled(vector, along_s, s), None
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import EVERYWHERE
+from jaxcgd._base.joined import separated
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._base.trees import Tree
@@ -260,7 +261,7 @@ def _told(
 def _stored(plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, rest: Any) -> Any:
     now = _Workshop.of(plan, problem, options, x).iterate(work, rest.now)
     state = plan.algorithm(problem, options, x).stored(rest._replace(now=now))
-    return _copied(joining.separated(state))
+    return _copied(separated(state))
 
 
 def _copied(tree: Any) -> Any:

@@ -7,6 +7,7 @@ import jax
 from jax import lax
 
 from jaxcgd._base import trees
+from jaxcgd._base.joined import separated
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Algorithm, PassByPass, Plan, Planner, Turn
 from jaxcgd._problem import joining
@@ -87,7 +88,7 @@ class Task(NamedTuple):
 
     def stored(self, solve: Any) -> Any:
         """As the caller gets it."""
-        return vary(joining.separated(self.algorithm.stored(solve)), self._axes)
+        return vary(separated(self.algorithm.stored(solve)), self._axes)
 
     @property
     def _axes(self) -> frozenset[Any]:

@@ -19,6 +19,8 @@ from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._linesearch.rules import Rules
 from jaxcgd._xla.fusion import materialise_scalars
 
+SEARCH_COST = 2  # evaluations: a trial, and the way back from it
+
 
 def start(rules: Rules, line: Line, step: jax.Array, noise: jax.Array) -> Search:
     """A search that asks for ``step`` first."""
@@ -55,9 +57,20 @@ def step_without_history(
     return jnp.where((step > 0) & jnp.isfinite(step), step, 1)
 
 
-def worth_quad_step(rules: Rules, line: Line, search: Search) -> jax.Array:
-    """Whether a value alone at the first step would have the digits for a parabola."""
-    return -line.slope * search.step > noises.least_difference(rules, line, search.noise)
+def open_for_conjugacy(
+    rules: Rules, line: Line, search: Search, usual: jax.Array | bool
+) -> tuple[Search, jax.Array]:
+    """Return the search with its opening step, and whether only a value is wanted there.
+
+    That QuadStep needs the digits for a parabola. A step that is not ``usual`` is tried as it is.
+    """
+    has_digits = -line.slope * search.step > noises.least_difference(rules, line, search.noise)
+    quad_step = usual & has_digits
+    if line.budget is not None:
+        quad_step &= line.budget >= 2 * SEARCH_COST  # the way back to it may need a second step
+    factor = jnp.where(usual, jnp.where(quad_step, *rules.strategy.openings), 1)
+    step = jnp.minimum(factor.astype(line.value.dtype) * search.step, rules.longest_step)
+    return search._replace(step=step), quad_step
 
 
 def observe_quad_step(rules: Rules, line: Line, search: Search, value: jax.Array) -> Search:

@@ -5,16 +5,22 @@ from typing import Any
 
 import optax
 
-from jaxcgd._base import checks
+from jaxcgd._base import checks, trees
 from jaxcgd._base.checks import Number
+from jaxcgd._base.joined import for_joined
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions import methods
+from jaxcgd._directions import auto, methods
+from jaxcgd._directions.base import Method
+from jaxcgd._directions.bfgs import DenseBFGS, DenseMemory
 from jaxcgd._directions.methods import CG, MethodOption
-from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._optax import any_method, plain_cg
-from jaxcgd._optax.freezing import Frozen
-from jaxcgd._optax.protocol import UpdateCall, checked_constants, real_option
-from jaxcgd._solve.options import Options
+from jaxcgd._optax.chain import is_untouched
+from jaxcgd._optax.protocol import UpdateCall, as_params, checked_constants, real_option
+from jaxcgd._optax.states import DescentState, IterationState
+from jaxcgd._optax.stepping import take_step
+from jaxcgd._problem.bounds import as_region
+from jaxcgd._tracing.staging import as_preconditioner
+
+LOSS_COST = 1e18  # `auto` chooses before it sees the loss, and takes that to be costly
 
 
 def cg_descent(
@@ -63,7 +69,7 @@ def cg_descent(
         >>> import jaxcgd
         >>> import optax
         >>> loss = lambda p: jnp.sum(jnp.cosh(p - 3))
-        >>> optimiser, params = jaxcgd.cg_descent(), jnp.zeros(2)
+        >>> optimiser, params = jaxcgd.cg_descent(method="auto"), jnp.zeros(2)
         >>> state = optimiser.init(params)
         >>> for _ in range(4):
         ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
@@ -87,26 +93,41 @@ def cg_descent(
     if not is_cg and all(isinstance(v, int | float) for v in (theta, eta)) and given != CG():
         raise ValueError(f"theta and eta are constants of method='cg', not of {method!r}.")
 
-    def options() -> Options:
-        return Options(
-            method=CG(theta=theta, eta=eta) if is_cg else method,
-            max_step=max_step,
-            linesearch=LineSearch(**constants),
-            preconditioner=preconditioner,
-            bounds=bounds,
-        )
+    def method_for(params: Tree, state: Any = None) -> Method:
+        own = CG(theta=theta, eta=eta) if is_cg else method
+        return _build(own, preconditioner, params, state and state.course.memory)
 
     def init(params: Tree) -> Any:
-        return plain_cg.init_descent(params) if plain else any_method.init(options(), params)
+        params = as_params(params)
+        as_region(bounds, params)  # checks them
+        return (DescentState if plain else IterationState).first(method_for(params), params)
 
     def update(updates: Tree, state: Any, params: Tree = None, **keywords: Any) -> tuple[Tree, Any]:
-        if isinstance(state, plain_cg.DescentState) != plain:
+        if isinstance(state, DescentState) != plain:
             raise ValueError("This state comes from a cg_descent with other options. Call init.")
-        call = UpdateCall.of(params, state.search, keywords, constants, max_step, bool(has_aux))
-        frozen = Frozen.of(updates, keywords["grad"], call.params)
-        arguments = call._replace(here=frozen.hidden(call.here)), frozen, updates, state
-        if plain:
-            return plain_cg.descend(methods.build(options().method, 0, None), *arguments)
-        return any_method.update(options(), *arguments)
+        chosen = method_for(state.course.direction, state)
+        options = constants, max_step, bool(has_aux), chosen.strategy
+        call = UpdateCall.of(params, state.search, keywords, *options)
+        ascent = None if is_untouched(updates, keywords["grad"]) else call.ascent(updates)
+        return take_step(chosen, as_region(bounds, call.params), call, ascent, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _build(method: MethodOption, preconditioner: Any, params: Tree, memory: Any) -> Method:
+    """Return the method, for points in either form. ``auto`` keeps to a stored ``memory``.
+
+    It works in the caller's units. New batches cause setbacks all the time, and units measured at
+    each would send a parameter that the loss does not depend on off to infinity.
+    """
+    size, precondition = trees.size(params), as_preconditioner(preconditioner)
+    precondition = precondition and for_joined(precondition)
+    if not (isinstance(method, str) and method == "auto"):
+        return methods.build(for_joined(method) if callable(method) else method, size, precondition)
+    if memory is None:
+        choice = auto.choose(params, lambda: LOSS_COST, precondition is not None)
+    else:
+        choice = auto.of_memory(memory, precondition is not None)
+    if choice.memory is DenseMemory:
+        return DenseBFGS(self_scales=True)
+    return auto.build(choice, size, precondition)

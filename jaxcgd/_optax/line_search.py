@@ -8,7 +8,9 @@ import optax
 from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
 from jaxcgd._base.trees import Tree
+from jaxcgd._linesearch import machine
 from jaxcgd._optax.protocol import SearchState, UpdateCall, checked_constants, init_search
+from jaxcgd._solve import search_loop
 
 NEAR_UNIT_STEP = 20  # steps within this factor of 1 are taken for a quasi-Newton method's
 
@@ -53,8 +55,12 @@ def scale_by_hager_zhang_linesearch(
         direction = checks.conform("updates", updates, call.params)
         last = jnp.asarray(state.learning_rate, call.rules.precision.dtype)
         natural = (last == 0) | ((last > 1 / NEAR_UNIT_STEP) & (last < NEAR_UNIT_STEP))
-        line = call.line(direction)._replace(exact=~natural)
-        search, at, _ = call.search(line, direction, jnp.where(natural, 1, last), state)
-        return call.outcome(search, at, call.ray(direction).point(search), state)
+        ray = search_loop.Ray(call.params, call.here, direction)
+        line = search_loop.line_from(*ray[:3], call.rules)._replace(exact=~natural)
+        noise = jnp.asarray(state.noise, last.dtype)
+        search = machine.start(call.rules, line, jnp.where(natural, 1, last), noise)
+        search = machine.refuse_unless_downhill(line, search)
+        search, at, _ = search_loop.run(call.objective, call.rules, ray, line, search)
+        return call.outcome(search, at, ray.point(search), state)
 
     return optax.GradientTransformationExtraArgs(init_search, update)

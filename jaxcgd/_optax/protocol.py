@@ -14,13 +14,13 @@ from jaxcgd._base.objective import Evaluation, Objective, as_value
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
-from jaxcgd._linesearch import machine
+from jaxcgd._linesearch import noise
 from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._linesearch.default import DEFAULT
-from jaxcgd._linesearch.noise import remembered
-from jaxcgd._linesearch.records import Line, Search
+from jaxcgd._linesearch.records import Search
 from jaxcgd._linesearch.rules import Rules
-from jaxcgd._solve import search_loop
+from jaxcgd._linesearch.strategy import Strategy
+from jaxcgd._xla.fusion import with_all_tangents
 from jaxcgd._xla.packed_loop import only_if
 
 _RIGHT_CALL = """\
@@ -113,6 +113,7 @@ class UpdateCall(NamedTuple):
         constants: dict[str, Any],
         max_step: Number | None,
         has_aux: bool = False,
+        strategy: Strategy = DEFAULT,
     ) -> "UpdateCall":
         """Check the call, and bind the data keywords that ``value_fn`` takes."""
         data = dict(keywords)
@@ -128,12 +129,14 @@ class UpdateCall(NamedTuple):
         params = as_params(params)
         value = given["value"]
         value = as_value(value[0] if has_aux and isinstance(value, tuple) else value)
+        value = jax.checkpoint(jnp.negative, prevent_cse=False, policy=_refuse_reverse_mode)(-value)
         here = Evaluation(value, checks.conform("grad", given["grad"], params))
+        params, here = with_all_tangents((params, here))
         rules = Rules.of(
             LineSearch(**constants),
             real_option(max_step),
             Precision.of(params, here.fun.dtype),
-            DEFAULT,
+            strategy,
         )
         with_aux = Objective.of(lambda p: value_fn(p, **data), has_aux=has_aux)
         call = cls(params, here, Objective(lambda p: (with_aux.value(p), None)), rules)
@@ -164,30 +167,6 @@ class UpdateCall(NamedTuple):
         updates = checks.conform("updates", updates, self.params)
         return trees.where(self.conjugated, updates, trees.conj(updates))
 
-    def ray(self, direction: Tree) -> search_loop.Ray:
-        """The points along ``direction``."""
-        return search_loop.Ray(self.params, self.here, direction)
-
-    def line(self, direction: Tree) -> Line:
-        """The line along ``direction``."""
-        return search_loop.line_from(self.params, self.here, direction, self.rules)
-
-    def search(
-        self,
-        line: Line,
-        direction: Tree,
-        step: jax.Array,
-        state: SearchState,
-        may_quad_step: bool = False,
-    ) -> tuple[Search, Evaluation, jax.Array]:
-        """Search from ``step``. Returns what ``search_loop.run`` does."""
-        noise = jnp.asarray(state.noise, step.dtype)
-        search = machine.refuse_unless_downhill(line, machine.start(self.rules, line, step, noise))
-        quad_step = machine.worth_quad_step(self.rules, line, search) if may_quad_step else None
-        return search_loop.run(
-            self.objective, self.rules, self.ray(direction), line, search, quad_step
-        )
-
     def outcome(
         self, search: Search, at: Evaluation, x: Tree, state: SearchState
     ) -> tuple[Tree, SearchState]:
@@ -201,9 +180,18 @@ class UpdateCall(NamedTuple):
             learning_rate=search.step,
             status=search.status,
             num_linesearch_steps=search.trials + self.evaluations,
-            noise=remembered(search),
+            noise=noise.after_fall(noise.remembered(search), self.here.fun - at.fun),
         )
         return updates, stored_like(new, state)
+
+
+def _refuse_reverse_mode(*equation: Any, **parameters: Any) -> bool:
+    """JAX asks a checkpoint's policy what to keep for reverse mode, and at no other time."""
+    raise TypeError(
+        "An update by a line search has no reverse-mode derivative, since the search is a while "
+        "loop. Take jax.jacfwd or jax.jvp of the training loop. For the derivative of the trained "
+        "parameters, train by jaxcgd.minimize, which has both modes."
+    )
 
 
 def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import checks, flattening, mistakes, trees
+from jaxcgd._base.joined import for_joined, separated
 from jaxcgd._base.trees import Tree
 from jaxcgd._directions import cost
-from jaxcgd._problem import bounds, joining
+from jaxcgd._problem import bounds
 from jaxcgd._problem.limits import Limits, Pull
 from jaxcgd._tracing.fingerprint import holds_rules
 from jaxcgd._tracing.program import Program, inside_jit
@@ -61,11 +62,9 @@ class Traced(NamedTuple):
             return manual_axes.vary(flattening.unflatten(y, self.lower), axes)
 
         if self.pull is None:
-            values, pull = jax.vjp(
-                lambda x: manual_axes.vary(self.fun(joining.separated(x)), axes), x
-            )
+            values, pull = jax.vjp(lambda x: manual_axes.vary(self.fun(separated(x)), axes), x)
             return flattening.flatten(values, dtype), lambda y: pull(as_tree(y))[0]
-        values, own = self.fun(joining.separated(x)), joining.for_joined(self.pull)
+        values, own = self.fun(separated(x)), for_joined(self.pull)
         return flattening.flatten(values, dtype), lambda y: own(x, as_tree(y))
 
 

@@ -9,6 +9,7 @@ import jax
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import EVERYWHERE
+from jaxcgd._base.joined import separated
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
@@ -54,7 +55,7 @@ class Functions(NamedTuple):
         """Return them for use inside a program. Each is traced once, however often it is used."""
         objective = joining.objective_for_joined(problem.objective)
         evaluate: Callable[[Tree], Evaluation] = jax.jit(objective.evaluate, inline=True)
-        like, fit = joining.separated(x), problem.linearise
+        like, fit = separated(x), problem.linearise
         if fit is not None:  # the drivers ask only for the types of an evaluation
             linearise = jax.jit(lambda x: fit(x), inline=True)
             problem = dataclasses.replace(problem, linearise=linearise)
@@ -127,12 +128,12 @@ def _added_cost(problem: Problem, x: Tree) -> float:
 
 
 def _of_fit(linearise: Callable[[Tree], Any], x: Tree) -> Evaluation:
-    at, aux = linearise(joining.separated(x))
+    at, aux = linearise(separated(x))
     return Evaluation(at.scale**2 * (at.residuals @ at.residuals), None, aux)
 
 
 def _of_leaves(function: Callable[..., Any], problem: Problem, x: Tree, *arrays: Any) -> Any:
-    return function(problem, joining.separated(x), *arrays)
+    return function(problem, separated(x), *arrays)
 
 
 def _value(problem: Problem, x: Tree) -> jax.Array:

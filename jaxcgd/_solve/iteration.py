@@ -17,7 +17,7 @@ from jaxcgd._base.reductions import reduced
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._directions import auto, faces, methods
-from jaxcgd._directions.base import LastStep, Method, SearchDirection, excess
+from jaxcgd._directions.base import Method, SearchDirection, takes_quad_steps
 from jaxcgd._directions.bfgs import DenseBFGS
 from jaxcgd._directions.faces import Position
 from jaxcgd._formats.history import History, recorded, recounted, resized
@@ -32,12 +32,11 @@ from jaxcgd._solve.by_gradient import ByGradient
 from jaxcgd._solve.iterate import Evidence, Iterate, Phase, Records
 from jaxcgd._solve.measuring import GradientSizes
 from jaxcgd._solve.options import Options
-from jaxcgd._solve.stopping import SEARCH_COST, Stopping, successful
-from jaxcgd._xla.fusion import in_branch
+from jaxcgd._solve.steps import Step, last_step
+from jaxcgd._solve.stopping import Stopping, successful
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
 FIRST_REVIEW = 32  # CG reviews its units after so many iterations, and after each doubling
-SHORTEST_FIRST = 0.02  # of the usual first step, where a bound is near
 EAGERNESS = 10  # a cheap check is made once the next step promises so many negligible falls
 
 
@@ -52,7 +51,6 @@ class Iteration:
     first_step: jax.Array | None
     automatic: bool  # whether `auto` chose the method
     region: Region
-    keeps_units: bool = False  # the caller's, even where the method could find others
     retries: bool = False  # a success is confirmed by solving afresh from there
 
     @classmethod
@@ -81,7 +79,7 @@ class Iteration:
     @property
     def finds_units(self) -> bool:
         """Whether the solve measures the units of its variables."""
-        return self.method.rescales and self.size > 0 and not self.keeps_units
+        return self.method.rescales and self.size > 0
 
     @property
     def takes_probes(self) -> bool:
@@ -101,7 +99,7 @@ class Iteration:
     @property
     def takes_values(self) -> bool:
         """Whether searches may open with a value alone."""
-        return self.method.conjugate and self.size > self.rules.strategy.no_quad_step_up_to
+        return takes_quad_steps(self.method, self.size)
 
     def blank(self, x: Tree, aux: Any, history_rows: int = 0) -> Iterate:
         """Before any evaluation. The first is a search that stays at x."""
@@ -131,7 +129,9 @@ class Iteration:
         old, jac = self.blank(x, at.aux, history_rows), self.region.free_gradient(x, at.jac)
         search = self.begin(old)[0]._replace(trials=jnp.int32(1))
         measured = measuring.in_full(x, jac, jac, self.precision)
-        descent = self.confined(x, at.jac, self.method.start(trees.conj(jac), measured.norm))
+        descent = faces.confined(
+            self.region, Position(x, at.jac), self.method.start(trees.conj(jac), measured.norm)
+        )
         new = self._moved(old, search, x, at, measured)._replace(descent=descent)
         return self._concluded(old, new, search, measured)
 
@@ -139,19 +139,11 @@ class Iteration:
         """The gradient, but zero for the variables that bounds hold."""
         return self.region.free_gradient(now.x, now.jac)
 
-    def confined(self, x: Tree, jac: Tree, descent: SearchDirection) -> SearchDirection:
-        """A direction that can be followed from ``x``."""
-        if isinstance(self.region, Box):
-            return faces.confined(self.region, Position(x, jac), descent)
-        return descent
-
     def short_of_bounds(self, x: Tree, descent: SearchDirection, first: Any) -> SearchDirection:
-        """A first step that is far too long may still lower f, once the box has clipped it."""
-        if not isinstance(self.region, Box) or self.first_step is not None:
+        """Shorten a first step that is near a bound, unless the caller gave its length."""
+        if self.first_step is not None:
             return descent
-        box, step = self.region, descent.step
-        room = in_branch(self.size, first, lambda: box.room(x, descent.direction, step.dtype))
-        return descent._replace(step=jnp.clip(room / 2, SHORTEST_FIRST * step, step))
+        return faces.short_of_bounds(self.region, x, descent, first)
 
     def noise_limit(self, now: Iterate) -> jax.Array:
         """The largest rise in f that may be noise."""
@@ -178,18 +170,11 @@ class Iteration:
         if not self.takes_values:
             return search, None
         # Retries, perturbations and a very first step that was given are tried as they are.
-        strategy, evidence = self.rules.strategy, now.evidence
+        evidence = now.evidence
         usual = (evidence.retries == 0) & ~evidence.perturbs & ~evidence.passed
-        if self.first_step is not None or not strategy.quad_step_at_first:
+        if self.first_step is not None or not self.rules.strategy.quad_step_at_first:
             usual &= now.nit > 0
-        quad_step = usual & machine.worth_quad_step(self.rules, line, search)
-        if line.budget is not None:
-            quad_step &= line.budget >= 2 * SEARCH_COST  # the way back to it may need a second step
-        factor = jnp.where(usual, jnp.where(quad_step, *strategy.openings), 1).astype(
-            line.value.dtype
-        )
-        step = jnp.minimum(factor * now.descent.step, self.rules.longest_step)
-        return search._replace(step=step), quad_step
+        return machine.open_for_conjugacy(self.rules, line, search, usual)
 
     def ray(self, now: Iterate) -> search_loop.Ray:
         """The vectors behind that line."""
@@ -209,7 +194,11 @@ class Iteration:
         ended = (search.status == Status.UNBOUNDED) | (search.status == Status.MAX_EVALUATIONS)
         stall = stalling.diagnosis(new, noted.search_failed, self.precision)
         cases = [(ended, search.status), (noted.gives_up & ~starts, stall)]
-        descent = self._turned(old, new, line, search, slope, measured, noted.retries | starts)
+        step = Step(Position(old.x, old.jac), Position(x, at.jac), line, search, new.fun, slope)
+        last = last_step(self.rules, self.region, step, measured, self.stopping.memory_norm(old))
+        descent = faces.advance(
+            self.method, self.region, step[:2], old.descent, last, noted.retries | starts
+        )
         new = new._replace(status=first_that_holds(cases, Status.RUNNING), descent=descent)
         new = new._replace(descent=descent._replace(step=self.stopping.first_step(new)))
         return self._concluded(old, new, search, measured)
@@ -319,35 +308,6 @@ class Iteration:
             resolution=measured.resolution,
             noise=noise.after_fall(noise.remembered(search), old.fun - fun),
         )
-
-    def _turned(
-        self,
-        old: Iterate,
-        new: Iterate,
-        line: Line,
-        search: Search,
-        slope: jax.Array,
-        measured: GradientSizes,
-        restart: jax.Array,
-    ) -> SearchDirection:
-        """The next direction, and the first step along it."""
-        least = noise.least_difference(self.rules, line, search.noise)
-        last = LastStep(
-            grad=trees.conj(self.free_gradient(new)),
-            old_grad=trees.conj(self.free_gradient(old)),
-            norm=new.norm,
-            old_norm=self.stopping.memory_norm(old),
-            overlap=measured.overlap,
-            step=search.step,
-            slope=slope,
-            excess=excess(line.origin, Trial(search.step, new.fun, slope), least),
-            resolved=~stalling.is_negligible(line, search),
-            informative=jnp.logical_not(line.any_step),
-        )
-        if isinstance(self.region, Box):
-            ends = Position(old.x, old.jac), Position(new.x, new.jac)
-            return faces.advance(self.method, self.region, ends, old.descent, last, restart)
-        return self.method.advance(old.descent, last, restart)
 
     def _concluded(
         self, old: Iterate, new: Iterate, search: Search, measured: GradientSizes

@@ -12,12 +12,12 @@ from jaxcgd._base import checks
 from jaxcgd._base.box import Region
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
+from jaxcgd._linesearch.machine import SEARCH_COST
 from jaxcgd._linesearch.records import Line, Search
 from jaxcgd._solve.iterate import Iterate, Phase
 from jaxcgd._solve.options import Options
 
 MAXITER = 5000, 200  # the default: so many, and so many more for each unknown
-SEARCH_COST = 2  # evaluations: a trial, and the way back from it
 RETRIES = 2  # a stall after so many ends the solve
 
 

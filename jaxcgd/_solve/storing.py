@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._directions.base import SearchDirection
 from jaxcgd._directions.compact_lbfgs import CompactMemory
-from jaxcgd._directions.lbfgs import LimitedMemory
 from jaxcgd._directions.scaled_conjugate import ScaledMemory
 from jaxcgd._formats.layouts import ALL_FLAT, PASSED, PERTURBS, SOME_FLAT, Internal, Progress, State
 from jaxcgd._solve.iterate import Evidence, Iterate, Phase, Records
@@ -63,15 +62,8 @@ def stored(now: Iterate) -> State:
 
 def finite_descent(old: SearchDirection) -> SearchDirection:
     """A zero gradient leaves 0/0 in the next direction, which would trip ``jax_debug_nans``."""
-    memory = old.memory
     # Rings of pairs never hold NaN, and are too large to pass over for nothing.
-    rings = isinstance(memory, CompactMemory | LimitedMemory)
     new = jax.tree.map(
-        lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)),
-        old._replace(memory=memory._replace(directions=None, changes=None)) if rings else old,
+        lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), old.without_rings()
     )
-    if not rings:
-        return new
-    return new._replace(
-        memory=new.memory._replace(directions=memory.directions, changes=memory.changes)
-    )
+    return new.with_rings_of(old)

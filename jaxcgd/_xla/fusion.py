@@ -31,7 +31,7 @@ def in_branch(size: int, wanted: jax.Array | bool, function: Callable[[], T]) ->
     return lax.cond(wanted, traced, lambda: jax.tree.map(jnp.zeros_like, traced()))
 
 
-@custom_vmap
+@jax.custom_jvp
 def materialise_scalars(scalars: Any) -> Any:
     """A few scalars, computed in one kernel however many results depend on them.
 
@@ -40,10 +40,26 @@ def materialise_scalars(scalars: Any) -> Any:
     before that happens. A division is never copied, so this divides by a 1 that the
     compiler cannot see through. Flags and small codes pass through a float exactly.
     """
+    return _materialise_for_one(scalars)
+
+
+@jax.custom_jvp
+def with_all_tangents(tree: Any) -> Any:
+    """Give every leaf a tangent if any has one. JAX fails on a joint reduction of both kinds."""
+    return tree
+
+
+# JAX cannot batch the derivative of a batching rule, so tangents go around it.
+materialise_scalars.defjvp(lambda primals, tangents: (materialise_scalars(*primals), *tangents))
+with_all_tangents.defjvp(lambda primals, tangents: (*primals, *tangents))
+
+
+@custom_vmap
+def _materialise_for_one(scalars: Any) -> Any:
     return _together(scalars)
 
 
-@materialise_scalars.def_vmap
+@_materialise_for_one.def_vmap
 def _materialise_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple[Any, Any]:
     """In a wide batch each gets a kernel of its own, which XLA then vectorises over the members."""
     if isinstance(size, int) and size >= _WIDE:

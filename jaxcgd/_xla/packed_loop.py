@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base.flattening import as_matrix, may_be_sharded
 from jaxcgd._xla.fusion import as_vector
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
@@ -25,9 +24,8 @@ Packed: TypeAlias = tuple[list[Any], list[jax.Array]]
 class Packing(Generic[T]):
     """Trees of one layout, as their arrays and a few short vectors of their scalars.
 
-    XLA gives each carried array a kernel and often a copy. Stacks of arrays become matrices, or
-    XLA would copy them for each product. Scalars of the ``floating`` dtype, integers and flags
-    are packed.
+    XLA gives each carried array a kernel and often a copy. Scalars of the ``floating`` dtype,
+    integers and flags are packed.
     """
 
     def __init__(self, like: T, floating: Any, by_part: bool = False) -> None:
@@ -45,15 +43,10 @@ class Packing(Generic[T]):
             for (dtype, _), indices in by_kind.items()
             for first in range(0, len(indices), _GROUP)
         ]
-        self._stacks = [
-            k for k, leaf in enumerate(self._leaves) if leaf.ndim > 2 and not may_be_sharded(leaf)
-        ]
 
     def pack(self, tree: T) -> Packed:
         """The arrays, and the vectors."""
         flat = jax.tree.leaves(tree)
-        for index in self._stacks:
-            flat[index] = as_matrix(flat[index])
         vectors = [
             as_vector([flat[index].astype(dtype) for index in group])
             for dtype, group in self._groups
@@ -64,8 +57,6 @@ class Packing(Generic[T]):
     def unpack(self, packed: Packed) -> T:
         """The inverse of ``pack``."""
         flat = list(packed[0])
-        for index in self._stacks:
-            flat[index] = flat[index].reshape(self._leaves[index].shape)
         for (_, group), vector in zip(self._groups, packed[1], strict=True):
             for place, index in enumerate(group):
                 scalar = lax.index_in_dim(vector, place, keepdims=False)

@@ -186,7 +186,9 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
     method, random = CompactBFGS(size), np.random.default_rng(0)
     advance, g = jax.jit(method.advance), random.normal(size=N)
     current, pairs, b = method.start(jnp.array(g), jnp.linalg.norm(g)), [], np.ones(N)
+    power = 1.0
     for length in random.uniform(0.05, 0.1, 7):
+        power = min(power + (-0.1 if length < current.step else 0.035), 1)
         s = length * np.asarray(current.direction)
         y = A @ s
         norms = np.linalg.norm(g + y), np.linalg.norm(g)
@@ -195,7 +197,7 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
         b *= (y @ (y / b)) / (s @ y)  # Gilbert and Lemarechal's (4.9)
         b += y**2 / (s @ y) - (b * s) ** 2 / (s @ (b * s))
         least, most = (s @ y) / (y @ (y / b)), (s @ (b * s)) / (s @ y)
-        h = np.diag(1 / b) * (least if size == 3 else np.sqrt(least * most))
+        h = np.diag(1 / b) * least * (1 if size == 3 else (most / least) ** (power / 2))
         for pair in pairs:
             h = inverse_update(h, *pair)
         np.testing.assert_allclose(current.step * current.direction, -h @ g, rtol=1e-8)

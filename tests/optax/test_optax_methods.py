@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 from problems import METHODS, recorded, rosenbrock, rosenbrock_start, slow, spd_matrix
 from test_optax import step, train
 
@@ -219,3 +220,83 @@ def test_a_leaf_that_a_chain_freezes_stays_and_the_rest_is_trained(method):
     right = np.linalg.solve(np.diag([1, 30, 900]) + 1, [2, 60, 1800])
     assert end["b"] == 0 and get(state, "grad")["b"] == pytest.approx(-2 * right.sum())
     np.testing.assert_allclose(end["w"], right, rtol=1e-6)
+
+
+CHAINED = ["cg", *slow("auto", "lbfgs", "cg2005", "prp+")]
+FEATURES = np.random.default_rng(0).normal(size=(40, 5)) * np.geomspace(1, 0.03, 5)
+TARGETS = FEATURES @ np.arange(5.0) + 1
+
+
+def regression(p):
+    return jnp.sum((FEATURES @ p["w"] + p["b"] - TARGETS) ** 2) / 2
+
+
+def trained_in_chain(first, method, loss=regression):
+    optimiser = optax.chain(first, jaxcgd.cg_descent(method=method))
+    path, states = train(optimiser, loss, {"w": jnp.zeros(5), "b": jnp.zeros(())}, 80)
+    return jax.tree.map(lambda a: a[-1], (path, states))
+
+
+@pytest.mark.parametrize("method", CHAINED)
+def test_weight_decay_in_a_chain_gives_the_ridge_solution(method):
+    end, state = trained_in_chain(optax.add_decayed_weights(3.0, {"w": True, "b": False}), method)
+    design = np.c_[FEATURES, np.ones(40)]
+    ridge = np.linalg.solve(design.T @ design + np.diag([3] * 5 + [0]), design.T @ TARGETS)
+    np.testing.assert_allclose([*end["w"], end["b"]], ridge, atol=1e-7)
+    assert get(state, "value") == pytest.approx(regression(end))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cg", "auto", "lbfgs"])
+@pytest.mark.parametrize(
+    "first", [optax.clip_by_global_norm(0.01), optax.clip(0.5), optax.scale(3)]
+)
+def test_a_chain_that_only_bends_the_gradient_reaches_the_minimum(first, method):
+    assert regression(trained_in_chain(first, method)[0]) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cg", "auto", "lbfgs"])
+def test_a_gradient_that_a_chain_has_cleared_of_nan_trains_the_rest(method):
+    def loss(p):
+        return regression(p) + 0 * jnp.sqrt(p["b"])
+
+    end, _ = trained_in_chain(optax.zero_nans(), method, loss)
+    assert end["b"] == 0
+    np.testing.assert_allclose(end["w"], np.linalg.lstsq(FEATURES, TARGETS)[0], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cg", "auto"])
+def test_a_chain_that_points_uphill_moves_nothing_and_says_so(method):
+    end, state = trained_in_chain(optax.scale(-1), method)
+    assert not end["w"].any() and get(state, "status") == Status.NOT_DESCENT
+
+
+@pytest.mark.parametrize("method", ["cg", *slow("auto")])
+def test_a_training_loop_has_forward_mode_and_says_that_it_has_no_other(method):
+    def trained(centre):
+        loss = lambda p: jnp.sum(jnp.cosh(p - centre))  # noqa: E731
+        return train(jaxcgd.cg_descent(method=method), loss, jnp.zeros(2), 2)[0][-1, 0]
+
+    with pytest.raises(TypeError, match=r"no reverse-mode derivative.*jacfwd.*minimize"):
+        jax.grad(trained)(0.1)
+    difference = (trained(0.1 + 1e-6) - trained(0.1 - 1e-6)) / 2e-6
+    assert jax.jacfwd(trained)(0.1) == pytest.approx(float(difference), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_step_can_donate_its_state(options):
+    optimiser, params = jaxcgd.cg_descent(**options), jnp.zeros(6)
+    update = jax.jit(lambda *carry: step(optimiser, rosenbrock, *carry), donate_argnums=(0, 1))
+    assert rosenbrock(update(*update(params, optimiser.init(params)))[0]) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["long memory", "lbfgs", "bfgs", "scaled cg"], indirect=True)
+def test_many_leaves_take_the_steps_of_one(options):
+    optimiser, start = jaxcgd.cg_descent(**options), rosenbrock_start(30)
+    leaves = [start[:12].reshape(2, 2, 3), start[12:28].reshape(4, 4), start[28:]]
+    path, _ = train(optimiser, lambda p: rosenbrock(ravel_pytree(p)[0]), leaves, 10)
+    end = ravel_pytree([leaf[-1] for leaf in path])[0]
+    np.testing.assert_allclose(end, train(optimiser, rosenbrock, start, 10)[0][-1], atol=1e-7)
