@@ -1,5 +1,6 @@
 """The dtype that scalars are worked in, and the tolerances that follow from dtypes."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxcgd._base.trees import Tree
 
 
+@functools.cache
 def eps(dtype: DTypeLike) -> float:
     """The machine epsilon of a real or complex dtype."""
     return float(jnp.finfo(dtype).eps)

@@ -220,9 +220,9 @@ def _tries_for(
     model, rounding, start = point.model, point.rounding, doubt.start
     size, confirmed = abs(model.value), point.analysis.is_positive & point.analysis.is_near
     confirmed &= ~verdict.stalled
-    near, other = _two_sides(xp, settings, model, start)
+    nearby, other = _two_sides(xp, settings, model, start)
     revives, other = xp.any(dead), xp.where(idle, UNSATURATE * other, other)
-    near = xp.where(revives, xp.where(dead, start, model.x), near)
+    near = xp.where(revives, xp.where(dead, start, model.x), nearby)
     beyond = xp.where(dead, model.x + 2 * (model.x - start), model.x)
     if settings.takes_over:
         return revives, [near, beyond]
@@ -232,8 +232,10 @@ def _tries_for(
     blurred = cancels | (rounding.of_point > MOST_NOISE * size) & ~_has_vanished(point)
     blurred, revives = xp.compute_together((blurred, revives))
     large = rounding.by_variable > rounding.of_point / VANISHED
-    shrinking = model.x * start < start * start / 2
-    smaller = xp.where(large, 0, model.x), xp.where(large & ~shrinking, start, 0)
+    # The second try puts them back, but for those on their way to 0. If all are, it parts them.
+    returns = large & (model.x * start >= start * start / 2)
+    parted = xp.where(large & ~xp.any(returns), nearby, 0)
+    smaller = xp.where(large, 0, model.x), xp.where(returns, start, parted)
     sides = [
         xp.where(blurred, smaller[0], near),
         xp.where(revives, beyond, xp.where(blurred, smaller[1], other)),
