@@ -12,7 +12,7 @@ from jaxcgd._base.trees import Tree
 
 
 @functools.cache
-def eps(dtype: DTypeLike) -> float:
+def eps(dtype: Any) -> float:
     """The machine epsilon of a real or complex dtype."""
     return float(jnp.finfo(dtype).eps)
 

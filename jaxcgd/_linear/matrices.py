@@ -5,7 +5,7 @@ Each is made to be taken twice, with other rounding errors. What differs is then
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import lax
 from jaxcgd._base import mistakes
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
+T = TypeVar("T")
 Function: TypeAlias = Callable[[jax.Array], jax.Array]
 # (x, directions as rows, a factor that changes only the rounding) -> the output, a row for each
 Products: TypeAlias = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
@@ -74,14 +75,17 @@ def jacobian_rows(
     return jax.vmap(push, out_axes=(None, 0, None))(identity)
 
 
-def jacobian_rows_if_any(
-    function: Callable[[jax.Array], tuple[jax.Array, Any]],
-    x: jax.Array,
-    units: jax.Array,
-    backwards: bool,
-) -> tuple[jax.Array, jax.Array, Any] | None:
-    """As ``jacobian_rows``, but return None if JAX lacks a rule."""
-    once = jax.jit(lambda x: jacobian_rows(function, x, units, backwards), inline=True)
+def rows_in_turn(
+    function: Callable[[jax.Array], tuple[jax.Array, Any]], x: jax.Array, units: jax.Array
+) -> tuple[jax.Array, jax.Array, Any]:
+    """As ``jacobian_rows`` in forward mode, with one pass for each variable."""
+    value, push, aux = jax.linearize(function, x, has_aux=True)
+    return value, lax.map(push, vary(jnp.diag(units), varying_axes(x))), aux
+
+
+def if_differentiable(derivative: Callable[[jax.Array], T], x: jax.Array) -> T | None:
+    """Return ``derivative(x)``, or None if JAX lacks a rule."""
+    once = jax.jit(derivative, inline=True)
     return once(x) if traces(once, x) else None
 
 

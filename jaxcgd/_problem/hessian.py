@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxcgd._base import flattening, trees
+from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
@@ -14,6 +14,10 @@ from jaxcgd._linear import matrices
 from jaxcgd._tracing.fingerprint import holds, holds_reverse_rules
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._tracing.staging import Problem
+from jaxcgd._xla.devices import runs_on_cpu
+from jaxcgd._xla.memory import bytes_of
+
+SMALL_BODY = 256  # bytes of results in one pass of a loop, as in a filter of a time series
 
 
 def suits(program: Any) -> bool:
@@ -41,8 +45,24 @@ def of_objective(
         return flattening.flatten(trees.conj(at.jac), units.dtype), at
 
     flat, jaxpr = flattening.flatten(x, units.dtype), problem.for_gradient.code.jaxpr
-    found = matrices.jacobian_rows_if_any(uphill, flat, units, holds_reverse_rules(jaxpr))
+    backwards = holds_reverse_rules(jaxpr)
+    in_turn = runs_on_cpu() and flat.size <= sizes.NEWTON and holds(jaxpr, _is_small_scan)
+
+    def rows_at(vector: jax.Array) -> tuple[jax.Array, jax.Array, Evaluation]:
+        if in_turn and not backwards:
+            return matrices.rows_in_turn(uphill, vector, units)
+        return matrices.jacobian_rows(uphill, vector, units, backwards)
+
+    found = matrices.if_differentiable(rows_at, flat)
     return found and (found[2], found[1])
+
+
+def _is_small_scan(eqn: Any) -> bool:
+    """A CPU runs such a loop as one kernel. With all the tangents at once it would be too large."""
+    if eqn.primitive is not lax.scan_p:
+        return False
+    results = [var.aval for step in eqn.params["jaxpr"].eqns for var in step.outvars]
+    return bytes_of(results) <= SMALL_BODY
 
 
 def traced_now(problem: Problem, x: Tree, owner: Any) -> Problem:

@@ -53,7 +53,10 @@ def with_curvature(
         point = flattening.unflatten(vector, x)
         return jnp.concatenate(pressure(constraints, point, multipliers)), None
 
-    found = matrices.jacobian_rows_if_any(both, flattening.flatten(x, units.dtype), units, False)
+    found = matrices.if_differentiable(
+        lambda at: matrices.jacobian_rows(both, at, units, False),
+        flattening.flatten(x, units.dtype),
+    )
     if found is None:
         return None
     (_, values), (curvature, rows) = (jnp.split(a, [len(units)], -1) for a in found[:2])

@@ -139,3 +139,16 @@ def test_a_gradient_that_is_not_quite_right_ends_soon_and_near():
 
     fit = jaxcgd.least_squares(residuals, np.array([1.0, 2]))
     assert fit.success and fit.nfev < 100 and (abs(fit.x - np.array([2, 1])) < 3 * fit.stderr).all()
+
+
+@pytest.mark.slow
+def test_a_filter_by_scan_gets_the_least_squares_answer():
+    seen = np.random.default_rng(0).normal(size=200).cumsum()
+
+    def squares(p):
+        errors = jax.lax.scan(lambda old, y: (y, y - p[0] * old - p[1]), seen[0], seen[1:])[1]
+        return errors @ errors
+
+    end = jax.jit(lambda p: jaxcgd.minimize(squares, p))(jnp.zeros(2))
+    assert end.success and end.method == "newton" and end.nfev < 15
+    np.testing.assert_allclose(end.x, np.polyfit(seen[:-1], seen[1:], 1))
