@@ -77,7 +77,7 @@ class ErrorBars:
         for mode, errors in found.items():
             # Beside a bound, an error lies between that with the variable fixed and that without.
             (true, plain), (most, exists) = (
-                _from_jacobian(rows[0], rows[1][:, these])
+                _from_jacobian(*rows, these)
                 if mode == "residuals"
                 else _from_hessian(hessian[np.ix_(these, these)])
                 for these in (free, np.ones_like(free))
@@ -105,9 +105,11 @@ def _from_hessian(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     return np.sqrt(variances) / roots, values.min() > PLAIN
 
 
-def _from_jacobian(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
+def _from_jacobian(
+    residuals: np.ndarray, whole: np.ndarray, columns: Any
+) -> tuple[np.ndarray, bool]:
     """Return the same from a Jacobian. A residual of 0 that depends on nothing is a gap."""
-    counted = np.sum((residuals != 0) | jacobian.any(axis=1))
+    counted, jacobian = np.sum((residuals != 0) | whole.any(axis=1)), whole[:, columns]
     roots = np.linalg.norm(jacobian, axis=0)
     if not (np.isfinite(jacobian).all() and roots.size):
         return np.full(roots.size, np.nan), False

@@ -17,7 +17,7 @@ from jaxcgd._base import checks, sizes, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
-from jaxcgd._error_bars.estimate import Model, estimated
+from jaxcgd._error_bars.at_point import Model, errors_at_point
 from jaxcgd._formats.layouts import State, is_stationary
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._problem.constraints import Constraint, Constraints
@@ -57,9 +57,8 @@ def covariance(
     """The standard errors and the covariance of fitted parameters.
 
     A standard error is 0 for a fixed variable, NaN for one that is held on a bound, and inf for
-    one that the data do not determine. The others allow for a held one.
-    All are NaN if ``x`` is no minimiser, or is a
-    constrained result that comes without its constraints.
+    one that the data do not determine. The others allow for a held one. All are NaN if ``x`` is no
+    minimiser, or is a constrained result that comes without its constraints.
 
     Args:
         fun: A summed negative log-likelihood ``fun(x, *args)``, whose Hessian is inverted.
@@ -124,11 +123,11 @@ def _traced_and_run(
         rest = region, constraints, success, multipliers
         return _traced_and_run(fun, args, has_aux, residuals, manual_axes.vary(x, axes), *rest)
     model = Model.of(output, x, has_aux, residuals)
-    if residuals and limits is None:
-        _require_enough(jax.eval_shape(model.function, model.shape).size, x, region)
+    if model.residuals is not None and limits is None:
+        _require_enough(jax.eval_shape(model.residuals.vector, x)[0].size, x, region)
     # This trace holds the derivatives, so a compiled one can be used again whatever their rules.
     inputs = x, region, success, multipliers
-    program = Program.traced(functools.partial(estimated, model, limits), fun, *inputs)
+    program = Program.traced(functools.partial(errors_at_point, model, limits), fun, *inputs)
     if checks.is_traced((program, inputs)):
         return cache.call_with_rules(_run, program, *inputs)
     inputs, program = devices.together((inputs, program))

@@ -14,7 +14,7 @@ from jaxcgd._api.call import as_constants
 from jaxcgd._api.fit import Fit, Suspects
 from jaxcgd._api.plans import Fitting, NewtonPlan
 from jaxcgd._base import checks, flattening, sizes, trees
-from jaxcgd._base.box import Region
+from jaxcgd._base.box import Region, is_held
 from jaxcgd._base.checks import Number
 from jaxcgd._base.objective import split_aux
 from jaxcgd._base.precision import Precision
@@ -22,14 +22,14 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit
 from jaxcgd._drivers import batches, watching
 from jaxcgd._drivers.running import Run
+from jaxcgd._error_bars import from_jacobian, of_global_fit
+from jaxcgd._error_bars.of_fit import FitEnd, errors_of_fit
 from jaxcgd._formats.layouts import State, is_stationary
-from jaxcgd._least_squares import global_errors
-from jaxcgd._least_squares.errors import Errors, errors_at, estimate
 from jaxcgd._least_squares.losses import LOSSES
 from jaxcgd._least_squares.residuals import Residuals
 from jaxcgd._newton.arrow import Sets
+from jaxcgd._newton.evaluation import Evaluator
 from jaxcgd._newton.loop import on_host
-from jaxcgd._newton.namespace import NUMPY, TRACED
 from jaxcgd._problem.functions import Functions
 from jaxcgd._solve.options import Options
 from jaxcgd._tracing import cache
@@ -114,13 +114,7 @@ def _fit_in_numpy(run: Run, known_noise: bool, progress: bool) -> Fit:
         jax.device_get(watching.solve(run, None, True)) if progress else python.advance_on_host()
     )
     with on_host():
-        errors = errors_at(
-            python.loop.evaluator(python.functions),
-            functools.partial(estimate, NUMPY),
-            known_noise,
-            python.loop.like,
-            state,
-        )
+        errors = _errors(python.loop.evaluator(python.functions), known_noise, state)
         return jax.device_put(_as_fit(state, errors), python.home)
 
 
@@ -132,27 +126,40 @@ class _ErrorsOf:
     plan: NewtonPlan
     known_noise: bool
 
-    def __call__(self, problem: Problem, start: Tree, end: State) -> Errors:
-        evaluator = self.plan.inner(problem, Options(), start).evaluator(
-            Functions.traced(problem, start)
-        )
-        analyse = functools.partial(estimate, TRACED)
-        if self.plan.sets is not None:
-            analyse = functools.partial(global_errors.estimate, self.plan.sets)
-        return errors_at(evaluator, analyse, self.known_noise, start, end)
+    def __call__(self, problem: Problem, start: Tree, end: State) -> dict[str, Any]:
+        loop = self.plan.inner(problem, Options(), start)
+        return _errors(loop.evaluator(Functions.traced(problem, start)), self.known_noise, end)
 
 
-def _as_fit(state: State, errors: Errors) -> Fit:
-    return Fit(
-        **{
-            name: getattr(state, name)
-            for name in ("x", "fun", "aux", "success", "status", "nit", "nfev")
-        },
-        stderr=errors.stderr,
-        covariance=errors.covariance,
-        dof=errors.dof,
-        _dead=Suspects(state.internal.dead, errors.first_fault),
+def _errors(evaluator: Evaluator, known_noise: bool, state: State) -> dict[str, Any]:
+    """Return the fields of the fit that its Jacobian gives."""
+    xp, settings = evaluator.xp, evaluator.settings
+    start, x, grad, dead = (
+        flattening.flatten(tree, settings.precision.dtype, xp.library)
+        for tree in (evaluator.like, state.x, trees.conj(state.jac), state.internal.dead)
     )
+    bounds, eps = settings.bounds, settings.precision.eps
+    held: Any = np.zeros(x.shape, bool) if bounds is None else is_held(x, grad, *bounds)
+    end = FitEnd(x, start, bounds, held, (dead != 0) & ~state.success, is_stationary(state))
+    analyse = functools.partial(from_jacobian.estimate, xp)
+    if settings.sets is not None:
+        analyse = functools.partial(of_global_fit.estimate, settings.sets)
+
+    def linearise(point: Any) -> Any:
+        return evaluator.expand(point, start).linearisation
+
+    stderr, covariance, found = errors_of_fit(xp, linearise, analyse, eps, known_noise, end)
+    return {
+        "stderr": flattening.unflatten(stderr, state.x),
+        "covariance": covariance,
+        "dof": found.dof,
+        "_dead": Suspects(state.internal.dead, found.first_fault),
+    }
+
+
+def _as_fit(state: State, errors: dict[str, Any]) -> Fit:
+    names = "x", "fun", "aux", "success", "status", "nit", "nfev"
+    return Fit(**{name: getattr(state, name) for name in names}, **errors)
 
 
 def require_options(

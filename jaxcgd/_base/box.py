@@ -23,8 +23,7 @@ class Box(NamedTuple):
 
     def is_empty(self) -> jax.Array:
         """Whether some variable has no finite value within its bounds."""
-        unfit = self.map(lambda low, up: ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf)))
-        return trees.count(unfit) > 0
+        return trees.count(self.map(leave_no_value)) > 0
 
     def is_bounded(self) -> jax.Array:
         """Whether every variable has two finite bounds."""
@@ -32,7 +31,7 @@ class Box(NamedTuple):
 
     def project(self, x: Tree) -> Tree:
         """The nearest point of the box."""
-        return self.map(lambda low, up, a: jnp.where(a < low, low, jnp.where(a > up, up, a)), x)
+        return self.map(clip, x)
 
     def touches(self, x: Tree) -> Tree:
         """Which variables are on a bound."""
@@ -104,3 +103,13 @@ def flat_limits(region: Region, x: Tree, dtype: Any, library: Any = jnp) -> tupl
 def is_held(x: jax.Array, grad: jax.Array, low: jax.Array, up: jax.Array) -> jax.Array:
     """On a bound that f does not pull it away from. One with equal bounds is fixed instead."""
     return (low < up) & (((x <= low) & ~(grad < 0)) | ((x >= up) & ~(grad > 0)))
+
+
+def leave_no_value(low: Any, up: Any) -> Any:
+    """Return where these limits hold NaN, or exclude every finite value."""
+    return ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf))
+
+
+def clip(low: Any, up: Any, x: Any, library: Any = jnp) -> Any:
+    """Return the nearest values within the limits. Unlike ``jnp.clip``, it ignores a NaN limit."""
+    return library.where(x < low, low, library.where(x > up, up, x))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
 from jaxcgd._base.trees import Tree
 
@@ -25,7 +24,7 @@ class Precision(NamedTuple):
     point_eps: float  # relative rounding of the coarsest parameter
 
     @classmethod
-    def of(cls, x: Tree, value_dtype: DTypeLike) -> "Precision":
+    def of(cls, x: Tree, value_dtype: Any) -> "Precision":
         """From the parameters and the dtype of the objective's value."""
         of_value = eps(value_dtype)
         of_leaves = [eps(a.dtype) for a in jax.tree.leaves(x) if a.size] or [of_value]

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxcgd._error_bars.from_jacobian import bound_curvatures
 from jaxcgd._error_bars.spectrum import Point
-from jaxcgd._least_squares.errors import bound_curvatures
 from jaxcgd._linear import conjugate
 from jaxcgd._linear.matrices import dot
 from jaxcgd._xla.factorisations import one_at_a_time
@@ -15,7 +15,6 @@ from jaxcgd._xla.factorisations import one_at_a_time
 def with_held(
     stderr: jax.Array,
     matrix: jax.Array,
-    variance: jax.Array,
     slopes: jax.Array,
     held: jax.Array,
     point: Point,
@@ -25,7 +24,7 @@ def with_held(
 
     It is a correction, since off a bound f may be concave or have no finite derivative.
     """
-    added = bound_curvatures(slopes, variance)
+    added = bound_curvatures(slopes, 1)
     held &= (added > 0) & (added < jnp.inf)
     moves = jnp.diag(held.astype(matrix.dtype))
     if point.normals is not None:  # the free variables keep the constraints met
@@ -34,7 +33,7 @@ def with_held(
     products = curvature_along(moves)
     products = jnp.where(held[:, None] & (point.free | held)[None, :], products, 0)
     products = jnp.where(jnp.isfinite(products), products, 0)
-    response = dot(products, jnp.where(jnp.isfinite(matrix), matrix, 0)) / variance
+    response = dot(products, jnp.where(jnp.isfinite(matrix), matrix, 0))
     left = dot(moves - response, products.T)
 
     sizes = jax.lax.rsqrt(jnp.where(held, jnp.maximum(jnp.diagonal(left), 0) + added, 1))
@@ -44,6 +43,5 @@ def with_held(
     )
     # Where their couplings make a saddle, each is let go by itself.
     root = jnp.where(jnp.isfinite(root).all(), root, identity) * sizes[None, :]
-    half = dot(root, jnp.where(point.free[None, :], moves - response, 0)) * jnp.sqrt(variance)
-    half = jnp.where(variance > 0, half, 0)
+    half = dot(root, jnp.where(point.free[None, :], moves - response, 0))
     return jnp.hypot(stderr, jnp.linalg.norm(half, axis=0)), matrix + dot(half.T, half)

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
-from jaxcgd._error_bars.spectrum import AGREEMENT, FLOOR, Point, Spectrum, allowed
+from jaxcgd._error_bars.from_jacobian import LONGEST_STEP
+from jaxcgd._error_bars.spectrum import AGREEMENT, Point, Spectrum, allowed
+from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR
 from jaxcgd._linear.matrices import dot, with_undetermined
 
 TILT = 3  # the margin on the error in a flat direction
@@ -19,32 +21,25 @@ PLAIN_SHARE = 300  # times the least that is seen
 MIXED = 0.01  # of the variables' own curvatures: a direction with less moves several of them
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
 SADDLE = 0.5  # of the variables' own curvatures: no valley of minimisers bends so far down
-LONGEST_STEP = 0.1  # Newton's, in standard errors
 HIDDEN_STEP = 16  # negligible changes of x
 
 
 def flat_directions(point: Point, spectrum: Spectrum) -> jax.Array:
     """Those that f does not determine, or whose curvature rounding hides."""
     errors = jnp.where(_are_mixed(spectrum), spectrum.errors, 0)  # others only spoil their variable
-    return spectrum.values <= FLOOR * point.eps + errors / AGREEMENT
+    return spectrum.values <= DECOMPOSITION_ERROR * point.eps + errors / AGREEMENT
 
 
 def _are_mixed(spectrum: Spectrum) -> jax.Array:
     return abs(spectrum.values) < MIXED * spectrum.squares
 
 
-def rank(point: Point, spectrum: Spectrum) -> jax.Array:
-    """The number of free, determined directions."""
-    flat = flat_directions(point, spectrum).astype(spectrum.values.dtype)
-    return jnp.round(jnp.trace(spectrum.projector)) - jnp.sum(flat)
-
-
 def errors(
-    point: Point, spectrum: Spectrum, precision: Precision, variance: jax.Array, hidden: jax.Array
+    point: Point, spectrum: Spectrum, precision: Precision, hidden: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The standard errors, the covariance and whether they are sound; 0 where x is not free.
 
-    They are for ``variance`` times the inverse. A fall in f of ``hidden`` is lost in its rounding.
+    A fall in f of ``hidden`` is lost in its rounding.
     """
     flat, moves = flat_directions(point, spectrum), allowed(point, spectrum)
     inverses = jnp.where(flat, 0, 1 / spectrum.values)
@@ -53,12 +48,12 @@ def errors(
     inverse = _Inverse(flat, moves, inverses, weighted, jnp.diagonal(matrix))
     undetermined = _undetermined(point, spectrum, inverse)
 
-    sizes = jnp.sqrt(variance) * spectrum.sizes
+    sizes = spectrum.sizes
     matrix = matrix * sizes[:, None] * sizes[None, :]
     return (
         jnp.where(undetermined, jnp.inf, sizes * jnp.sqrt(inverse.diagonal)),
         with_undetermined(matrix, undetermined, point.free),
-        _is_minimiser(point, spectrum, inverse, precision, variance, hidden),
+        _is_minimiser(point, spectrum, inverse, precision, hidden),
     )
 
 
@@ -96,17 +91,16 @@ def _is_minimiser(
     spectrum: Spectrum,
     inverse: _Inverse,
     precision: Precision,
-    variance: jax.Array,
     hidden: jax.Array,
 ) -> jax.Array:
     """Whether Newton's step is short beside the errors, and nothing slides or bends down."""
     # The rounding of x excuses a step only if the curvature has survived that rounding.
     unseen = HIDDEN_STEP * precision.default_xtol * point.x / spectrum.sizes
     unseen = jnp.sum(jnp.where(spectrum.counts & ~spectrum.blurred, unseen, 0) ** 2)
-    most = LONGEST_STEP**2 * variance + 2 * hidden + unseen
+    most = LONGEST_STEP**2 + 2 * hidden + unseen
     step = dot(spectrum.slopes, inverse.weighted)
     short = (step * step <= most * inverse.diagonal).all() & (spectrum.pull <= most)
-    short &= dot(spectrum.slopes**2, inverse.values) <= most + variance  # 1 in chi^2, any way
+    short &= dot(spectrum.slopes**2, inverse.values) <= most + 1  # 1 in chi^2, any way
 
     values, floors = spectrum.values, spectrum.floor * spectrum.squares
     slides = inverse.flat & (spectrum.slopes**2 > most * jnp.maximum(abs(values), floors))

@@ -12,14 +12,16 @@ It is measured five times, in a loop that compiles the derivatives once:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base.flattening import on_mesh
-from jaxcgd._linear.matrices import Products, dot
+from jaxcgd._error_bars.products import Products
+from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR, across, row_norms
+from jaxcgd._linear.matrices import dot
 from jaxcgd._linear.random import times_random
 from jaxcgd._xla.factorisations import one_at_a_time
 from jaxcgd._xla.manual_axes import vary, varying_axes
@@ -27,8 +29,7 @@ from jaxcgd._xla.manual_axes import vary, varying_axes
 OTHER_ROUNDING = 1.37  # any factor that is no power of 2
 NUDGE = 4  # ulps, between two measurements
 AGREEMENT = 0.1  # of the two, for a curvature to count
-COLUMN_AGREEMENT = 0.01  # of a Jacobian: columns of rounding error can be alike by chance
-FLOOR = 40  # roundings of the largest: the error of a decomposition, with a margin
+SLOPE_AGREEMENT = 0.01  # likewise for a slope, since two rounding errors can be alike by chance
 
 
 class Point(NamedTuple):
@@ -39,8 +40,6 @@ class Point(NamedTuple):
     normals: jax.Array | None  # a row for each constraint: its gradient if it holds x, or else 0
     inside: Callable[[jax.Array], jax.Array]  # the nearest point of the box
     eps: float
-    noise: jax.Array  # a move of so many units is at least a standard error
-    of_residuals: bool  # if so, the curvature is J'J
 
 
 class Spectrum(NamedTuple):
@@ -58,7 +57,7 @@ class Spectrum(NamedTuple):
     floor: jax.Array  # of the curvature in the matrix itself
     values: jax.Array  # the curvature along each direction
     slopes: jax.Array
-    products: jax.Array  # of the Hessian or the Jacobian with each
+    products: jax.Array  # of the Hessian with each
     changes: jax.Array  # the curvature between directions at the fourth measurement, less `values`
     errors: jax.Array  # of the values
     redundant: jax.Array  # the directions that are flat at the last point too
@@ -75,49 +74,38 @@ class Spectrum(NamedTuple):
         return jnp.sum(self.directions**2, axis=1)
 
 
-_Measured: TypeAlias = tuple[Spectrum, jax.Array, jax.Array]
-
-
-def measured(point: Point, measure: Products) -> _Measured:
-    """With the function's output at the point, and which elements of it depend on any variable."""
+def measure_spectrum(point: Point, measure: Products) -> Spectrum:
+    """Take the five measurements. ``measure`` gives the gradient and the Hessian's products."""
     x, axes = point.x, varying_axes(point.x)
     identity = vary(jnp.diag(point.free.astype(x.dtype)), axes)
-    zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
-    output, products = (jnp.zeros_like(a) for a in jax.eval_shape(measure, x, identity, zero))
-    # The first residuals are differentiated in every variable, which tells the gaps.
-    first = jnp.eye(x.size, dtype=x.dtype) if point.of_residuals else identity
-    moves = identity, identity, zero
     start = Spectrum(
-        x, first, x, point.free, no, zero, zero, *moves, x, x, products, identity, x, point.free, no
+        **dict.fromkeys(["x", "sizes", "values", "slopes", "errors"], x),
+        **dict.fromkeys(["basis", "projector", "directions", "products", "changes"], identity),
+        **dict.fromkeys(["counts", "redundant"], point.free),
+        **dict.fromkeys(["coupling", "pull", "floor"], jnp.zeros((), x.dtype)),
+        **dict.fromkeys(["blurred", "unsound"], jnp.bool_(False)),
     )
     order = _sized, _turned, _refined, _compared, _displaced
     stages = [lambda *known, stage=stage: vary(stage(point, *known), axes) for stage in order]
 
-    def step(k: jax.Array, carry: _Measured) -> _Measured:
-        old, factor = carry[0], jnp.where(k % 2 == 1, OTHER_ROUNDING, 1).astype(x.dtype)
-        output, products = measure(old.x, old.basis, factor)
-        seen = jnp.where(k == 0, output, carry[1]), carry[2] | (products != 0).any(axis=0)
-        if point.of_residuals:
-            old = old._replace(basis=jnp.where(point.free[None, :], old.basis, 0))
-            products = jnp.where((old.basis != 0).any(axis=1)[:, None], products, 0)
-            slopes = dot(products, output)
-        else:
-            products = jnp.where(point.free[None, :], products, 0)
-            slopes = dot(old.basis, jnp.where(point.free, output, 0))
+    def step(k: jax.Array, old: Spectrum) -> Spectrum:
+        factor = jnp.where(k % 2 == 1, OTHER_ROUNDING, 1).astype(x.dtype)
+        grad, products = measure(old.x, old.basis, factor)
+        products = jnp.where(point.free[None, :], products, 0)
+        slopes = dot(old.basis, jnp.where(point.free, grad, 0))
         old = old._replace(unsound=old.unsound | ((k < 4) & ~jnp.isfinite(products).all()))
-        return lax.switch(k, stages, old, products, slopes), *seen
+        return lax.switch(k, stages, old, products, slopes)
 
-    carry = vary((start, output, jnp.zeros(output.shape, bool)), axes)
-    return lax.fori_loop(0, len(stages), step, on_mesh(carry))
+    return lax.fori_loop(0, len(stages), step, on_mesh(vary(start, axes)))
 
 
 def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
-    roots = _norms(products) if point.of_residuals else jnp.sqrt(abs(jnp.diagonal(products)))
+    roots = jnp.sqrt(abs(jnp.diagonal(products)))
     sizes = jnp.where(roots > 0, 1 / roots, 0)
     if point.normals is not None:  # a variable without curvature takes its unit from the others
-        lengths = _norms(point.normals * sizes[None, :])
-        shares = point.normals / jnp.where(lengths > 0, lengths, _norms(point.normals))[:, None]
-        tied = _norms(jnp.where(jnp.isfinite(shares), shares, 0).T)
+        lengths = row_norms(point.normals * sizes[None, :])
+        shares = point.normals / jnp.where(lengths > 0, lengths, row_norms(point.normals))[:, None]
+        tied = row_norms(jnp.where(jnp.isfinite(shares), shares, 0).T)
         sizes = jnp.where((roots <= point.eps**0.5 * tied) & (tied > 0), 1 / tied, sizes)
     sizes = jnp.where(sizes > 0, sizes, 1)
     return old._replace(
@@ -130,20 +118,16 @@ def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) 
 
 
 def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
-    first, unsound = _between(point, old.basis, old.products), old.unsound
+    first, unsound = _between(old.basis, old.products), old.unsound
     diagonal = jnp.diagonal(first)
-    if point.of_residuals:
-        counts = jnp.sum((products - old.products) ** 2, axis=1) < COLUMN_AGREEMENT**2 * diagonal
-    else:
-        change = abs(_between(point, old.basis, products) - first)
-        counts = jnp.diagonal(change) < AGREEMENT * abs(diagonal)
+    change = abs(_between(old.basis, products) - first)
+    counts = jnp.diagonal(change) < AGREEMENT * abs(diagonal)
     if point.normals is not None:
         counts |= point.free & (point.normals != 0).any(axis=0)
-    if not point.of_residuals:
-        # A variable with no curvature of its own makes a saddle with any that it is coupled to.
-        coupled = change < point.eps**0.25 * abs(first)
-        unsound |= (((diagonal == 0) & ~counts)[:, None] & coupled).any()
-    pulls = ~counts & (abs(slopes - old.slopes) < COLUMN_AGREEMENT * abs(old.slopes))
+    # A variable with no curvature of its own makes a saddle with any that it is coupled to.
+    coupled = change < point.eps**0.25 * abs(first)
+    unsound |= (((diagonal == 0) & ~counts)[:, None] & coupled).any()
+    pulls = ~counts & (abs(slopes - old.slopes) < SLOPE_AGREEMENT * abs(old.slopes))
 
     coupling = jnp.where(
         (~counts & (diagonal != 0))[:, None] & counts[None, :], abs(first), 0
@@ -156,7 +140,7 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
         projector = _tangent(point, projector, old.sizes)
         first = dot(projector, dot(first, projector))
     values, vectors = one_at_a_time(jnp.linalg.eigh, first + identity - projector)
-    floor = FLOOR * point.eps * abs(values).max()
+    floor = DECOMPOSITION_ERROR * point.eps * abs(values).max()
     new = old._replace(
         x=point.x,
         counts=counts,
@@ -187,32 +171,25 @@ def _refined(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array
         directions=dot(mixing, old.directions),
         values=jnp.sum(dot(mixing, matrix) * mixing, axis=1),
         slopes=dot(mixing, slopes),
-        products=dot(mixing, products) if point.of_residuals else products,
     )
     basis = allowed(point, new) * old.sizes[None, :]
     damped = new.values + point.eps**0.5 * new.squares
     step = -dot(jnp.where(new.values > 0, new.slopes / damped, 0), basis)
-    step = jnp.where(jnp.isfinite(step).all() & (not point.of_residuals), step, 0)
+    step = jnp.where(jnp.isfinite(step).all(), step, 0)
     return new._replace(x=_nudged(point, point.x + step), basis=basis)
 
 
 def _compared(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
     changes = _curvature(point, old, products) - jnp.diag(old.values)
     errors = abs(jnp.diagonal(changes))
-    if point.of_residuals:
-        errors = jnp.sum((products - old.products) ** 2, axis=1) / AGREEMENT
-    away = point.inside(point.x + point.noise * times_random(old.sizes, 1))
+    away = point.inside(point.x + times_random(old.sizes, 1))
     return old._replace(x=jnp.where(point.free, away, point.x), changes=changes, errors=errors)
 
 
 def _displaced(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
     matrix, squares = _curvature(point, old, products), old.squares
-    left = (
-        jnp.diagonal(matrix)
-        if point.of_residuals
-        else jnp.max(matrix / squares[None, :] * matrix, axis=1)
-    )
-    return old._replace(redundant=left <= (FLOOR * point.eps) ** 2 * squares)
+    left = jnp.max(matrix / squares[None, :] * matrix, axis=1)
+    return old._replace(redundant=left <= (DECOMPOSITION_ERROR * point.eps) ** 2 * squares)
 
 
 def allowed(point: Point, spectrum: Spectrum) -> jax.Array:
@@ -222,32 +199,23 @@ def allowed(point: Point, spectrum: Spectrum) -> jax.Array:
     return dot(spectrum.directions, spectrum.projector)
 
 
-def _between(point: Point, basis: jax.Array, products: jax.Array) -> jax.Array:
-    matrix = dot(products, (products if point.of_residuals else basis).T)
+def _between(basis: jax.Array, products: jax.Array) -> jax.Array:
+    matrix = dot(products, basis.T)
     return (matrix + matrix.T) / 2
 
 
 def _curvature(point: Point, spectrum: Spectrum, products: jax.Array) -> jax.Array:
     rest = spectrum.directions - allowed(point, spectrum)
-    return _between(point, spectrum.basis, products) + dot(rest, rest.T)
+    return _between(spectrum.basis, products) + dot(rest, rest.T)
 
 
 def _tangent(point: Point, projector: jax.Array, sizes: jax.Array) -> jax.Array:
     """Less the constraints' normals. A variable that they fix gets a row of zeros."""
     assert point.normals is not None
-    normals = point.normals * (jnp.diagonal(projector) * sizes)[None, :]
-    lengths = _norms(normals)[:, None]
-    normals /= jnp.where(lengths > 0, lengths, 1)
-    _, roots, across = one_at_a_time(lambda a: jnp.linalg.svd(a, False), normals)
-    across = jnp.where((roots > FLOOR * point.eps * roots.max())[:, None], across, 0)
-    projector -= dot(across.T, across)
-    moves = _norms(projector) > FLOOR * point.eps
+    basis = across(point.normals * (jnp.diagonal(projector) * sizes)[None, :], point.eps)
+    projector -= dot(basis.T, basis)
+    moves = row_norms(projector) > DECOMPOSITION_ERROR * point.eps
     return jnp.where(moves[:, None] & moves[None, :], projector, 0)
-
-
-def _norms(rows: jax.Array) -> jax.Array:
-    largest = abs(rows).max(axis=1)
-    return largest * jnp.linalg.norm(rows / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
 
 
 def _nudged(point: Point, x: jax.Array) -> jax.Array:

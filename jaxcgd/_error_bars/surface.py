@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base.precision import Precision
+from jaxcgd._linear.matrices import dot
+from jaxcgd._newton.model import Linearisation
 from jaxcgd._problem.limits import Limits
 from jaxcgd._problem.tolerance import relative_tolerance
 from jaxcgd._xla.factorisations import one_at_a_time
 
 MARGIN = 100  # on the default tolerance, for a point from another optimiser
+DECOMPOSITION_ERROR = 40  # roundings of the largest value, with a margin
 
 
 class Surface(NamedTuple):
@@ -46,6 +49,44 @@ class Surface(NamedTuple):
             known = jnp.where(jnp.where(fitted > 0, above, below), fitted, 0)
         held = (known != 0) | (limits.lower == limits.upper)
         return cls(jnp.where(held[:, None], rows, 0), known, limits.violations(values) - tolerance)
+
+    def append_to(self, at: Linearisation) -> tuple[jax.Array, jax.Array]:
+        """Return J's rows and the residuals, with each constraint as one more residual.
+
+        That changes no error on the surface, but determines a variable that only a constraint
+        ties to the others. Its pull is its multiplier, so the slopes are the Lagrangian's.
+        """
+        normals = self.normals * at.units[None, :]
+        lengths = row_norms(jnp.where((at.rows != 0).any(axis=1)[None, :], normals, 0))
+        lengths = jnp.where(lengths > 0, lengths, row_norms(normals))
+        rows = jnp.where(lengths[:, None] > 0, normals / lengths[:, None], 0)
+        pulls = self.multipliers / at.scale * (lengths / at.scale)
+        return jnp.concatenate([at.rows, rows.T], 1), jnp.concatenate([at.residuals, pulls])
+
+
+def across(normals: jax.Array, eps: float) -> jax.Array:
+    """Return orthonormal rows that span the normals, padded with rows of zeros."""
+    lengths = row_norms(normals)[:, None]
+    normals /= jnp.where(lengths > 0, lengths, 1)
+    _, roots, basis = one_at_a_time(lambda a: jnp.linalg.svd(a, False), normals)
+    return jnp.where((roots > DECOMPOSITION_ERROR * eps * roots.max())[:, None], basis, 0)
+
+
+def restrict_root(root: jax.Array, normals: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
+    """Return the root of the covariance on the surface, and the number of directions lost.
+
+    A variable that the constraints fix gets a column of zeros.
+    """
+    basis = across(dot(normals, root.T), eps)
+    new = root - dot(basis.T, dot(basis, root))
+    moves = row_norms(new.T) > DECOMPOSITION_ERROR * eps * row_norms(root.T)
+    return jnp.where(moves[None, :], new, 0), (basis != 0).any(axis=1).sum(dtype=jnp.int32)
+
+
+def row_norms(rows: jax.Array) -> jax.Array:
+    """Return their lengths, even where a square is out of range."""
+    largest = abs(rows).max(axis=1)
+    return largest * jnp.linalg.norm(rows / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
 
 
 def _fitted(rows: jax.Array, grad: jax.Array) -> jax.Array:

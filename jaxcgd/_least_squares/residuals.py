@@ -26,7 +26,7 @@ class Residuals:
     """A complex residual counts as two."""
 
     output: Program
-    f_scale: jax.Array
+    f_scale: Any  # of a robust loss
     loss: str = dataclasses.field(metadata=_STATIC)
     has_aux: bool = dataclasses.field(metadata=_STATIC)
     precision: Precision = dataclasses.field(metadata=_STATIC)

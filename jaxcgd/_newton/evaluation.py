@@ -26,6 +26,17 @@ def has_hessian(functions: Functions, size: int, dtype: Any, constraints: int = 
     return functions.shape_of(function, vector, vector, multipliers) is not None
 
 
+def just_inside(xp: Namespace, bounds: Any, eps: float, x: Array, start: Array) -> Array:
+    """Move each variable off its bound, by so little that a smooth f cannot show it."""
+    lower, upper = bounds
+    gap = eps * xp.maximum(2 * abs(x), eps * xp.where(start == 0, 1, abs(start)))
+    return xp.where(
+        (x <= lower) & ((lower < upper) | (x == 0)),
+        x + gap,
+        xp.where((x >= upper) & (lower < upper), x - gap, x),
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
     """The caller's functions, for points like ``like``."""
@@ -66,7 +77,8 @@ class Evaluator:
 
         def attempt(found: tuple[LocalModel, Any, Array]) -> tuple[LocalModel, Any, Array]:
             old, count = found[0], found[2]
-            new, aux = self.expand(xp.where(count == 0, x, self.just_inside(x, start)), start)[:2]
+            inset = just_inside(xp, bounds, self.settings.precision.point_eps, x, start)
+            new, aux = self.expand(xp.where(count == 0, x, inset), start)[:2]
             if self.settings.is_fit:
                 mended = new._replace(x=old.x, value=old.value * (old.scale / new.scale) ** 2)
             else:  # reverse mode spreads no NaN, so the gradient stands
@@ -84,17 +96,6 @@ class Evaluator:
             first = *trees.zeros_like(jax.eval_shape(self.expand, x, start)[:2]), np.int32(0)
         model, aux, count = xp.while_loop(is_wanted, attempt, first, x[0])
         return model, aux, count * cost
-
-    def just_inside(self, x: Array, start: Array) -> Array:
-        """Move each variable off its bound, by so little that a smooth f cannot show it."""
-        assert self.settings.bounds is not None
-        xp, eps, (lower, upper) = self.xp, self.settings.precision.point_eps, self.settings.bounds
-        gap = eps * xp.maximum(2 * abs(x), eps * xp.where(start == 0, 1, abs(start)))
-        return xp.where(
-            (x <= lower) & ((lower < upper) | (x == 0)),
-            x + gap,
-            xp.where((x >= upper) & (lower < upper), x - gap, x),
-        )
 
     def _by_differences(self, x: Array, start: Array) -> Expansion:
         """Take the Hessian from the gradients one small step away in each variable."""

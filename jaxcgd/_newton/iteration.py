@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcgd._base.box import is_held
+from jaxcgd._base.box import is_held, leave_no_value
 from jaxcgd._base.status import Status
 from jaxcgd._formats.history import History, recorded
 from jaxcgd._newton import doubt as doubts
@@ -260,7 +260,7 @@ def _end_if_due(
         unbounded &= now.reported.standing.is_nearly_feasible
     faults = [(not_finite, Status.NONFINITE_START), (unbounded, Status.UNBOUNDED)]
     for lower, upper in filter(None, (settings.bounds, settings.limits)):
-        empty = xp.any(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+        empty = xp.any(leave_no_value(lower, upper))
         faults.insert(0, (empty, Status.INVALID_BOUNDS))
     cases = [
         (review.status != Status.RUNNING, review.status),

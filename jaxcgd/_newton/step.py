@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcgd._base.box import clip
 from jaxcgd._newton.basis import factor_scaled
 from jaxcgd._newton.merit import ActiveSet
 from jaxcgd._newton.namespace import Array, Namespace
@@ -49,9 +50,7 @@ def free_variables(xp: Namespace, settings: Settings, model: LocalModel) -> Arra
 
 def project(xp: Namespace, settings: Settings, x: Array) -> Array:
     """Return the nearest point within the bounds."""
-    if settings.bounds is None:
-        return x
-    return xp.minimum(xp.maximum(x, settings.bounds[0]), settings.bounds[1])
+    return x if settings.bounds is None else clip(*settings.bounds, x, xp.library)
 
 
 def propose(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base import trees
+from jaxcgd._base import box, trees
 from jaxcgd._base.trees import Tree
 
 Pull: TypeAlias = Callable[[jax.Array], Tree]  # y -> J'y, as jax.grad would give it
@@ -61,5 +61,4 @@ class Limits(NamedTuple):
 
     def leave_no_value(self) -> Any:
         """Whether limits that were traced hold NaN, or exclude every finite value."""
-        low, up = self.lower, self.upper
-        return ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf)).all()
+        return box.leave_no_value(self.lower, self.upper).any()

@@ -476,3 +476,20 @@ def test_peaks_that_cancel_in_float32_get_no_small_error(float32):
     data = model(p) + noise
     found = jaxcgd.covariance(lambda p: model(p) - data, p, residuals=True).stderr
     assert (np.isinf(found) | (abs(found / true - 1) < 0.1)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (np.array([0, 0, 0.6, 0]), None)])
+def test_the_errors_of_residuals_are_those_of_least_squares(bounds):
+    fit = jaxcgd.least_squares(UNDETERMINED["a product"], np.ones(4), bounds=bounds)
+    found = jaxcgd.covariance(UNDETERMINED["a product"], fit, bounds=bounds, residuals=True)
+    assert np.isinf(fit.stderr[0]) and 0.01 < fit.stderr[1] < 0.1
+    np.testing.assert_allclose(found.stderr, fit.stderr, rtol=1e-3)
+    np.testing.assert_allclose(found.matrix, fit.covariance, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_residuals_at_no_minimum_have_no_errors(best):
+    errors = jax.jit(lambda x: jaxcgd.covariance(decay, x, residuals=True).stderr)
+    assert np.isfinite(errors(best + 0.03 * errors(best))).all()
+    assert np.isnan([errors(best + 0.2 * errors(best)), errors(best * np.nan)]).all()

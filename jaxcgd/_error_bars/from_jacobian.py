@@ -2,43 +2,21 @@
 
 J'J is factored once, and then again in the basis that this gives. What is inverted is J'J plus the
 square of J's own rounding. A variable whose variance depends on that part is undetermined.
-So are all, since rounding may hide how far the others move with it, unless the redundancy is in the
-model itself. Then J is as singular at any point, and one near the start is tried.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxcgd._base import flattening, trees
-from jaxcgd._base.box import is_held
-from jaxcgd._base.trees import Tree
-from jaxcgd._formats.layouts import State, is_stationary
-from jaxcgd._linear.matrices import with_undetermined
-from jaxcgd._newton.doubt import scatter
-from jaxcgd._newton.evaluation import Evaluator
+from jaxcgd._error_bars.surface import Surface, restrict_root
 from jaxcgd._newton.model import Linearisation
-from jaxcgd._newton.namespace import NUMPY, Array, Namespace
-from jaxcgd._newton.step import project
+from jaxcgd._newton.namespace import Array, Namespace
 
-ROUNDINGS = 20  # the error of a column of J, with a margin
-SCATTER = 0.1  # of the start, which may be symmetric
+COLUMN_ERROR = 20  # roundings: the error of a column of J, with a margin
 MOST_EXCESS = 1.6  # of a robust error, for the few points in the core of the loss
 UNSEEN, PLAIN = 0.02, 0.99  # of a variance: the part that depends on that
 PRESSED = 3  # errors: a bound that holds a variable back so far takes half of its variance
-
-_AT_END, _JUST_INSIDE, _ELSEWHERE, _DONE = range(4)  # where J is taken next
-
-
-class Errors(NamedTuple):
-    """As ``Fit`` has them."""
-
-    stderr: Tree
-    covariance: Array
-    dof: Array
-    first_fault: Array  # the first residual that is not finite, with its derivatives; or -1
+LONGEST_STEP = 0.1  # in standard errors: Newton's, from a point that counts as a minimiser
 
 
 class Estimate(NamedTuple):
@@ -51,7 +29,8 @@ class Estimate(NamedTuple):
     nullity: Array  # among the columns that are not 0
     dof: Array
     reach: Array  # at least a standard error, with the other variables fixed
-    first_fault: Array
+    first_fault: Array  # the first residual that is not finite, with its derivatives; or -1
+    shortfall: Array = None  # the share of f that a step would gain, beyond what a minimiser may
 
 
 def bound_curvatures(slopes: Array, variance: Array) -> Array:
@@ -63,75 +42,21 @@ def bound_curvatures(slopes: Array, variance: Array) -> Array:
     return (slopes / PRESSED) ** 2 / variance
 
 
-def errors_at(
-    evaluator: Evaluator,
-    analyse: Callable[..., Estimate],
-    absolute_sigma: bool,
-    start: Tree,
-    end: State,
-) -> Errors:
-    """Return 0 for a fixed variable, NaN if a bound holds it, and inf if it is undetermined."""
-    xp, settings, sound = evaluator.xp, evaluator.settings, is_stationary(end)
-    first, x, grad, dead = (
-        flattening.flatten(tree, settings.precision.dtype, xp.library)
-        for tree in (start, end.x, trees.conj(end.jac), end.internal.dead)
-    )
-    held: Array = np.zeros(x.shape, bool)
-    free = ~held
-    if settings.bounds is not None:
-        held = is_held(x, grad, *settings.bounds)
-        free = (settings.bounds[0] < settings.bounds[1]) & ~held
-    alive = free & ((dead == 0) | end.success)
-
-    def estimate_at(point: Array, step: Array) -> Estimate:
-        if settings.bounds is not None:
-            point, inset = project(xp, settings, point), step > _AT_END
-            point = xp.where(inset & (point == 0), evaluator.just_inside(point, first), point)
-        found: Any = evaluator.expand(point, first).linearisation
-        found = jax.tree.map(lambda a: np.asarray(a)[()], found) if xp is NUMPY else found
-        # An infinite slope presses infinitely hard.
-        return analyse(
-            found, settings.precision.eps, absolute_sigma, alive, held & (step == _AT_END)
-        )
-
-    def following(step: Array, found: Estimate) -> Array:
-        """A derivative may be infinite on a bound, and is then taken just inside."""
-        steep = (step == _AT_END) & (found.first_fault >= 0) & sound & bool(settings.bounds)
-        singular = (step < _ELSEWHERE) & (found.nullity > UNSEEN)
-        return xp.first_that_holds([(steep, _JUST_INSIDE), (singular, _ELSEWHERE)], _DONE)
-
-    def again(old: tuple[Any, Estimate, Array]) -> tuple[Any, Estimate, Array]:
-        step, kept, _ = old
-        elsewhere = first + scatter(xp, first) * xp.maximum(SCATTER * abs(first), kept.reach)
-        new = estimate_at(xp.where(step == _ELSEWHERE, elsewhere, x), step)
-        return following(step, new), xp.choose(step == _ELSEWHERE, kept, new), new.nullity
-
-    # A loop, so that further points cost no compiling, and a well-posed fit nothing.
-    step: Array = np.int32(_AT_END)
-    if xp is NUMPY:
-        step = following(step, found := estimate_at(x, step))
-    else:
-        found = trees.zeros_like(jax.eval_shape(estimate_at, x, step))
-    begun = step, found, found.nullity
-    _, found, nullity = xp.while_loop(lambda old: old[0] < _DONE, again, begun, x[0])
-    undetermined = free & (found.undetermined | ~(nullity >= found.nullity - UNSEEN))
-
-    sound &= (found.dof > 0) | absolute_sigma
-    units, size = xp.where(free, found.units, 0), len(found.inverse)
-    stderr = xp.where(undetermined, np.inf, units * xp.sqrt(found.variances))
-    matrix = units[:size, None] * found.inverse * units[None, :size]
-    matrix = with_undetermined(matrix, undetermined[:size], free[:size], xp.library)
-    stderr = flattening.unflatten(xp.where(sound & ~held, stderr, np.nan), end.x)
-    return Errors(stderr, xp.library.where(sound, matrix, np.nan), found.dof, found.first_fault)
-
-
 def estimate(
-    xp: Namespace, at: Linearisation, eps: float, absolute_sigma: bool, free: Array, held: Array
+    xp: Namespace,
+    at: Linearisation,
+    eps: float,
+    absolute_sigma: bool,
+    free: Array,
+    held: Array,
+    surface: Surface | None = None,
 ) -> Estimate:
-    """Return the covariance of the variables that are ``free`` or ``held`` by a bound."""
+    """Return the covariance of the variables that are ``free`` or ``held``, on any surface."""
     census = Census.of(xp, at, absolute_sigma, free)
-    columns = Columns.of(xp, at.rows, census.pulls, census.variance, free, held)
-    inverse = Inverse.of(xp, columns, eps)
+    rows, pulls = (at.rows, census.pulls) if surface is None else surface.append_to(at)
+    columns = Columns.of(xp, rows, pulls, census.variance, free, held)
+    normals = None if surface is None else columns.rows[:, len(at.residuals) :]
+    inverse = Inverse.of(xp, columns, eps, normals)
     dof, matrix = census.counted - inverse.rank, inverse.matrix
     if at.loss is not None:  # Huber's sandwich estimate
         half = influences(xp, inverse.root, columns.rows, at.loss[2]) * census.pulls[None, :]
@@ -147,7 +72,20 @@ def estimate(
         dof=dof,
         reach=xp.sqrt(census.squares) * units,
         first_fault=census.first_fault,
+        shortfall=_shortfall(xp, columns, inverse, pulls, census.squares, dof) - eps,
     )
+
+
+def _shortfall(
+    xp: Namespace, columns: "Columns", inverse: "Inverse", pulls: Array, squares: Array, dof: Array
+) -> Array:
+    """Gauss and Newton's step must be short beside each error, and gain at most 1 in chi^2."""
+    slopes = xp.where(columns.is_free, xp.matmul(columns.rows, pulls), 0)
+    whitened, share = xp.matmul(inverse.root, slopes), 1 / dof.astype(slopes.dtype)
+    step, variances = xp.matmul(inverse.root.T, whitened), xp.diagonal(inverse.matrix)
+    gains = xp.where((variances > 0) & ~inverse.undetermined, step * step / variances, 0)
+    of_each = xp.max(gains) / squares - LONGEST_STEP**2 * share
+    return xp.maximum(of_each, xp.sum(whitened**2) / squares - (1 + inverse.nullity) * share)
 
 
 class Census(NamedTuple):
@@ -227,19 +165,20 @@ class Inverse(NamedTuple):
     rank: Array  # of the free variables
 
     @classmethod
-    def of(cls, xp: Namespace, columns: Columns, eps: float) -> "Inverse":
-        """Factor it twice."""
+    def of(cls, xp: Namespace, columns: Columns, eps: float, normals: Array = None) -> "Inverse":
+        """Factor it twice. No move may change the constraints, which are columns of ``normals``."""
         counts, one = columns.norms > 0, xp.ones_like(columns.norms)
-        rounding = xp.where(counts, (ROUNDINGS * eps) ** 2, one)
+        rounding = xp.where(counts, (COLUMN_ERROR * eps) ** 2, one)
         shift = xp.where(counts, 4 * eps * len(counts), one)
         root = _whitening(xp, columns.rows, rounding + columns.added, shift + columns.added)
+        root, ties = (root, 0) if normals is None else restrict_root(root, normals.T, eps)
         matrix = xp.matmul(root.T, root)
         nullity = xp.sum(xp.where(columns.is_free, rounding * xp.diagonal(matrix), 0))
         doubt = xp.matmul(matrix * rounding[None, :], matrix)
         shares = xp.diagonal(doubt) / xp.diagonal(matrix)
         # In a true redundancy each variable moves plainly or not at all.
         undetermined = (shares > UNSEEN) | xp.any((shares > UNSEEN) & (shares < PLAIN))
-        rank = xp.count(columns.is_free) - xp.round(nullity).astype(np.int32)
+        rank = xp.count(columns.is_free) - xp.round(nullity).astype(np.int32) - ties
         return cls(root, matrix, doubt, undetermined, nullity, rank)
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._least_squares import errors
-from jaxcgd._least_squares.errors import Columns, Estimate, Inverse
+from jaxcgd._error_bars import from_jacobian
+from jaxcgd._error_bars.from_jacobian import Columns, Estimate, Inverse
 from jaxcgd._newton.arrow import Sets, contract
 from jaxcgd._newton.model import Linearisation
 from jaxcgd._newton.namespace import TRACED
@@ -33,8 +33,8 @@ def estimate(
     free: jax.Array,
     held: jax.Array,
 ) -> Estimate:
-    """As ``errors.estimate``. The inverse is that of the shared unknowns."""
-    census = errors.Census.of(TRACED, at, absolute_sigma, free)
+    """As ``from_jacobian.estimate``. The inverse is that of the shared unknowns."""
+    census = from_jacobian.Census.of(TRACED, at, absolute_sigma, free)
     own_rows = at.rows[sets.shared :].reshape(sets.own, sets.number, -1)
     (shared_free, own_free), (shared_held, own_held) = sets.split(free), sets.split(held)
     pulls = census.pulls.reshape(sets.number, -1)
@@ -62,7 +62,7 @@ def estimate(
     dof, matrix = census.counted - rank, inverse.matrix
     variances = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
     if curvatures is not None:
-        influences = errors.influences(
+        influences = from_jacobian.influences(
             TRACED, inverse.root, rows, curvatures.ravel()
         ) * pulls.reshape(1, -1)
         own_influences = each.influences * pulls[:, None]
@@ -74,7 +74,7 @@ def estimate(
     doubt = contract("nks,st,nkt->nk", each.followers, inverse.doubt, each.followers)
     plain = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
     plain += contract("nks,st,nkt->nk", each.followers, inverse.matrix, each.followers)
-    own_undetermined = each.inverse.undetermined | (doubt > errors.UNSEEN * plain)
+    own_undetermined = each.inverse.undetermined | (doubt > from_jacobian.UNSEEN * plain)
 
     factor, noise_unit = census.noise(TRACED, at, absolute_sigma, dof)
     norms = sets.join(shared.norms, own.norms)
@@ -93,7 +93,7 @@ def estimate(
 
 def _eliminate(own: Columns, shared_rows: jax.Array, curvatures: Any, eps: float) -> _Eliminated:
     inverse = Inverse.of(TRACED, own, eps)
-    influences = errors.influences(TRACED, inverse.root, own.rows, curvatures)
+    influences = from_jacobian.influences(TRACED, inverse.root, own.rows, curvatures)
     weighted = influences if curvatures is None else influences * curvatures[None]
     followers: Any = 0
     left = shared_rows
