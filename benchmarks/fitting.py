@@ -62,7 +62,7 @@ def fits(run: Run) -> str:
     return table(["family", "fits", "poor by least_squares", "poor by SciPy"], lines)
 
 
-_PIXELS, _TIMES = np.mgrid[:7, :7].reshape(2, -1).astype("f4"), np.linspace(0, 4, 30, dtype="f4")
+_PIXELS, _TIMES = np.mgrid[:5, :5].reshape(2, -1).astype("f4"), np.linspace(0, 4, 30, dtype="f4")
 
 
 def _spot(p: jax.Array, seen: Any) -> jax.Array:
@@ -76,7 +76,7 @@ def _decay(p: jax.Array, seen: Any) -> jax.Array:
 
 # The model, the start, a typical truth, its spread in the logarithm, the noise and the bounds.
 BATCHES = {
-    "spots": (_spot, [400, 3, 3, 1, 10], [500, 3, 3, 1.2, 20], 0.1, 5, None),
+    "spots": (_spot, [400, 2, 2, 1, 10], [500, 2, 2, 1.2, 20], 0.1, 5, None),
     "ragged decays": (_decay, [1, 1, 1], [3, 1.5, 0.3], 1.0, 0.05, None),
     "bounded decays": (_decay, [1, 1, 1], [3, 1.5, 0.02], 0.3, 0.05, (0, None)),
 }
