@@ -1,6 +1,10 @@
 """Hager and Zhang's CG_DESCENT for JAX. The names here are the whole public interface."""
 
 from jaxcgd import _stored  # noqa: F401
+from jaxcgd._adapters.optax.cg_descent import cg_descent
+from jaxcgd._adapters.optax.direction import scale_by_conjugate_gradient
+from jaxcgd._adapters.optax.line_search import scale_by_hager_zhang_linesearch
+from jaxcgd._adapters.scipy.scipy_method import scipy_method
 from jaxcgd._api.covariance import Covariance, covariance
 from jaxcgd._api.fit import Fit
 from jaxcgd._api.global_fit import global_fit
@@ -10,15 +14,11 @@ from jaxcgd._api.minimize import minimize
 from jaxcgd._api.result import Result
 from jaxcgd._api.solver import Solver
 from jaxcgd._base.status import Status
-from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._descent.directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._descent.linesearch.constants import LineSearch
 from jaxcgd._formats.history import History
 from jaxcgd._formats.layouts import State
-from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._optax.cg_descent import cg_descent
-from jaxcgd._optax.direction import scale_by_conjugate_gradient
-from jaxcgd._optax.line_search import scale_by_hager_zhang_linesearch
 from jaxcgd._problem.constraints import Constraint
-from jaxcgd._scipy.scipy_method import scipy_method
 
 __version__ = "0.5.0"
 

@@ -9,18 +9,21 @@ from typing import Any
 
 import jax
 
+from jaxcgd._adapters.optax.protocol import SearchState
+from jaxcgd._adapters.optax.states import DescentState, DirectionState, IterationState
 from jaxcgd._api.covariance import Covariance
 from jaxcgd._api.fit import Fit, Suspects
 from jaxcgd._api.line_search import LineSearchResult
 from jaxcgd._api.result import Result
 from jaxcgd._base.status import Status
-from jaxcgd._directions.base import SearchDirection
-from jaxcgd._directions.bfgs import DenseMemory
-from jaxcgd._directions.compact_lbfgs import CompactMemory
-from jaxcgd._directions.conjugate import ConjugateMemory
-from jaxcgd._directions.lbfgs import LimitedMemory
-from jaxcgd._directions.methods import CG, CG2005, LBFGS, DaiLiao
-from jaxcgd._directions.scaled_conjugate import ScaledMemory
+from jaxcgd._descent.directions.base import SearchDirection
+from jaxcgd._descent.directions.bfgs import DenseMemory
+from jaxcgd._descent.directions.compact_lbfgs import CompactMemory
+from jaxcgd._descent.directions.conjugate import ConjugateMemory
+from jaxcgd._descent.directions.lbfgs import LimitedMemory
+from jaxcgd._descent.directions.methods import CG, CG2005, LBFGS, DaiLiao
+from jaxcgd._descent.directions.scaled_conjugate import ScaledMemory
+from jaxcgd._descent.linesearch.constants import LineSearch
 from jaxcgd._formats.history import History
 from jaxcgd._formats.layouts import (
     ConstrainedInternal,
@@ -32,9 +35,6 @@ from jaxcgd._formats.layouts import (
     Progress,
     State,
 )
-from jaxcgd._linesearch.constants import LineSearch
-from jaxcgd._optax.protocol import SearchState
-from jaxcgd._optax.states import DescentState, DirectionState, IterationState
 
 _PUBLIC_TUPLES = State, History
 _PRIVATE_TUPLES = (
@@ -46,12 +46,14 @@ _PRIVATE_TUPLES = (
 _RECORDS = Result, Fit, Covariance, LineSearchResult, CG, CG2005, DaiLiao  # without static fields
 _PUBLIC = *_PUBLIC_TUPLES, *_RECORDS, LineSearch, LBFGS, Status
 
-# Where the pickles of releases up to 0.4.0 look for these types. Some are modules still.
+# Where the pickles of releases up to 0.4.0 look for these types.
 _FORMER_MODULES = """
     _history _interop _interop.optax_cg _interop.optax_search _linesearch.standalone _methods
     _progress _result _state _status _front _front.covariance _front.line_search _front.result
     _front.optax_call _front.optax_cg _front.optax_iteration _constraints.state _solve.history
-    _solve.iterate _solve.recovery _solve.state _directions.base
+    _solve.iterate _solve.recovery _solve.state _directions.base _directions.bfgs
+    _directions.compact_lbfgs _directions.conjugate _directions.lbfgs _directions.methods
+    _directions.scaled_conjugate _linesearch.constants _directions _linesearch _solve _constraints
 """
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from jaxcgd._base import sizes
 from jaxcgd._base.status import Status
 
-SLOW = 2000  # iterations
-RUNAWAY = 1e5  # times the size of the start
+SLOW_ITERATIONS = 2000  # iterations
+FAR_FROM_START = 1e5  # times the size of the start
 CHAIN = 20  # constraints: fewer are no chain of time steps
 SLOW_FOR_BFGS = 20  # more for each unknown, since it has a whole matrix to learn
 
 
 class Outcome(NamedTuple):
-    """What the advice depends on."""
+    """This holds all that the advice depends on."""
 
     status: int
     success: bool
@@ -79,7 +79,11 @@ _STILL_FALLS = (
     "variables, or simplify the model."
 )
 _OF_FITS = {
-    Status.PRECISION_LIMIT: _STILL_FALLS,
+    Status.PRECISION_LIMIT: (
+        "The fit did not settle. Rounding may hide the way down: centre any variable that is far "
+        "from 0, such as a year, or use float64. Or the minimum may be at infinity: bound the "
+        "variables, or simplify the model."
+    ),
     Status.MAX_EVALUATIONS: "Out of evaluations. Raise maxfev, or start again from fit.x.",
     Status.LINE_SEARCH_FAILED: (
         "No step lowers the sum, though its slopes promise a fall. Start nearer, or use float64. "
@@ -109,12 +113,12 @@ _UNSETTLED = (
 
 
 def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
-    """Whether another option would probably have been much quicker."""
-    return nit > SLOW + (SLOW_FOR_BFGS * size if method == "bfgs" else 0)
+    """Return whether another option would probably have been much quicker."""
+    return nit > SLOW_ITERATIONS + (SLOW_FOR_BFGS * size if method == "bfgs" else 0)
 
 
 def describe(solve: Outcome) -> str:
-    """One solve's message."""
+    """Return one solve's message."""
     doubtful = solve.some_flat or not (solve.success or solve.status == Status.UNBOUNDED)
     if not (solve.runaway and doubtful):
         return _describe_status(solve)

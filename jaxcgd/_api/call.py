@@ -13,6 +13,7 @@ from jaxcgd._api.result import Result
 from jaxcgd._base import checks, flattening
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit, lagrangian
+from jaxcgd._descent.options import Options
 from jaxcgd._drivers.running import Run
 from jaxcgd._formats.layouts import (
     State,
@@ -24,14 +25,13 @@ from jaxcgd._formats.layouts import (
 from jaxcgd._problem import hessian
 from jaxcgd._problem.bounds import as_region
 from jaxcgd._problem.constraints import Constraints
-from jaxcgd._solve.options import Options
 from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import devices, manual_axes
 
 
 class Call(NamedTuple):
-    """One call of a front end, with the caller's functions traced.
+    """This is one call of a front end, with the caller's functions traced.
 
     Its solves run on constants; ``differentiable`` then supplies the derivatives.
     """
@@ -94,12 +94,12 @@ class Call(NamedTuple):
         return cls((with_rules, staged.x), *as_constants((problem, start, options)))
 
     def run(self, history_rows: int = 0) -> Run:
-        """Its solve."""
+        """Return the solve of this call."""
         planner = Minimising(history_rows, bool(history_rows) and jax.debug_nans.value)
         return Run(planner, self.problem, self.start, self.options)
 
     def differentiable(self, state: State) -> State:
-        """``state``, as a function of whatever the objective reads."""
+        """Return ``state``, as a function of whatever the objective reads."""
         if self.with_rules is None or not checks.is_traced(self.with_rules):
             return state
         if self.problem.constraints is not None:
@@ -111,17 +111,17 @@ class Call(NamedTuple):
 
 
 def exact_products() -> AbstractContextManager[Any]:
-    """Unless the caller has chosen a precision. A GPU would round their inputs to 10 bits."""
+    """Ask for exact matrix products, unless the caller has chosen: a GPU would round to 10 bits."""
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def traced_method(method: Any, x: Tree) -> Any:
-    """The ``method`` option, with a beta rule of the caller's made into a program."""
+    """Return the ``method`` option, with a beta rule of the caller's made into a program."""
     return staging.program_of(method, x, x, x) if callable(method) else method
 
 
 def as_constants(tree: Any) -> Any:
-    """For a solve: without derivatives if it is traced, and otherwise on one device."""
+    """Make a solve's inputs constants: without derivatives if traced, or else on one device."""
     if not checks.is_traced(tree):
         return devices.together(tree)
     return jax.tree.map(

@@ -30,7 +30,7 @@ from jaxcgd._xla import devices, manual_axes
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Covariance:
-    """The errors of a fit: a pytree of arrays, which passes through ``jit`` and ``vmap``.
+    """This pytree of arrays holds the errors of a fit, and passes through ``jit`` and ``vmap``.
 
     Attributes:
         stderr: The standard errors, with the structure of ``x``.
@@ -54,7 +54,7 @@ def covariance(
     has_aux: bool = False,
     residuals: bool = False,
 ) -> Covariance:
-    """The standard errors and the covariance of fitted parameters.
+    """Return the standard errors and the covariance of fitted parameters.
 
     A standard error is 0 for a fixed variable, NaN for one that is held on a bound, and inf for
     one that the data do not determine. The others allow for a held one. All are NaN if ``x`` is no

@@ -14,7 +14,7 @@ from jaxcgd._api.showing import (
     members_of,
     require_concrete,
     statuses,
-    tallied,
+    tally_messages,
 )
 from jaxcgd._base import checks, trees
 
@@ -22,7 +22,7 @@ ROWS = 30  # of a report
 
 
 class Suspects(NamedTuple):
-    """What a message may name."""
+    """This holds the variables that a message may name."""
 
     variables: Any  # like x, and not 0 for the dead ones
     residual: jax.Array  # the first that is not finite, with its derivatives
@@ -31,7 +31,7 @@ class Suspects(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A fit with its errors: a pytree of arrays, which passes through ``jit`` and ``vmap``.
+    """This pytree of arrays holds a fit with its errors, and passes through ``jit`` and ``vmap``.
 
     ``fit[i]`` is member ``i`` of a batch, and ``print(fit)`` gives a report.
 
@@ -66,7 +66,10 @@ class Fit:
 
     @property
     def message(self) -> str:
-        """What happened and what to try next; a tally for a batch. Not for use in ``jit``."""
+        """This says what happened and what to try next, or tallies a batch.
+
+        It is not for use in ``jit``.
+        """
         require_concrete(self.status)
         shape = np.shape(self.status)
         errors = [np.reshape(np.asarray(a), (*shape, -1)) for a in jax.tree.leaves(self.stderr)]
@@ -74,10 +77,10 @@ class Fit:
         flatness = np.isinf(joined).any(-1), np.isinf(joined).all(-1), np.isnan(joined).all(-1)
         dead, residual = self._dead if isinstance(self._dead, Suspects) else (self._dead, -1)
         fields = self.status, self.success, *flatness, dead_names(self.status, dead), residual
-        return tallied(describe_fit, *fields)
+        return tally_messages(describe_fit, *fields)
 
     def __getitem__(self, index: Any) -> "Fit":
-        """Members of a batch, by any index that suits ``success``, traced or not."""
+        """Select members of a batch, by any index that suits ``success``, traced or not."""
         return members_of(self, index)
 
     def __repr__(self) -> str:

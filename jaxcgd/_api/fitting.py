@@ -20,28 +20,27 @@ from jaxcgd._base.objective import split_aux
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
 from jaxcgd._derivatives import implicit
+from jaxcgd._descent.options import Options
 from jaxcgd._drivers import batches, watching
 from jaxcgd._drivers.running import Run
 from jaxcgd._error_bars import from_jacobian, of_global_fit
 from jaxcgd._error_bars.of_fit import FitEnd, errors_of_fit
 from jaxcgd._formats.layouts import State, is_stationary
-from jaxcgd._least_squares.losses import LOSSES
-from jaxcgd._least_squares.residuals import Residuals
 from jaxcgd._newton.arrow import Sets
 from jaxcgd._newton.evaluation import Evaluator
 from jaxcgd._newton.loop import on_host
+from jaxcgd._newton.losses import LOSSES
+from jaxcgd._newton.residuals import Residuals
 from jaxcgd._problem.functions import Functions
-from jaxcgd._solve.options import Options
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import manual_axes
 
-MAXFEV = 2000, 100  # the default: so many, and so many more for each unknown
-BRIEF = 20_000  # elements of a Jacobian: a fit takes milliseconds even as slow code
+SMALL_JACOBIAN = 20_000  # elements of a Jacobian: a fit takes milliseconds even as slow code
 
 _TOLERANCE = "Leave it out: a fit ends when the sum can fall no further."
-_ADVICE = {
+_ADVICE_FOR_FITS = {
     **dict.fromkeys(["ftol", "xtol", "gtol", "tol"], _TOLERANCE),
     **dict.fromkeys(["jac", "diff_step", "jac_sparsity"], "JAX supplies the Jacobian."),
     **dict.fromkeys(
@@ -60,7 +59,7 @@ _ADVICE = {
 
 
 class FitOptions(NamedTuple):
-    """As the caller gave them."""
+    """These are a fit's options as the caller gave them."""
 
     loss: str
     f_scale: Number
@@ -82,7 +81,7 @@ def fit(
     if given.progress:
         watching.require_tqdm()
     columns = trees.size(x0) if sets is None else sets.shared + sets.own
-    maxfev = MAXFEV[0] + MAXFEV[1] * columns if given.maxfev is None else given.maxfev
+    maxfev = 2000 + 100 * columns if given.maxfev is None else given.maxfev
     x0, model, count = _traced(trace, x0, region, given, columns, sets)
     x, constant, fixed, maxfev = as_constants((x0, model, region, maxfev))
     linearise: Any = Partial(Residuals.linearise, constant)
@@ -90,10 +89,10 @@ def fit(
     if not (inside_jit() or model.output.covers_derivatives):
         linearise = Program.traced(linearise, owner, x)
     problem = Problem(
-        None, None, None, fixed, True, linearise=linearise, precision=model.precision, sets=sets
+        region=fixed, has_aux=True, linearise=linearise, precision=model.precision, sets=sets
     )
-    is_brief = isinstance(count, int) and count * columns <= BRIEF
-    planner = Fitting(NewtonPlan(model.precision, residual_count=count, sets=sets), is_brief)
+    fast_compile = isinstance(count, int) and count * columns <= SMALL_JACOBIAN
+    planner = Fitting(NewtonPlan(model.precision, residual_count=count, sets=sets), fast_compile)
     whole = sets is not None or columns > sizes.NUMPY_FIT
     run = Run(planner, problem, x, Options(maxiter=np.inf, maxfev=maxfev), whole)
     known_noise = given.absolute_sigma and given.loss == "linear"
@@ -121,7 +120,7 @@ def _fit_in_numpy(run: Run, known_noise: bool, progress: bool) -> Fit:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _ErrorsOf:
-    """The errors of a fit, inside a program."""
+    """This computes the errors of a fit inside a program."""
 
     plan: NewtonPlan
     known_noise: bool
@@ -170,7 +169,7 @@ def require_options(
         aux = "has_aux, " * (name == "least_squares")
         known = f"It takes bounds, loss, f_scale, absolute_sigma, {aux}maxfev and progress."
         raise TypeError(
-            f"{name} has no option {min(unknown)!r}. {_ADVICE.get(min(unknown), known)}"
+            f"{name} has no option {min(unknown)!r}. {_ADVICE_FOR_FITS.get(min(unknown), known)}"
         )
     checks.require_callable("residuals", residuals)
     if not (isinstance(loss, str) and loss in LOSSES):
@@ -224,9 +223,11 @@ def _traced(
 
 
 def _differentiable(model: Residuals, region: Region, x0: Tree, state: State, owner: Any) -> Any:
-    """``x``, ``fun`` and ``aux``, as functions of whatever the residuals read."""
+    """Return ``x``, ``fun`` and ``aux``, as functions of whatever the residuals read."""
     if not checks.is_traced((model, region, x0)):
         return state.x, state.fun, state.aux
-    problem = Problem(Program.traced(model.objective, owner, x0), None, None, region, model.has_aux)
+    problem = Problem(
+        Program.traced(model.objective, owner, x0), region=region, has_aux=model.has_aux
+    )
     inputs = problem, x0, state.x, state.jac, state.fun, state.aux, is_stationary(state)
     return cache.call_with_rules(implicit.with_derivatives, *inputs)

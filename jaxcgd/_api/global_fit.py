@@ -99,7 +99,7 @@ def global_fit(
 
 @dataclasses.dataclass(frozen=True)
 class _Layout:
-    """Between the caller's pair and the solve's: a vector, and a matrix with a row for each set."""
+    """This converts the caller's pair to a vector, and a matrix with a row for each set."""
 
     like: tuple[Tree, Tree]
     sets: Sets

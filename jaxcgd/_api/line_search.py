@@ -13,11 +13,11 @@ from jaxcgd._base.checks import Number
 from jaxcgd._base.objective import Evaluation, as_value
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
-from jaxcgd._linesearch import machine
-from jaxcgd._linesearch.constants import LineSearch, require_constants
-from jaxcgd._linesearch.paper import PAPER
-from jaxcgd._linesearch.rules import Rules
-from jaxcgd._solve import search_loop
+from jaxcgd._descent import search_loop
+from jaxcgd._descent.linesearch import machine
+from jaxcgd._descent.linesearch.constants import LineSearch, require_constants
+from jaxcgd._descent.linesearch.paper import PAPER
+from jaxcgd._descent.linesearch.rules import Rules
 from jaxcgd._tracing import cache, staging
 from jaxcgd._tracing.staging import Problem
 
@@ -25,7 +25,7 @@ from jaxcgd._tracing.staging import Problem
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LineSearchResult:
-    """The outcome of :func:`line_search`: a pytree of arrays.
+    """This pytree of arrays holds the outcome of :func:`line_search`.
 
     Attributes:
         step: The multiple of the direction to take. After a failure it is the best step

@@ -7,12 +7,12 @@ from jaxcgd._api.call import Call, exact_products
 from jaxcgd._api.result import Result
 from jaxcgd._base import checks
 from jaxcgd._base.checks import Number
-from jaxcgd._directions.methods import MethodOption
+from jaxcgd._descent.directions.methods import MethodOption
+from jaxcgd._descent.linesearch.constants import LineSearch
+from jaxcgd._descent.options import Options, refuse_unknown
 from jaxcgd._drivers import watching
 from jaxcgd._formats.history import require_rows
-from jaxcgd._linesearch.constants import LineSearch
 from jaxcgd._problem.constraints import Constraint
-from jaxcgd._solve.options import Options, refuse_unknown
 
 _OWN_OPTIONS = ["has_aux", "constraints", "ctol", "history", "callback", "progress"]
 

@@ -12,8 +12,12 @@ from jaxcgd._base.box import Box, flat_limits
 from jaxcgd._base.joined import for_joined
 from jaxcgd._base.precision import Precision, eps
 from jaxcgd._base.trees import Tree
-from jaxcgd._constraints.augmented_lagrangian import AugmentedLagrangian, inner_options
-from jaxcgd._directions.auto import Choice
+from jaxcgd._descent.constraints.augmented_lagrangian import AugmentedLagrangian, inner_options
+from jaxcgd._descent.directions.auto import Choice
+from jaxcgd._descent.iteration import Iteration, choice_for
+from jaxcgd._descent.loop import DescentLoop
+from jaxcgd._descent.options import Options
+from jaxcgd._descent.stopping import default_maxiter
 from jaxcgd._drivers.algorithm import Algorithm, Plan
 from jaxcgd._formats.layouts import State, is_newton, point_of, point_to_resume, without_start
 from jaxcgd._newton.arrow import Sets
@@ -23,10 +27,6 @@ from jaxcgd._newton.namespace import NUMPY, TRACED, Namespace
 from jaxcgd._newton.state import Settings
 from jaxcgd._newton.takeover import Takeover
 from jaxcgd._problem.functions import Functions
-from jaxcgd._solve.descent import DescentLoop
-from jaxcgd._solve.iteration import Iteration, choice_for
-from jaxcgd._solve.options import Options
-from jaxcgd._solve.stopping import default_maxiter
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla import devices
 
@@ -36,8 +36,6 @@ DEAREST_HESSIAN = 1e8
 
 @dataclasses.dataclass(frozen=True)
 class Minimising:
-    """The ``Planner`` of ``minimize``."""
-
     history_rows: int = 0
     debug_nans: bool = False  # unused rows depend on it, and jit's own key leaves it out
     for_scipy: bool = False  # whose x is float64, as is its default tolerance, whatever JAX has
@@ -152,8 +150,6 @@ def _may_take_newton(problem: Problem, start: Tree | State, options: Options) ->
 
 @dataclasses.dataclass(frozen=True)
 class DescentPlan:
-    """See ``Plan``."""
-
     value_dtype: Any  # the merit's
     choice: Choice | None
     history_rows: int
@@ -177,7 +173,7 @@ class DescentPlan:
         # Where no Hessian can confirm a success, a solve afresh must.
         retries = stopping.checks and not (self.constrained or self.has_hessian)
         iteration = dataclasses.replace(iteration, stopping=stopping, retries=retries)
-        return DescentLoop(iteration, self.history_rows)
+        return DescentLoop(iteration, self.history_rows, self.constrained and options.has_tolerance)
 
     def algorithm(self, problem: Problem, options: Options, x: Tree) -> Algorithm:
         """Return the descent with the loop around it that the problem needs."""
@@ -191,8 +187,6 @@ class DescentPlan:
 
 @dataclasses.dataclass(frozen=True)
 class NewtonPlan:
-    """See ``Plan``."""
-
     precision: Precision
     history_rows: int = 0
     by_differences: bool = False
@@ -260,10 +254,8 @@ class NewtonPlan:
 
 @dataclasses.dataclass(frozen=True)
 class Fitting:
-    """The ``Planner`` of ``least_squares``."""
-
     plan: NewtonPlan
-    is_brief: bool  # its Jacobian is so small that it is compiled in haste
+    fast_compile: bool  # its Jacobian is so small that it is compiled in haste
 
     def __call__(self, functions: Functions, problem: Problem, start: Tree, options: Any) -> Plan:
         """Return the one plan."""
@@ -271,5 +263,5 @@ class Fitting:
 
     def in_numpy(self, problem: Problem, start: Tree, options: Options, reopens: bool) -> NumpyRun:
         """Return its run outside ``jit``."""
-        functions = Functions.compiled(problem, start, self.is_brief)
+        functions = Functions.compiled(problem, start, self.fast_compile)
         return self.plan.in_numpy(functions, problem, start, options, reopens)

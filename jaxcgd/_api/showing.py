@@ -18,7 +18,7 @@ FEW = 4  # numbers in an array, or leaves in a tree, that are shown in full
 
 
 def brief(value: Any) -> str:
-    """A few numbers in full, and anything larger by its shape."""
+    """Show a few numbers in full, and anything larger by its shape."""
     if not hasattr(value, "shape"):
         count = len(jax.tree.leaves(value))
         if count > 2 * FEW or not isinstance(value, dict | list | tuple):
@@ -30,7 +30,7 @@ def brief(value: Any) -> str:
 
 
 def statuses(status: Any) -> str:
-    """By name, and counted in a batch."""
+    """Show statuses by name, with their counts in a batch."""
     if not (_is_concrete(status) and status.dtype == np.int32):
         return brief(status)
     tally, names = collections.Counter(np.ravel(status).tolist()), {s.value: s.name for s in Status}
@@ -47,8 +47,8 @@ def require_concrete(status: Any) -> None:
         )
 
 
-def tallied(message: Callable[..., str], *fields: Any) -> str:
-    """The message for one solve's fields, or for a batch each message with its count."""
+def tally_messages(message: Callable[..., str], *fields: Any) -> str:
+    """Return the message for one solve's fields, or for a batch each message with its count."""
     columns = np.broadcast_arrays(*fields)
     outcomes = collections.Counter(zip(*(a.ravel().tolist() for a in columns), strict=True))
     tally: collections.Counter[str] = collections.Counter()
@@ -60,7 +60,7 @@ def tallied(message: Callable[..., str], *fields: Any) -> str:
 
 
 def names_in(x: Any, batch_axes: int = 0) -> list[str]:
-    """Of each number, such as ``x['rate'][2]``."""
+    """Return a name for each number, such as ``x['rate'][2]``."""
     return [
         f"x{jax.tree_util.keystr(path)}{list(index) or ''}"
         for path, leaf in jax.tree.leaves_with_path(x)
@@ -69,7 +69,7 @@ def names_in(x: Any, batch_axes: int = 0) -> list[str]:
 
 
 def dead_names(status: Any, dead: Any) -> np.ndarray:
-    """For each solve on a plateau, the variables that are marked in ``dead``."""
+    """Name, for each solve on a plateau, the variables that are marked in ``dead``."""
     on_plateau = np.asarray(np.asarray(status) == Status.PLATEAU)
     found = np.full(on_plateau.shape, "", object)
     if on_plateau.any():
@@ -80,7 +80,7 @@ def dead_names(status: Any, dead: Any) -> np.ndarray:
 
 
 def members_of(batch: T, index: Any) -> T:
-    """By any index that suits its ``status``, traced or not."""
+    """Select members of a batch, by any index that suits its ``status``, traced or not."""
     shape = np.shape(batch.status)  # type: ignore[attr-defined]
     if not shape:
         raise TypeError("This result is no batch, so it has no members. For x, use result.x.")

@@ -5,17 +5,17 @@ from typing import Any
 
 import jax
 
+from jaxcgd._api import restoring
 from jaxcgd._api.call import Call, exact_products
 from jaxcgd._api.result import Result
 from jaxcgd._base import checks, sizes, trees
-from jaxcgd._formats import restoring
+from jaxcgd._descent.options import Options, refuse_unknown
 from jaxcgd._formats.history import require_rows
 from jaxcgd._formats.layouts import NewtonInternal, State
-from jaxcgd._solve.options import Options, refuse_unknown
 
 
 class Solver:
-    """The iteration of :func:`minimize`, for those who own the loop.
+    """This is the iteration of :func:`minimize`, for those who own the loop.
 
     Its methods are compiled, and work under ``jit``, ``vmap`` and ``scan``. A state has the
     derivatives of :func:`minimize`: those of the solution once it is a success, and NaN before.
@@ -69,7 +69,8 @@ class Solver:
             return call.differentiable(call.run().after(1, reopens=False))
 
     def restore(self, saved: Any, x0: Any, args: Any = ()) -> State:
-        """The state that this or any earlier release stored, whichever method ``auto`` chose.
+        """Return the state that this or any earlier release stored, whichever method ``auto``
+        chose.
 
         Args:
             saved: The list of its leaves, or the tree that Orbax gives back without a target.
@@ -90,5 +91,4 @@ class Solver:
             yield jax.eval_shape(lambda: solver.init(x0, args))
 
     def result(self, state: State) -> Result:
-        """The result so far."""
         return Result(state)

@@ -12,33 +12,36 @@ from jaxcgd._base.trees import Tree
 
 
 class Box(NamedTuple):
-    """Two trees like x. Each leaf has the dtype of x's, and is a scalar or has its shape."""
+    """The bounds are two trees like x.
+
+    A leaf has the dtype of x's, and is a scalar or has its shape.
+    """
 
     lower: Tree
     upper: Tree
 
     def map(self, function: Callable[..., jax.Array], *others: Tree) -> Tree:
-        """``function(lower, upper, *others)``, leaf by leaf."""
+        """Apply ``function(lower, upper, *others)`` leaf by leaf."""
         return jax.tree.map(function, self.lower, self.upper, *others)
 
     def is_empty(self) -> jax.Array:
-        """Whether some variable has no finite value within its bounds."""
+        """Return whether some variable has no finite value within its bounds."""
         return trees.count(self.map(leave_no_value)) > 0
 
     def is_bounded(self) -> jax.Array:
-        """Whether every variable has two finite bounds."""
+        """Return whether every variable has two finite bounds."""
         return trees.count(self.map(lambda low, up: jnp.isinf(low) | jnp.isinf(up))) == 0
 
     def project(self, x: Tree) -> Tree:
-        """The nearest point of the box."""
+        """Return the nearest point of the box."""
         return self.map(clip, x)
 
     def touches(self, x: Tree) -> Tree:
-        """Which variables are on a bound."""
+        """Return which variables are on a bound."""
         return self.map(lambda low, up, a: (a <= low) | (a >= up), x)
 
     def free_gradient(self, x: Tree, jac: Tree) -> Tree:
-        """Zero for each variable that is held: it is on a bound, and descent leads out."""
+        """Zero the gradient of each variable that is on a bound, if descent leads out."""
 
         def of_leaves(low: Any, up: Any, a: jax.Array, g: jax.Array) -> jax.Array:
             return jnp.where(((a <= low) & (g > 0)) | ((a >= up) & (g < 0)) | (low == up), 0, g)
@@ -46,13 +49,13 @@ class Box(NamedTuple):
         return self.map(of_leaves, x, jac)
 
     def projected_gradient(self, x: Tree, jac: Tree) -> Tree:
-        """x - P(x - g), without the rounding of x - g."""
+        """Return x - P(x - g), without the rounding of x - g."""
         return self.map(
             lambda low, up, a, g: jnp.clip(g, a - up, a - low), x, self.free_gradient(x, jac)
         )
 
     def room(self, x: Tree, direction: Tree, dtype: Any) -> jax.Array:
-        """The step at which a first variable is sure to have met its bound."""
+        """Return the step at which a first variable is sure to have met its bound."""
 
         def nearness(low: Any, up: Any, a: jax.Array, d: jax.Array) -> jax.Array:
             gap = trees.cast(jnp.where(d < 0, low, up), dtype) - trees.cast(a, dtype)
@@ -60,30 +63,26 @@ class Box(NamedTuple):
 
         return (1 + 4 * eps(dtype)) / trees.max_abs(self.map(nearness, x, direction), dtype)
 
-    def unblocked(self, x: Tree, direction: Tree) -> Tree:
-        """``direction``, less the components that would leave the box at once."""
+    def drop_blocked(self, x: Tree, direction: Tree) -> Tree:
+        """Return ``direction``, less the components that would leave the box at once."""
         return self.map(
             lambda low, up, a, d: jnp.where(jnp.where(d < 0, a <= low, a >= up), 0, d), x, direction
         )
 
 
 class Space(NamedTuple):
-    """No bounds. It adds nothing to the program."""
+    """This is the region without bounds. It adds nothing to the program."""
 
     def is_bounded(self) -> bool:
-        """No."""
         return False
 
     def project(self, x: Tree) -> Tree:
-        """``x``."""
         return x
 
     def free_gradient(self, x: Tree, jac: Tree) -> Tree:
-        """``jac``."""
         return jac
 
-    def unblocked(self, x: Tree, direction: Tree) -> Tree:
-        """``direction``."""
+    def drop_blocked(self, x: Tree, direction: Tree) -> Tree:
         return direction
 
 
@@ -101,7 +100,7 @@ def flat_limits(region: Region, x: Tree, dtype: Any, library: Any = jnp) -> tupl
 
 
 def is_held(x: jax.Array, grad: jax.Array, low: jax.Array, up: jax.Array) -> jax.Array:
-    """On a bound that f does not pull it away from. One with equal bounds is fixed instead."""
+    """Tell whether a variable is on a bound that f presses it against, and is not fixed."""
     return (low < up) & (((x <= low) & ~(grad < 0)) | ((x >= up) & ~(grad > 0)))
 
 

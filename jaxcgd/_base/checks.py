@@ -14,7 +14,7 @@ Number: TypeAlias = float | jax.Array | np.ndarray | np.generic
 
 
 def known(value: Any) -> Any:
-    """``value`` as Python or NumPy numbers, or None if it has none to look at."""
+    """Return ``value`` as Python or NumPy numbers, or None if it has none to look at."""
     if isinstance(value, int | float):
         return value
     if isinstance(value, jax.Array | np.ndarray | np.generic):
@@ -23,7 +23,7 @@ def known(value: Any) -> Any:
 
 
 def is_traced(tree: Tree) -> bool:
-    """Whether ``jit``, ``vmap`` or a derivative is tracing any leaf."""
+    """Return whether ``jit``, ``vmap`` or a derivative is tracing any leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -54,7 +54,7 @@ def require_callable(name: str, value: Any) -> None:
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
-    """As in SciPy, anything but a tuple is one argument."""
+    """Return ``args`` as a tuple. As in SciPy, anything but a tuple is one argument."""
     return args if type(args) is tuple else (args,)
 
 
@@ -78,7 +78,7 @@ def as_count(name: str, value: Any, library: Any = jnp) -> Any:
 
 
 def as_parameters(name: str, tree: Tree) -> Tree:
-    """Every leaf as a floating-point or complex array that is not weakly typed.
+    """Return every leaf as a floating-point or complex array that is not weakly typed.
 
     Leaves that are on the host stay there, which saves a call its transfers.
     """
@@ -105,7 +105,7 @@ def as_parameters(name: str, tree: Tree) -> Tree:
 
 
 def conform(name: str, tree: Tree, like: Tree) -> Tree:
-    """``tree`` in the dtypes of ``like``, whose structure and shapes it must have."""
+    """Return ``tree`` in the dtypes of ``like``, whose structure and shapes it must have."""
     if not same_layout(tree, like):
         shapes, wanted = (jax.tree.map(jnp.shape, t) for t in (tree, like))
         raise ValueError(

@@ -7,17 +7,17 @@ from typing import Any
 import jax
 
 
-def mapped(
+def map_leaves(
     function: Callable[[str, Any], Any], item: Any, deeply: bool = True, name: str = "args"
 ) -> Any:
-    """``item`` with each leaf replaced by ``function(its name, leaf)``.
+    """Return ``item`` with each leaf replaced by ``function(its name, leaf)``.
 
     A container is rebuilt only if something in it changed. Pytrees other than Python's own
     containers count as leaves, unless ``deeply``.
     """
     if isinstance(item, dict | list) or type(item) is tuple:
         old = dict(item) if isinstance(item, dict) else dict(enumerate(item))
-        new = {k: mapped(function, a, deeply, f"{name}[{k!r}]") for k, a in old.items()}
+        new = {k: map_leaves(function, a, deeply, f"{name}[{k!r}]") for k, a in old.items()}
         if all(new[key] is old[key] for key in old):
             return item
         if isinstance(item, tuple):
@@ -29,7 +29,9 @@ def mapped(
     if not (deeply or isinstance(item, tuple)) or jax.tree_util.all_leaves([item]):
         return function(name, item)
     pairs, structure = jax.tree.flatten_with_path(item, is_leaf=lambda part: part is not item)
-    parts = [mapped(function, a, deeply, name + jax.tree_util.keystr(path)) for path, a in pairs]
+    parts = [
+        map_leaves(function, a, deeply, name + jax.tree_util.keystr(path)) for path, a in pairs
+    ]
     if all(part is a for part, (_, a) in zip(parts, pairs, strict=True)):
         return item
     rebuilt = jax.tree.unflatten(structure, parts)
@@ -42,12 +44,12 @@ def mapped(
 
 
 def named_leaves(args: tuple[Any, ...]) -> list[tuple[str, Any]]:
-    """Each leaf with its name, such as ``args[0]['age']``."""
+    """Return each leaf with its name, such as ``args[0]['age']``."""
     found = []
 
     def note(name: str, leaf: Any) -> Any:
         found.append((name, leaf))
         return leaf
 
-    mapped(note, args)
+    map_leaves(note, args)
     return found

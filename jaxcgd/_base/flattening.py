@@ -16,19 +16,22 @@ from jaxcgd._base.trees import Tree
 
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
-    """The sums of several arrays over their first axis, in one pass."""
+    """Return the sums of several arrays over their first axis, in one pass."""
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     totals = lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,))
     return tuple(totals)
 
 
 def is_sharded(leaf: jax.Array) -> bool:
-    """Whether its type says so, as it does with explicit mesh axes."""
+    """Return whether its type says so, as it does with explicit mesh axes."""
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
 
 
 def devices(tree: Tree) -> int:
-    """The size of the mesh that the leaves live on. Inside ``shard_map`` there is one device."""
+    """Return the size of the mesh that the leaves live on.
+
+    Inside ``shard_map`` there is one device.
+    """
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return max([1, *(mesh.size for mesh in meshes if not mesh.are_all_axes_manual)])
 
@@ -39,7 +42,7 @@ def may_be_sharded(tree: Tree) -> bool:
 
 
 def on_mesh(tree: Tree) -> Tree:
-    """Constants as replicated on the explicit mesh in use. ``vmap`` cannot batch their types."""
+    """Replicate constants on the explicit mesh in use, since ``vmap`` cannot batch their types."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
     return jax.tree.map(
@@ -60,7 +63,7 @@ def replicated(tree: Tree) -> Tree:
 
 
 def as_matrix(stack: jax.Array) -> jax.Array:
-    """A row for each array in the stack."""
+    """Return a row for each array in the stack."""
     return stack.reshape(stack.shape[0], math.prod(stack.shape[1:]))
 
 
@@ -74,7 +77,7 @@ def flatten(tree: Tree, dtype: DTypeLike, library: Any = jnp) -> Any:
 
 
 def flatten_sizes(sizes: Tree, like: Tree, dtype: DTypeLike) -> jax.Array:
-    """Real ``sizes`` in the order of ``flatten(like)``: a complex variable has its size twice."""
+    """Flatten real ``sizes`` like ``flatten(like)``: a complex variable's comes twice."""
     both = jax.tree.map(lambda s, a: lax.complex(s, s) if jnp.iscomplexobj(a) else s, sizes, like)
     return flatten(both, dtype)
 

@@ -20,13 +20,13 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure and the shapes of x."""
+    """This is the structure and the shapes of x."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
 
     def stacking(self, tree: Tree) -> tuple[int, ...] | None:
-        """The leading axes if ``tree`` is like x, or is a stack of such. Otherwise None."""
+        """Return the leading axes if ``tree`` is like x or a stack of such, and otherwise None."""
         leaves, structure = jax.tree.flatten(tree)
         if structure != self.structure:
             return None
@@ -37,7 +37,7 @@ class Layout:
     def join(self, whole: T) -> T:
         """Join each part of ``whole`` that is like x, or is a stack of such."""
 
-        def joined(part: Tree) -> Tree:
+        def join_part(part: Tree) -> Tree:
             leading = self.stacking(part)
             if leading is None:
                 return part
@@ -45,26 +45,25 @@ class Layout:
             rows = [leaf.reshape(*leading, math.prod(shape)) for leaf, shape in pairs]
             return Joined(jnp.concatenate(rows, axis=-1), self)
 
-        return jax.tree.map(joined, whole, is_leaf=lambda part: self.stacking(part) is not None)
+        return jax.tree.map(join_part, whole, is_leaf=lambda part: self.stacking(part) is not None)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Joined:
-    """A pytree with one leaf, whose last axis holds all the leaves of a tree like x."""
+    """This is a pytree with one leaf, whose last axis holds all the leaves of a tree like x."""
 
     vector: jax.Array
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     def as_tree(self) -> Tree:
-        """The tree."""
         shapes, leading = self.layout.shapes, self.vector.shape[:-1]
         rows = lax.split(self.vector, [math.prod(shape) for shape in shapes], len(leading))
         leaves = [row.reshape(leading + shape) for row, shape in zip(rows, shapes, strict=True)]
         return jax.tree.unflatten(self.layout.structure, leaves)
 
 
-def separated(whole: T) -> T:
+def separate(whole: T) -> T:
     """Return it with the caller's leaves again."""
     return jax.tree.map(
         lambda part: part.as_tree() if isinstance(part, Joined) else part,
@@ -75,9 +74,9 @@ def separated(whole: T) -> T:
 
 def in_form_of(like: Tree, tree: T) -> T:
     """Return the tree joined if ``like`` is, and otherwise with its leaves."""
-    return like.layout.join(tree) if isinstance(like, Joined) else separated(tree)
+    return like.layout.join(tree) if isinstance(like, Joined) else separate(tree)
 
 
 def for_joined(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Make a function of trees like x work on them in either form."""
-    return lambda first, *others: in_form_of(first, function(*separated((first, *others))))
+    return lambda first, *others: in_form_of(first, function(*separate((first, *others))))

@@ -49,7 +49,7 @@ def explaining_errors(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -
 
 
 def is_missing_rule(error: Exception) -> bool:
-    """Whether a derivative failed for want of a rule, and not by a fault of ours.
+    """Return whether a derivative failed for want of a rule, and not by a fault of ours.
 
     JAX has no type of error for that. It arises while the caller's trace is evaluated, or in the
     derivative that is being taken, with no other call of ours in between.
@@ -64,15 +64,15 @@ def is_missing_rule(error: Exception) -> bool:
 
 
 def is_foreign_array(leaf: Any) -> bool:
-    """Whether this is an array of another library, or a masked one."""
+    """Return whether this is an array of another library, or a masked one."""
     if isinstance(leaf, np.ndarray):
         return isinstance(leaf, np.ma.MaskedArray)
     native = isinstance(leaf, jax.Array | np.generic | type) or _package(leaf).startswith("jax")
     return not native and hasattr(leaf, "shape")
 
 
-def described(name: str, leaf: Any) -> str:
-    """Such as "args[0] is a pandas Series"."""
+def describe_argument(name: str, leaf: Any) -> str:
+    """Describe an argument, as in "args[0] is a pandas Series"."""
     return f"{name} is a {_package(leaf)} {type(leaf).__name__}"
 
 
@@ -81,7 +81,9 @@ def _package(leaf: Any) -> str:
 
 
 def _foreign_array(args: tuple[Any, ...]) -> str | None:
-    found = (described(name, leaf) for name, leaf in named_leaves(args) if is_foreign_array(leaf))
+    found = (
+        describe_argument(name, leaf) for name, leaf in named_leaves(args) if is_foreign_array(leaf)
+    )
     return next(found, None)
 
 

@@ -19,7 +19,7 @@ FORWARD_ONLY = (
 
 
 class Evaluation(NamedTuple):
-    """The value, JAX's gradient and the auxiliary output at one point."""
+    """This is the value, JAX's gradient and the auxiliary output at one point."""
 
     fun: jax.Array
     jac: Tree
@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """``fun(x, *args)`` as functions of ``x`` alone."""
+    """This presents ``fun(x, *args)`` as functions of ``x`` alone."""
 
     value_and_aux: Callable[[Tree], tuple[jax.Array, Any]]
     own_gradient: Callable[[Tree], Evaluation] | None = None
@@ -64,11 +64,9 @@ class Objective(NamedTuple):
         return cls(value_and_aux, own_gradient)
 
     def value(self, x: Tree) -> jax.Array:
-        """The value alone."""
         return self.value_and_aux(x)[0]
 
     def evaluate(self, x: Tree) -> Evaluation:
-        """The value with the gradient."""
         if self.own_gradient is not None:
             return self.own_gradient(x)
         try:
@@ -85,7 +83,7 @@ def _is_pair(output: Any) -> bool:
 
 
 def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    """The value, whatever it is, and the auxiliary output."""
+    """Return the value, whatever it is, and the auxiliary output."""
     if has_aux and not _is_pair(output):
         raise TypeError(
             "With has_aux=True the objective must return a pair (value, aux), but it "
@@ -95,7 +93,7 @@ def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 
 def checked_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    """The objective's value and auxiliary output. Raises unless the value is a real scalar."""
+    """Return the value and the auxiliary output, or raise unless the value is a real scalar."""
     value, aux = split_aux(output, has_aux)
     if isinstance(value, tuple | list):
         raise TypeError(
@@ -120,13 +118,13 @@ def checked_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 
 def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
-    """The objective's output as arrays that are not weakly typed."""
+    """Return the objective's output as arrays that are not weakly typed."""
     value, aux = checked_output(output, has_aux)
     return _strong(value).reshape(()), jax.tree.map(_strong, aux)
 
 
 def as_value(value: Any) -> jax.Array:
-    """The objective's value as a real scalar."""
+    """Return the objective's value as a real scalar."""
     return split_output(value, has_aux=False)[0]
 
 

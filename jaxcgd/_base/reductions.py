@@ -21,10 +21,10 @@ LONGEST_RUN = 2**16
 BLOCK = 2**12
 
 
-def reduced(
+def reduce_together(
     terms: Callable[..., Sequence[jax.Array]], dtype: Any, *operands: Tree, maxima: int = 0
 ) -> tuple[jax.Array, ...]:
-    """The sum of each of ``terms`` over matching trees; for the last ``maxima``, the largest."""
+    """Sum each of ``terms`` over matching trees, but take the largest for the last ``maxima``."""
     groups = list(zip(*map(jax.tree.leaves, operands), strict=True))
     parts = []
     for group in groups or [(jnp.zeros(0, dtype),) * len(operands)]:

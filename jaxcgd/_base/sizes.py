@@ -29,7 +29,7 @@ NO_BRANCHES = 200
 # Leaves of this mean size are solved for as one vector: their kernels cost more than the copy.
 JOINED_LEAF = 10_000
 # The programs of a Python loop run as fast without the compiler's optimisations.
-HASTY = 40
+FAST_COMPILE = 40
 # Outside jit, Python runs the solve. Beyond, one program needs fewer vectors, and is soon paid for.
 HOST_LOOP = 4_000_000
 # Outside jit, NumPy runs a fit. Beyond, the device is quicker at its matrices.

@@ -23,12 +23,12 @@ class Refusal(TypeError):
 
 
 def is_number(leaf: Any) -> bool:
-    """A flag is none."""
+    """Tell whether this is a number. A bool does not count."""
     return isinstance(leaf, int | float | complex | np.number) and not isinstance(leaf, bool)
 
 
 def for_arrays(name: str, leaf: Any) -> Any:
-    """The stand-in for a numeric array that is not JAX's. Anything else stays."""
+    """Return the stand-in for a numeric array that is not JAX's. Anything else stays."""
     dtype = getattr(leaf, "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype.kind in "OSUMm":
         return leaf
@@ -38,7 +38,7 @@ def for_arrays(name: str, leaf: Any) -> Any:
 
 
 def for_numbers_too(name: str, leaf: Any) -> Any:
-    """The objective may use a number as an array: ``weight.astype(...)``, ``weight[None]``."""
+    """Stand in for numbers too, which an objective may use as arrays: ``weight[None]``."""
     return np.array(leaf).view(_Indexable) if is_number(leaf) else for_arrays(name, leaf)
 
 
@@ -55,7 +55,7 @@ def require_aligned(args: tuple[Any, ...]) -> None:
 
 
 class _Indexable(np.ndarray):
-    """A copy of a NumPy array that takes a traced index, and has ``.at``."""
+    """This is a copy of a NumPy array that takes a traced index, and has ``.at``."""
 
     def __getitem__(self, index: Any) -> Any:
         return jnp.asarray(self)[index] if checks.is_traced(index) else super().__getitem__(index)
@@ -66,7 +66,7 @@ class _Indexable(np.ndarray):
 
 
 class _Foreign:
-    """Another library's array. What that library computes from it is wrapped in turn."""
+    """This wraps another library's array. What that library computes from it is wrapped in turn."""
 
     __array_priority__ = 1e6
 
@@ -129,8 +129,8 @@ class _Foreign:
 
     def _refuse(self, what: str) -> None:
         raise Refusal(
-            f"{mistakes.described(self._name, self._array)}, and as a JAX array it would lose "
-            f"{what}. Pass a plain array, with .compressed() or .to_numpy() for example."
+            f"{mistakes.describe_argument(self._name, self._array)}, and as a JAX array it would "
+            f"lose {what}. Pass a plain array, with .compressed() or .to_numpy() for example."
         )
 
 

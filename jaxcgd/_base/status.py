@@ -12,7 +12,7 @@ from jaxcgd._base.trees import select
 
 
 class Status(enum.IntEnum):
-    """Names for the integers in a ``status`` field.
+    """These are the names of the integers in a ``status`` field.
 
     Compare directly, inside or outside ``jit``: ``result.status == Status.CONVERGED``.
     """
@@ -48,12 +48,12 @@ class Status(enum.IntEnum):
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
-        """Lets ``Status(result.status)`` take an array."""
+        """Let ``Status(result.status)`` take an array."""
         return cls(int(value)) if getattr(value, "shape", None) == () else None
 
 
 def first_that_holds(cases: Sequence[tuple[Any, Any]], default: jax.Array | int) -> jax.Array:
-    """The int32 code of the first case whose condition is true."""
+    """Return the int32 code of the first case whose condition is true."""
     code = jnp.asarray(default, jnp.int32)
     for condition, value in reversed(cases):
         code = select(condition, np.int32(value) if isinstance(value, int) else value, code)

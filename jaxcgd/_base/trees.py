@@ -22,7 +22,6 @@ T = TypeVar("T")
 
 
 def size(tree: Tree) -> int:
-    """The number of real unknowns."""
     return sum(
         math.prod(leaf.shape) * (2 if jnp.iscomplexobj(leaf) else 1)
         for leaf in jax.tree.leaves(tree)
@@ -30,32 +29,32 @@ def size(tree: Tree) -> int:
 
 
 def same_layout(a: Tree, b: Tree) -> bool:
-    """Whether two trees have one structure and the same shapes."""
+    """Return whether two trees have one structure and the same shapes."""
     layouts = [(jax.tree.structure(t), [*map(jnp.shape, jax.tree.leaves(t))]) for t in (a, b)]
     return layouts[0] == layouts[1]
 
 
 def cast(array: Any, dtype: DTypeLike) -> jax.Array:
-    """``array`` in the real ``dtype``, or in its complex partner if it is complex."""
+    """Return ``array`` in the real ``dtype``, or in its complex partner if it is complex."""
     if jnp.iscomplexobj(array):
         dtype = jnp.complex128 if jnp.dtype(dtype).itemsize == 8 else jnp.complex64
     return jnp.asarray(array, dtype)
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
-    """``tree`` in the dtypes of ``like``."""
+    """Return ``tree`` in the dtypes of ``like``."""
     return jax.tree.map(lambda a, b: a.astype(b.dtype), tree, like)
 
 
 def conj(tree: Tree) -> Tree:
-    """Turns JAX's gradient into the direction of steepest ascent."""
+    """Turn JAX's gradient into the direction of steepest ascent."""
     return jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, tree)
 
 
 def totals(
     terms: Callable[..., tuple[jax.Array, ...]], dtype: DTypeLike, *operands: Tree
 ) -> tuple[jax.Array, ...]:
-    """The sum of each of ``terms`` over all elements of matching trees."""
+    """Return the sum of each of ``terms`` over all elements of matching trees."""
     groups = list(zip(*map(jax.tree.leaves, operands), strict=True))
     by_leaf = [
         [jnp.sum(term) for term in terms(*(cast(leaf, dtype) for leaf in group))]
@@ -65,29 +64,29 @@ def totals(
 
 
 def total(term: Callable[..., jax.Array], dtype: DTypeLike, *operands: Tree) -> jax.Array:
-    """The sum of ``term`` over all elements of matching trees."""
+    """Return the sum of ``term`` over all elements of matching trees."""
     return totals(lambda *leaves: (term(*leaves),), dtype, *operands)[0]
 
 
 def count(flags: Tree) -> jax.Array:
-    """How many elements are true, as a float32."""
+    """Return how many elements are true, as a float32."""
     return total(lambda flag: flag, jnp.float32, flags)
 
 
 def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The elementwise terms of the real inner product."""
+    """Return the elementwise terms of the real inner product."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
 def dot(a: Tree, b: Tree, dtype: DTypeLike) -> jax.Array:
-    """The real inner product."""
+    """Return the real inner product."""
     # Unlike vdot, a sum of products needs no hint under explicit sharding, and
     # accelerators do not take it in reduced precision.
     return total(real_product, dtype, a, b)
 
 
 def stored_dot(a: Tree, b: Tree, dtype: DTypeLike) -> jax.Array:
-    """As ``dot``, for vectors that are in memory: it needs none for their products."""
+    """Return ``dot`` for vectors that are in memory, without storing their products."""
 
     def of_leaves(u: jax.Array, v: jax.Array) -> jax.Array:
         if jax.typeof(u).sharding.mesh.size > 1:
@@ -98,59 +97,57 @@ def stored_dot(a: Tree, b: Tree, dtype: DTypeLike) -> jax.Array:
 
 
 def max_abs(tree: Tree, dtype: DTypeLike) -> jax.Array:
-    """The largest magnitude."""
     peaks = [jnp.max(jnp.abs(cast(a, dtype))) for a in jax.tree.leaves(tree) if a.size]
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.zeros((), dtype)
 
 
 def reciprocal(scale: jax.Array) -> jax.Array:
-    """``1 / scale``, kept from flushing to zero. A scale of zero counts as 1."""
+    """Return ``1 / scale``, kept from flushing to zero. A scale of zero counts as 1."""
     tiny = float(jnp.finfo(scale.dtype).tiny)
     return 1 / jnp.where(scale < tiny, 1, jnp.minimum(scale, 0.5 / tiny))
 
 
 def norm(tree: Tree, dtype: DTypeLike) -> jax.Array:
-    """The Euclidean norm, even where its square overflows or underflows."""
+    """Return the Euclidean norm, even where its square overflows or underflows."""
     shrink = reciprocal(max_abs(tree, dtype))
     return jnp.sqrt(scaled_dot(tree, tree, shrink)) / shrink
 
 
 def scaled_dot(a: Tree, b: Tree, factor: jax.Array) -> jax.Array:
-    """The inner product of ``factor * a`` and ``factor * b``."""
+    """Return the inner product of ``factor * a`` and ``factor * b``."""
     dtype = factor.dtype
     return total(lambda u, v: real_product(times(factor, u), times(factor, v)), dtype, a, b)
 
 
 def times(factor: jax.Array, leaf: jax.Array) -> jax.Array:
-    """``factor * leaf``, in the working dtype."""
+    """Return ``factor * leaf``, in the working dtype."""
     leaf = cast(leaf, factor.dtype)
     return factor.astype(leaf.dtype) * leaf
 
 
 def scale(factor: jax.Array, tree: Tree) -> Tree:
-    """``factor * tree``, in the dtypes of ``tree``."""
+    """Return ``factor * tree``, in the dtypes of ``tree``."""
     return jax.tree.map(lambda a: times(factor, a).astype(a.dtype), tree)
 
 
 def add_scaled(x: Tree, factor: jax.Array, y: Tree) -> Tree:
-    """``x + factor * y``, in the dtypes of ``x``."""
+    """Return ``x + factor * y``, in the dtypes of ``x``."""
     return jax.tree.map(
         lambda a, b: (cast(a, factor.dtype) + times(factor, b)).astype(a.dtype), x, y
     )
 
 
 def combine(p: jax.Array, x: Tree, q: jax.Array, y: Tree) -> Tree:
-    """``p * x + q * y``, in the dtypes of ``x``."""
+    """Return ``p * x + q * y``, in the dtypes of ``x``."""
     return jax.tree.map(lambda a, b: (times(p, a) + times(q, b)).astype(a.dtype), x, y)
 
 
 def zeros_like(tree: T) -> T:
-    """A tree of zeros."""
     return jax.tree.map(jnp.zeros_like, tree)
 
 
 def select(condition: Any, a: Any, b: Any) -> jax.Array:
-    """As ``jnp.where``, and far quicker to trace for scalars."""
+    """Act as ``jnp.where``, but trace far sooner for scalars."""
     like = b if isinstance(a, int | float) else a
     if isinstance(like, int | float) or isinstance(condition, bool):
         return jnp.where(condition, a, b)
@@ -161,5 +158,4 @@ def select(condition: Any, a: Any, b: Any) -> jax.Array:
 
 
 def where(condition: jax.Array | bool, a: T, b: T) -> T:
-    """One tree or the other."""
     return jax.tree.map(lambda u, v: u if u is v else select(condition, u, v), a, b)

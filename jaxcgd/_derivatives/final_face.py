@@ -10,7 +10,7 @@ from jaxcgd._base.trees import Tree
 
 
 class FinalFace(NamedTuple):
-    """Both trees are None without bounds."""
+    """This says which bounds hold a solution. Both trees are None without bounds."""
 
     sides: Tree  # -1 on the lower bound, 1 on the upper, and 0 between them
     steep: Tree  # whether the gradient is infinite there
@@ -28,7 +28,7 @@ class FinalFace(NamedTuple):
         return cls(region.map(side, x, jac), jax.tree.map(jnp.isinf, jac))
 
     def placed(self, region: Region, x: Tree) -> Tree:
-        """``x``, with the variables on a bound as functions of that bound.
+        """Return ``x``, with the variables on a bound as functions of that bound.
 
         An infinite gradient is taken from just inside, or its product with 0 would be NaN.
         """
@@ -44,7 +44,7 @@ class FinalFace(NamedTuple):
         return region.map(of_leaves, x, *self)
 
     def free_part(self, vector: Tree) -> Tree:
-        """Zero for the variables on a bound."""
+        """Zero the variables that are on a bound."""
         if self.sides is None:
             return vector
         return jax.tree.map(lambda side, a: jnp.where(side == 0, a, 0), self.sides, vector)

@@ -19,8 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcgd._base import mistakes, trees
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
+from jaxcgd._derivatives import linear_solve
 from jaxcgd._derivatives.final_face import FinalFace
-from jaxcgd._linear import linear_solve
 from jaxcgd._tracing.staging import Problem
 
 
@@ -43,7 +43,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     problem, _, _, face, success = primals
     x, change = _solution(*primals), _Change(problem, tangents[0])
     x_dot = change.or_nan("result.x", lambda: _solution_tangent(change, x, face, success), x)
-    return x, _spoiled_by_start(x_dot, tangents[1], success)
+    return x, _add_nan_from_start(x_dot, tangents[1], success)
 
 
 @jax.custom_jvp
@@ -65,7 +65,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         return slope + _nan_unless(success, slope)
 
     fun_dot = change.or_nan("result.fun", envelope, fun) if change.values else jnp.zeros_like(fun)
-    return _minimum(*primals), _spoiled_by_start(fun_dot, tangents[1], success)
+    return _minimum(*primals), _add_nan_from_start(fun_dot, tangents[1], success)
 
 
 @jax.custom_jvp
@@ -96,7 +96,7 @@ _auxiliary.defjvp(_auxiliary_jvp, symbolic_zeros=True)
 
 
 class _Change:
-    """The leaves of a problem that are being differentiated, with their tangents."""
+    """This holds the leaves of a problem that are being differentiated, with their tangents."""
 
     def __init__(self, problem: Problem, problem_dot: Problem) -> None:
         self._leaves, self._structure = jax.tree.flatten(problem)
@@ -110,13 +110,13 @@ class _Change:
         self.tangents = list(moved.values())
 
     def problem(self, values: list[Any]) -> Problem:
-        """The problem with these values in place of the moved ones."""
+        """Return the problem with these values in place of the moved ones."""
         moved = dict(zip(self._indices, values, strict=True))
         leaves = [moved.get(index, leaf) for index, leaf in enumerate(self._leaves)]
         return jax.tree.unflatten(self._structure, leaves)
 
     def slope(self, function: Callable[[Problem], jax.Array]) -> jax.Array:
-        """The derivative of a scalar along the tangents."""
+        """Return the derivative of a scalar along the tangents."""
 
         def of_values(values: list[Any]) -> jax.Array:
             return function(self.problem(values))
@@ -131,7 +131,7 @@ class _Change:
         return trees.dot(trees.conj(gradient), self.tangents, value.dtype)
 
     def or_nan(self, field: str, tangent: Callable[[], Any], like: Any) -> Any:
-        """``tangent()``, or NaN and a warning if JAX cannot differentiate that far.
+        """Return ``tangent()``, or NaN and a warning if JAX cannot differentiate that far.
 
         All rules are traced whichever output is wanted, so raising here would also refuse
         the derivatives that do exist. The warning comes when the NaN is computed.
@@ -172,8 +172,10 @@ def _filled(like: jax.Array, value: jax.Array) -> Any:
     return jnp.ones_like(like) * value.astype(like.dtype)
 
 
-def _solved(matrix: Callable[[Tree], Tree], target: Tree, solve: Callable[..., Tree]) -> Tree:
-    """A symmetric ``custom_linear_solve``, which JAX transposes only if every leaf is a tangent."""
+def _solve_symmetric(
+    matrix: Callable[[Tree], Tree], target: Tree, solve: Callable[..., Tree]
+) -> Tree:
+    """Call ``custom_linear_solve``, which JAX transposes only if every leaf is a tangent."""
     if len(jax.tree.leaves(target)) > 1:
         anchor = trees.total(jnp.real, jnp.float32, target)
         target = jax.tree.map(lambda a: jnp.where(False, anchor.astype(a.dtype), a), target)
@@ -181,7 +183,7 @@ def _solved(matrix: Callable[[Tree], Tree], target: Tree, solve: Callable[..., T
 
 
 def _nan_unless(success: jax.Array, tangent: Tree) -> Tree:
-    """Zero after a success and NaN after a failure, in forward and in reverse mode.
+    """Return zero after a success and NaN after a failure, in forward and in reverse mode.
 
     A tangent of zero stays zero, so that a failed solve can be masked out.
     """
@@ -192,10 +194,10 @@ def _nan_unless(success: jax.Array, tangent: Tree) -> Tree:
         )
         return jax.tree.map(lambda a: _filled(a, jnp.where(harmless, 0, jnp.nan)), target)
 
-    return _solved(lambda v: v, tangent, solve)
+    return _solve_symmetric(lambda v: v, tangent, solve)
 
 
-def _spoiled_by_start(tangent: Tree, x0_dot: Tree, success: jax.Array) -> Tree:
+def _add_nan_from_start(tangent: Tree, x0_dot: Tree, success: jax.Array) -> Tree:
     """A solution does not depend on the start, but the end of a failed solve does."""
     moved = [t for t in jax.tree.leaves(x0_dot) if not isinstance(t, SymbolicZero)]
     if not moved:
@@ -230,7 +232,7 @@ def _solution_tangent(change: _Change, x: Tree, face: FinalFace, success: jax.Ar
     def solve(hessian: Callable[[Any], Any], target: list[jax.Array]) -> list[jax.Array]:
         return solver(hessian, precondition, target, success, precision)
 
-    step = _solved(lambda v: transposed(v)[0], pull, solve)
+    step = _solve_symmetric(lambda v: transposed(v)[0], pull, solve)
     x_dot = face.free_part(_from_reals([-leaf for leaf in step], x))
     if face.sides is None:
         return x_dot

@@ -11,10 +11,9 @@ from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import Evaluation, Objective
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Preconditioner, Tree
-from jaxcgd._derivatives import implicit
+from jaxcgd._derivatives import implicit, saddle
+from jaxcgd._derivatives.linear_solve import Operator, Vector
 from jaxcgd._formats.layouts import State
-from jaxcgd._linear import saddle
-from jaxcgd._linear.linear_solve import Operator, Vector
 from jaxcgd._tracing.staging import Problem
 
 
@@ -44,7 +43,7 @@ class _Lagrangian:
     weights: jax.Array  # rho
 
     def pressure(self, x: Tree, y: jax.Array) -> jax.Array:
-        """What it adds to f."""
+        """Return what the constraints add to f."""
         constraints = self.problem.constraints
         limits, outputs = constraints.limits(y.dtype), [p.fun(x) for p in constraints.parts]
         held = (self.sides != 0) | (limits.lower == limits.upper)

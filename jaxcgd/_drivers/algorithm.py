@@ -4,8 +4,8 @@ An algorithm never calls the caller's functions. Its inner loop minimises a meri
 one evaluation at a time. When that loop pauses or ends, the algorithm may take turns, each of which
 asks one question. It is done once the loop has ended and no turn is due.
 
-A solve is a named tuple whose field ``now`` is the inner loop's iterate. That has ``x``, ``fun``,
-``aux`` and ``nit``, and the flags ``done`` and ``may_pause``.
+A solve is a named tuple whose field ``iterate`` is the inner loop's iterate. That has ``x``,
+``fun``, ``aux`` and ``nit``, and the flags ``done`` and ``may_pause``.
 """
 
 import dataclasses
@@ -30,14 +30,14 @@ Opening: TypeAlias = Callable[[], Evaluation] | None
 
 
 class Question(Protocol):
-    """A pytree, so that it can leave one program and be answered by another."""
+    """A question is a pytree, so that it can leave one program and be answered by another."""
 
     def answer(self, functions: Functions) -> Any:
-        """It only calls the functions, since Python may be running it."""
+        """Answer by calling the functions and nothing else, since Python may be running this."""
 
 
 class Turn(NamedTuple):
-    """One step of an algorithm between two runs of its inner loop. Each takes the solve."""
+    """This is one step of an algorithm between two runs of its inner loop. Each takes the solve."""
 
     due: Callable[[Any], jax.Array]
     ask: Callable[[Any], Question]
@@ -45,7 +45,7 @@ class Turn(NamedTuple):
 
 
 class Wanted(enum.IntEnum):
-    """The evaluation that a machine waits for."""
+    """This is the evaluation that a machine waits for."""
 
     NOTHING = 0  # it has not been asked yet
     TRIAL = 1
@@ -54,140 +54,129 @@ class Wanted(enum.IntEnum):
 
 
 class AskAndTell(Protocol):
-    """An inner loop, one evaluation at a time. Its work is a pytree."""
+    """This is an inner loop, one evaluation at a time. Its work is a pytree."""
 
     @property
     def layout(self) -> Any:
-        """The shapes of its work."""
+        """Return the shapes of the work."""
 
-    def started(self, now: Any) -> Any:
-        """Before the first ``ask``."""
+    def started(self, iterate: Any) -> Any:
+        """Return the work as it is before the first ``ask``."""
 
     def ask(self, work: Any) -> Any:
-        """With the next point."""
+        """Return the work with the next point."""
 
     def tell(self, work: Any, at: Evaluation) -> Any:
         """Take in the evaluation there."""
 
-    def unpacked(self, work: Any) -> Any:
-        """A record of ``now``, the ``point``, and what is ``wanted`` there."""
+    def unpack(self, work: Any) -> Any:
+        """Return a record of ``iterate``, the ``point``, and what is ``wanted`` there."""
 
 
 class InnerLoop(Protocol):
-    """A method that minimises within bounds."""
+    """This is a method that minimises within bounds."""
 
     def start(self, start: Any, x: Tree, opening: Opening) -> Any:
-        """The first iterate, from a point or a stored state. ``x`` is within the bounds."""
+        """Return the first iterate, from a point or a stored state. ``x`` is within the bounds."""
 
-    def stored(self, now: Any) -> Any:
-        """As the caller gets it."""
+    def to_state(self, iterate: Any) -> Any:
+        """Return the iterate as the caller gets it."""
 
-    def advance(self, functions: Functions, now: Any, last: jax.Array | None) -> Any:
-        """Until done, or until it may pause after iteration ``last``, in one program."""
+    def advance(self, functions: Functions, iterate: Any, last: jax.Array | None) -> Any:
+        """Advance in one program until done, or until it may pause after iteration ``last``."""
 
 
 @runtime_checkable
 class PassByPass(InnerLoop, Protocol):
-    """One with a single kind of pass, so that the members of a batch always have the same work."""
+    """This loop has one kind of pass, so that the members of a batch always have the same work."""
 
-    def take_pass(self, functions: Functions, now: Any) -> Any:
+    def take_pass(self, functions: Functions, iterate: Any) -> Any:
         """Return the iterate after one more evaluation."""
 
 
 class AskingLoop(InnerLoop, Protocol):
-    """One that Python can run, since it compiles too slowly to be compiled for each model."""
+    """Python can run this loop, which compiles too slowly to be compiled for each model."""
 
     def machine(self, x: Tree) -> AskAndTell:
-        """For iterates without ``aux``."""
+        """Return the machine for iterates without ``aux``."""
 
 
 class Solve(NamedTuple):
-    """That of an inner loop alone."""
+    """This is the solve of an inner loop alone."""
 
-    now: Any
-
-
-class NoQuestion(NamedTuple):
-    """The question of a turn that needs no answer."""
-
-    @classmethod
-    def of(cls, solve: Any) -> "NoQuestion":
-        """Return it, whatever the solve."""
-        return cls()
-
-    def answer(self, functions: Functions) -> None:
-        """Return nothing."""
+    iterate: Any
 
 
 class OwnObjective(NamedTuple):
-    """The merit of most algorithms."""
+    """This is the merit of most algorithms."""
 
     def answer(self, functions: Functions) -> Functions:
-        """As they are."""
         return functions
 
 
 @dataclasses.dataclass(frozen=True)
 class Algorithm:
-    """An inner loop alone. An algorithm with a loop around it overrides what it needs."""
+    """This runs an inner loop alone. An algorithm with a loop around it overrides what it needs."""
 
     inner: InnerLoop
 
     @property
     def turns(self) -> Sequence[Turn]:
-        """The first that is due is taken."""
+        """Return the turns, of which the first that is due is taken."""
         return ()
 
     def start(self, start: Any, x: Tree, opening: Opening) -> Any:
-        """As for the inner loop."""
         return Solve(self.inner.start(start, x, opening))
 
-    def stored(self, solve: Any) -> Any:
-        """As the caller gets it."""
-        return self.inner.stored(solve.now)
+    def to_state(self, solve: Any) -> Any:
+        return self.inner.to_state(solve.iterate)
 
     def merit(self, solve: Any) -> Question:
-        """Its answer is the functions that the inner loop sees."""
+        """Return the question whose answer is the functions that the inner loop sees."""
         return OwnObjective()
 
     def pause(self, solve: Any) -> jax.Array | None:
-        """The iteration after which it next wants the inner loop to pause."""
+        """Return the iteration after which it next wants the inner loop to pause."""
         return None
 
-    def paused(self, solve: Any) -> Any:
-        """After it has paused or ended."""
+    def after_pause(self, solve: Any) -> Any:
+        """Update the solve after the inner loop has paused or ended."""
         return solve
 
     def goes_on(self, solve: Any, last: jax.Array | None) -> jax.Array:
-        """Unless it is done, or may pause after iteration ``last``."""
+        """Tell whether the solve goes on: it is neither done nor paused after ``last``."""
         due = (turn.due(solve) for turn in self.turns)
-        return functools.reduce(operator.or_, due, runs_on(solve.now, last))
+        return functools.reduce(operator.or_, due, runs_on(solve.iterate, last))
 
     def until(self, solve: Any, last: jax.Array | None) -> jax.Array | None:
-        """The iteration after which the inner loop next pauses, for the algorithm or a driver."""
+        """Return the iteration after which the inner loop next pauses, for any reason."""
         wanted = [a for a in (self.pause(solve), last) if a is not None]
         return functools.reduce(jnp.minimum, wanted) if wanted else None
 
 
-def runs_on(now: Any, last: jax.Array | None) -> jax.Array:
-    """Whether an inner loop does."""
-    return ~now.done if last is None else ~now.done & ((now.nit < last) | ~now.may_pause)
+def runs_on(iterate: Any, last: jax.Array | None) -> jax.Array:
+    """Tell whether the inner loop goes on."""
+    return (
+        ~iterate.done
+        if last is None
+        else ~iterate.done & ((iterate.nit < last) | ~iterate.may_pause)
+    )
 
 
 class Plan(Protocol):
-    """All that an algorithm's programs depend on, beside shapes and options."""
+    """This is all that an algorithm's programs depend on, beside shapes and options."""
 
     def __hash__(self) -> int: ...
 
     def inner(self, problem: Problem, options: Any, x: Tree) -> InnerLoop:
-        """For a problem without its objective and its constraints."""
+        """Build the inner loop, for a problem without its objective and its constraints."""
 
     def algorithm(self, problem: Problem, options: Any, x: Tree) -> Algorithm:
-        """For one without its objective."""
+        """Build the algorithm, for a problem without its objective."""
 
 
 class Planner(Protocol):
-    """What chooses the plan of a call."""
+    """A planner chooses the plan of a call."""
 
     def __hash__(self) -> int: ...
 

@@ -23,8 +23,6 @@ SHARES = 20  # a batch with a progress bar is solved in so many parts
 
 
 def solution(planner: Planner, *inputs: Any) -> Any:
-    """As ``program.solution``."""
-
     def several(batch: Batch, single: Single, form: cache.Form) -> Any:
         def task_of(arrays: list[Any]) -> program.Task:
             return program.Task.of(planner, *form.join(arrays))
@@ -36,7 +34,11 @@ def solution(planner: Planner, *inputs: Any) -> Any:
             pool = Pool(own, task_of)
             trace = functools.partial(pool.trace_round, own)
             width = widths.choose(own, trace, pool.blank, takes_passes(own))
-            return own.in_turn(single) if width is None else own.unflattened(pool.solve(own, width))
+            return (
+                own.in_turn(single)
+                if width is None
+                else own.with_batch_axes(pool.solve(own, width))
+            )
 
         if widths.wants_pool(batch, takes_passes):
             return batch.by_device(in_pool)
@@ -45,19 +47,19 @@ def solution(planner: Planner, *inputs: Any) -> Any:
     return _for_batches(functools.partial(program.solution, planner), several, inputs, *inputs[:2])
 
 
-def advanced_in_any_order(planner: Planner, *arguments: Any) -> Any:
-    """As ``program.advanced``, except that a batch finishes its next few members."""
+def advance_in_any_order(planner: Planner, *arguments: Any) -> Any:
+    """Act as ``program.advance``, except that a batch finishes its next few members."""
 
     def next_members(batch: Batch, single: Single, form: cache.Form) -> Any:
         if not batch.takes_turns:
             return batch.side_by_side(single)
-        waiting = batch.side_by_side(lambda own: ~form.join(own)[1].now.done)
+        waiting = batch.side_by_side(lambda own: ~form.join(own)[1].iterate.done)
         places = jnp.cumsum(waiting.ravel(), dtype=jnp.int32).reshape(batch.shape)
         iterations = jnp.where(places <= -(-batch.size // SHARES), jnp.int32(NEVER), 0)
         axes = [*batch.axes[:-1], tuple(range(len(batch.shape)))]
         return Batch([*batch.leaves[:-1], iterations], batch.shape, axes).in_turn(single)
 
-    function = functools.partial(program.advanced, planner)
+    function = functools.partial(program.advance, planner)
     return _for_batches(function, next_members, arguments, *arguments[0][:2])
 
 
@@ -88,7 +90,10 @@ def _for_batches(
     problem: Problem,
     start: Any,
 ) -> Any:
-    """``function(*arguments)``. Under ``vmap``, ``several`` gets the batch and that."""
+    """Call ``function(*arguments)``.
+
+    Under ``vmap``, ``several`` gets the batch and that function.
+    """
     # Taking turns would reorder effects, and hide the name of vmap's axis.
     has_effects = any(part.code.has_effects for part in cache.programs_in(arguments))
     if has_effects or _rules_have_effects(problem, start):

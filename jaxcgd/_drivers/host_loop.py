@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import EVERYWHERE
-from jaxcgd._base.joined import separated
+from jaxcgd._base.joined import separate
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.status import first_that_holds
 from jaxcgd._base.trees import Tree
@@ -28,7 +28,7 @@ from jaxcgd._drivers.algorithm import (
     Planner,
     Wanted,
 )
-from jaxcgd._drivers.tickets import Cloakroom
+from jaxcgd._drivers.aux_store import AuxStore
 from jaxcgd._formats.layouts import State, point_of, point_to_resume
 from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
@@ -46,7 +46,7 @@ NO_TURN = -1
 
 
 class _Signals(NamedTuple):
-    """What Python must know of the inner loop."""
+    """This holds what Python must know of the inner loop."""
 
     wanted: int
     done: bool
@@ -63,7 +63,7 @@ class _Signals(NamedTuple):
 
 
 class _Paused(NamedTuple):
-    """A solve between two runs of its inner loop."""
+    """This is a solve between two runs of its inner loop."""
 
     work: Folded  # the machine's, which each step overwrites
     rest: Any  # the solve, with only the aux of its iterate
@@ -75,7 +75,7 @@ class _Paused(NamedTuple):
 
 
 class HostLoop:
-    """One solve. The algorithm's programs run in the ``context``, and the functions outside it."""
+    """This runs one solve: our programs in the ``context``, and the caller's outside it."""
 
     def __init__(
         self,
@@ -87,19 +87,19 @@ class HostLoop:
         functions: Functions | None = None,
         context: Callable[[], Any] = contextlib.nullcontext,
     ) -> None:
-        """Unless it ``reopens`` a stored state, that goes on as it stands."""
-        self._context, self._cloakroom, self._evaluations = context, Cloakroom(), 0
-        bare = Problem(None, None, problem.precondition, problem.region, False)
-        self._hasty = trees.size(point_of(start)) <= sizes.HASTY
+        """Begin a solve. A stored state goes on as it stands, unless the solve ``reopens`` it."""
+        self._context, self._aux_store, self._evaluations = context, AuxStore(), 0
+        bare = Problem(precondition=problem.precondition, region=problem.region)
+        self._fast_compile = trees.size(point_of(start)) <= sizes.FAST_COMPILE
         with context():
-            x, region = cache.call(_placed, (), bare, point_to_resume(start))
+            x, region = cache.call(_place_start, (), bare, point_to_resume(start))
         functions = functions or Functions.compiled(problem, x)
         self._functions = functions._replace(
-            evaluate=self._cloakroom.serving(functions.evaluate), check_in=self._cloakroom.ticket
+            evaluate=self._aux_store.wrap(functions.evaluate), store_aux=self._aux_store.store
         )
         self._first = self._functions.evaluate(x) if reopens else None
         if isinstance(start, State):
-            start = start._replace(aux=None if reopens else self._cloakroom.ticket(start.aux))
+            start = start._replace(aux=None if reopens else self._aux_store.store(start.aux))
 
         bare, limits = dataclasses.replace(bare, region=region), problem.constraints
         self._plan, self._options, self._x = planner(functions, problem, start, options), options, x
@@ -108,12 +108,18 @@ class HostLoop:
         self._programs: dict[Any, Callable[..., Any]] = {}
         with context():
             self._step = cache.repeated(
-                _step, (self._plan,), bare, options, x, donates=True, hasty=self._hasty
+                _step,
+                (self._plan,),
+                bare,
+                options,
+                x,
+                donates=True,
+                fast_compile=self._fast_compile,
             )
-        self._load(self._program(_begun)(start, self._first))
+        self._load(self._program(_begin)(start, self._first))
 
     def advance(self, iterations: float = math.inf, may_change_over: bool = False) -> Any:
-        """The state after up to so many more iterations."""
+        """Return the state after up to so many more iterations."""
         last = self._signals.nit + iterations
         may_change_over &= self._whole.constraints is None
         limit = CHANGE_OVER if may_change_over and self._functions.cost() < CHEAP else math.inf
@@ -128,8 +134,8 @@ class HostLoop:
                 else:
                     self._run(pause, limit)
                 if self._questions:
-                    self._load(self._program(_told, turn)(self._work, self._rest, answer))
-            return self._cloakroom.redeemed(self._program(_stored)(self._work, self._rest))
+                    self._load(self._program(_tell, turn)(self._work, self._rest, answer))
+            return self._aux_store.restore(self._program(_to_state)(self._work, self._rest))
 
     def _program(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         def called(*arguments: Any) -> Any:
@@ -140,8 +146,8 @@ class HostLoop:
                         function,
                         (*static, self._plan),
                         *fixed,
-                        donates=function is _told,
-                        hasty=self._hasty,
+                        donates=function is _tell,
+                        fast_compile=self._fast_compile,
                     )
                 return self._programs[key](*arguments)
 
@@ -153,10 +159,10 @@ class HostLoop:
         signals, schedule = jax.device_get((paused.signals, paused.schedule))
         self._signals = _Signals.read(signals)
         self._turn, self._pause = schedule.tolist()
-        self._cloakroom.keep(self._rest)
+        self._aux_store.keep(self._rest)
 
     def _run(self, last: float, limit: float) -> None:
-        """The inner loop. It also pauses after the iteration that passes so many evaluations."""
+        """Run the inner loop, which also pauses once it has passed so many evaluations."""
         old, merit, at, point, aux = self._signals, self._merit, self._at, self._point, None
         while old.runs_on(last):
             if old.wanted == Wanted.VALUE:
@@ -171,55 +177,55 @@ class HostLoop:
                 self._work, point, signals = self._step(self._work, at)
             new = _Signals.read(signals)
             if (new.nit, new.started) != (old.nit, old.started):
-                self._rest = self._rest._replace(now=aux)
-                self._cloakroom.drop_the_others()
+                self._rest = self._rest._replace(iterate=aux)
+                self._aux_store.drop_unused()
             old = new
         self._signals, self._point = old, point
 
     def _run_as_program(self, last: float) -> None:
-        aux = self._cloakroom.redeemed(self._rest.now)
+        aux = self._aux_store.restore(self._rest.iterate)
         inputs = self._whole, self._options, self._x, self._work, aux, np.int32(last)
-        self._work, aux, signals = cache.call(_advanced, (self._plan,), *inputs)
-        self._rest = self._rest._replace(now=self._cloakroom.ticket(aux))
+        self._work, aux, signals = cache.call(_advance, (self._plan,), *inputs)
+        self._rest = self._rest._replace(iterate=self._aux_store.store(aux))
         self._signals = _Signals.read(signals)
 
 
-def _placed(problem: Problem, x: Tree) -> tuple[Tree, Any]:
-    problem, _, x = joining.prepared(problem, x)
+def _place_start(problem: Problem, x: Tree) -> tuple[Tree, Any]:
+    problem, _, x = joining.prepare(problem, x)
     return x, problem.region
 
 
-class _Workshop(NamedTuple):
-    """A machine, with its work in the form that passes between programs."""
+class _FoldedMachine(NamedTuple):
+    """This is a machine, with its work in the form that passes between programs."""
 
     machine: AskAndTell
     folding: Folding[Any]
 
     @classmethod
-    def of(cls, plan: Plan, problem: Problem, options: Any, x: Tree) -> "_Workshop":
+    def of(cls, plan: Plan, problem: Problem, options: Any, x: Tree) -> "_FoldedMachine":
         machine = cast(AskingLoop, plan.inner(problem, options, x)).machine(x)
         return cls(machine, Folding(machine.layout))
 
-    def loaded(self, now: Any) -> tuple[Folded, jax.Array]:
-        work = self.machine.started(now._replace(aux=None))
-        return _copied(self.folding.fold(work)), self.signals(work)
+    def load(self, iterate: Any) -> tuple[Folded, jax.Array]:
+        work = self.machine.started(iterate._replace(aux=None))
+        return _copy(self.folding.fold(work)), self.signals(work)
 
     def iterate(self, work: Folded, aux: Any) -> Any:
-        return self.machine.unpacked(self.folding.unfold(work)).now._replace(aux=aux)
+        return self.machine.unpack(self.folding.unfold(work)).iterate._replace(aux=aux)
 
     def signals(self, work: Any) -> jax.Array:
-        now, wanted = (unpacked := self.machine.unpacked(work)).now, unpacked.wanted
-        flags = wanted, now.done, now.started, now.may_pause, now.nit
+        iterate, wanted = (unpacked := self.machine.unpack(work)).iterate, unpacked.wanted
+        flags = wanted, iterate.done, iterate.started, iterate.may_pause, iterate.nit
         return as_vector([flag.astype(jnp.int32) for flag in flags])
 
-    def paused(self, algorithm: Algorithm, solve: Any) -> _Paused:
-        (work, signals), now, turns = self.loaded(solve.now), solve.now, algorithm.turns
+    def after_pause(self, algorithm: Algorithm, solve: Any) -> _Paused:
+        (work, signals), iterate, turns = self.load(solve.iterate), solve.iterate, algorithm.turns
         due = first_that_holds([(turn.due(solve), k) for k, turn in enumerate(turns)], NO_TURN)
         schedule = due, algorithm.pause(solve)
         return _Paused(
             work=work,
-            rest=solve._replace(now=now.aux),
-            at=Evaluation(now.fun, now.jac),
+            rest=solve._replace(iterate=iterate.aux),
+            at=Evaluation(iterate.fun, iterate.jac),
             merit=algorithm.merit(solve),
             questions=[turn.ask(solve) for turn in turns],
             signals=signals,
@@ -227,43 +233,50 @@ class _Workshop(NamedTuple):
         )
 
 
-def _begun(plan: Plan, problem: Problem, options: Any, x: Tree, start: Any, at: Any) -> _Paused:
-    algorithm, start = plan.algorithm(problem, options, x), joining.joined(start, EVERYWHERE)[0]
+def _begin(plan: Plan, problem: Problem, options: Any, x: Tree, start: Any, at: Any) -> _Paused:
+    algorithm, start = (
+        plan.algorithm(problem, options, x),
+        joining.join_problem(start, EVERYWHERE)[0],
+    )
     solve = algorithm.start(start, x, at and (lambda: at))
-    return _Workshop.of(plan, problem, options, x).paused(algorithm, solve)
+    return _FoldedMachine.of(plan, problem, options, x).after_pause(algorithm, solve)
 
 
 def _step(plan: Plan, problem: Problem, options: Any, x: Tree, old: Folded, at: Evaluation) -> Any:
-    machine, folding = workshop = _Workshop.of(plan, problem, options, x)
+    machine, folding = folded = _FoldedMachine.of(plan, problem, options, x)
     work = machine.ask(machine.tell(folding.unfold(old), at))
-    return folding.fold(work), _copied(machine.unpacked(work).point), workshop.signals(work)
+    return folding.fold(work), _copy(machine.unpack(work).point), folded.signals(work)
 
 
-def _advanced(
+def _advance(
     plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, aux: Any, last: jax.Array
 ) -> Any:
-    workshop, inner = _Workshop.of(plan, problem, options, x), plan.inner(problem, options, x)
-    now = inner.advance(Functions.traced(problem, x), workshop.iterate(work, aux), last)
-    work, signals = workshop.loaded(now)
-    return work, now.aux, signals
+    folded, inner = _FoldedMachine.of(plan, problem, options, x), plan.inner(problem, options, x)
+    iterate = inner.advance(Functions.traced(problem, x), folded.iterate(work, aux), last)
+    work, signals = folded.load(iterate)
+    return work, iterate.aux, signals
 
 
-def _told(
+def _tell(
     turn: int, plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, *rest: Any
 ) -> _Paused:
-    workshop = _Workshop.of(plan, problem, options, x)
+    folded = _FoldedMachine.of(plan, problem, options, x)
     algorithm, (solve, answer) = plan.algorithm(problem, options, x), rest
-    solve = solve._replace(now=workshop.iterate(work, solve.now))
-    new = algorithm.paused(solve) if turn == NO_TURN else algorithm.turns[turn].tell(solve, answer)
-    return workshop.paused(algorithm, new)
+    solve = solve._replace(iterate=folded.iterate(work, solve.iterate))
+    new = (
+        algorithm.after_pause(solve)
+        if turn == NO_TURN
+        else algorithm.turns[turn].tell(solve, answer)
+    )
+    return folded.after_pause(algorithm, new)
 
 
-def _stored(plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, rest: Any) -> Any:
-    now = _Workshop.of(plan, problem, options, x).iterate(work, rest.now)
-    state = plan.algorithm(problem, options, x).stored(rest._replace(now=now))
-    return _copied(separated(state))
+def _to_state(plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, rest: Any) -> Any:
+    iterate = _FoldedMachine.of(plan, problem, options, x).iterate(work, rest.iterate)
+    state = plan.algorithm(problem, options, x).to_state(rest._replace(iterate=iterate))
+    return _copy(separate(state))
 
 
-def _copied(tree: Any) -> Any:
+def _copy(tree: Any) -> Any:
     """The steps overwrite the work, so no part of it may be an array that someone else holds."""
     return jax.tree.map(jnp.copy, tree)

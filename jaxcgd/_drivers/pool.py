@@ -19,7 +19,7 @@ from jaxcgd._xla.members import Batch, with_rows
 
 
 class Slots(NamedTuple):
-    """The members under way. An idle slot keeps a member that has ended."""
+    """These hold the members under way. An idle slot keeps a member that has ended."""
 
     solves: Any
     members: jax.Array  # their numbers in the batch
@@ -28,15 +28,15 @@ class Slots(NamedTuple):
 
 
 class Pool:
-    """The solver of one device's members. ``task_of`` takes the arrays of one."""
+    """This is the solver of one device's members. ``task_of`` takes the arrays of one."""
 
     def __init__(self, batch: Batch, task_of: Callable[[list[Any]], Task]) -> None:
         def take_round(inputs: list[Any], old: Any, is_new: jax.Array) -> tuple[Any, Any, Any]:
             task = task_of(inputs)
-            solve = task.advance_briefly(trees.where(is_new, task.begun(), old))
-            return solve, task.stored(solve), ~task.algorithm.goes_on(solve, None)
+            solve = task.advance_briefly(trees.where(is_new, task.begin(), old))
+            return solve, task.to_state(solve), ~task.algorithm.goes_on(solve, None)
 
-        first = jax.eval_shape(lambda: task_of(batch.take(jnp.int32(0))).begun())
+        first = jax.eval_shape(lambda: task_of(batch.take(jnp.int32(0))).begin())
         self.blank, self._axes = trees.zeros_like(first), of_leaves(first)
         self._round = jax.jit(jax.vmap(take_round, (batch.in_axes, 0, 0)), inline=True)
 

@@ -7,7 +7,7 @@ import jax
 from jax import lax
 
 from jaxcgd._base import trees
-from jaxcgd._base.joined import separated
+from jaxcgd._base.joined import separate
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Algorithm, PassByPass, Plan, Planner, Turn
 from jaxcgd._problem import joining
@@ -20,7 +20,7 @@ LONG_ROUND = 32  # iterations, which then share the cost of any member's probes 
 
 
 class Task(NamedTuple):
-    """One solve, with its small leaves joined."""
+    """This is one solve, with its small leaves joined."""
 
     algorithm: Algorithm
     functions: Functions
@@ -29,54 +29,54 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, planner: Planner, problem: Problem, start: Any, options: Any) -> "Task":
-        """``start`` is a point or a stored state."""
-        problem, start, x = joining.prepared(problem, start)
+        """Make the task for ``start``, which is a point or a stored state."""
+        problem, start, x = joining.prepare(problem, start)
         functions = Functions.traced(problem, x)
         plan: Plan = planner(functions, problem, start, options)
         return cls(plan.algorithm(problem, options, x), functions, start, x)
 
-    def begun(self, reopens: bool = True) -> Any:
-        """Unless it ``reopens`` a stored state, that goes on as it stands."""
+    def begin(self, reopens: bool = True) -> Any:
+        """Begin the solve. A stored state goes on as it stands, unless the solve ``reopens`` it."""
         opening = functools.partial(self.functions.evaluate, self.x) if reopens else None
         return vary(self.algorithm.start(self.start, self.x, opening), self._axes)
 
-    def advanced(self, solve: Any, last: jax.Array | None) -> Any:
-        """Until it is done, or pauses after iteration ``last``."""
+    def advance(self, solve: Any, last: jax.Array | None) -> Any:
+        """Advance until the solve is done, or pauses after iteration ``last``."""
         algorithm = self.algorithm
 
         def descended(solve: Any) -> Any:
             pause = algorithm.until(solve, last)
-            now = algorithm.inner.advance(self.merit(solve), solve.now, pause)
-            return vary(algorithm.paused(solve._replace(now=now)), self._axes)
+            iterate = algorithm.inner.advance(self.merit(solve), solve.iterate, pause)
+            return vary(algorithm.after_pause(solve._replace(iterate=iterate)), self._axes)
 
         if not algorithm.turns:
             return descended(solve)
-        packing = Packing(solve, solve.now.fun.dtype, by_part=True)
+        packing = Packing(solve, solve.iterate.fun.dtype, by_part=True)
         packed = lax.while_loop(
             lambda old: algorithm.goes_on(packing.unpack(old), last),
-            lambda old: self.turned(packing, packing.pack(descended(packing.unpack(old)))),
+            lambda old: self.take_turns(packing, packing.pack(descended(packing.unpack(old)))),
             packing.pack(solve),
         )
         return packing.unpack(packed)
 
     @property
     def takes_passes(self) -> bool:
-        """Whether a round of a pool is one pass, and not some iterations of a descent."""
+        """Return whether a round of a pool is one pass, and not some iterations of a descent."""
         return isinstance(self.algorithm.inner, PassByPass) and not self.algorithm.turns
 
     def advance_briefly(self, solve: Any) -> Any:
         """Return the solve after one round of a pool. One that has ended stays as it is."""
-        inner, now = self.algorithm.inner, solve.now
+        inner, iterate = self.algorithm.inner, solve.iterate
         if not self.takes_passes:
-            return self.advanced(solve, now.nit + LONG_ROUND)
-        after = cast(PassByPass, inner).take_pass(self.functions, now)
-        return solve._replace(now=trees.where(now.done, now, after))
+            return self.advance(solve, iterate.nit + LONG_ROUND)
+        after = cast(PassByPass, inner).take_pass(self.functions, iterate)
+        return solve._replace(iterate=trees.where(iterate.done, iterate, after))
 
     def merit(self, solve: Any) -> Functions:
-        """What the inner loop sees."""
+        """Return the functions that the inner loop sees."""
         return self.algorithm.merit(solve).answer(self.functions)
 
-    def turned(self, packing: Packing[Any], packed: Packed) -> Packed:
+    def take_turns(self, packing: Packing[Any], packed: Packed) -> Packed:
         """Return the solve after each kind of turn, for as long as it is due."""
 
         def taken(turn: Turn, solve: Any) -> Any:
@@ -86,13 +86,12 @@ class Task(NamedTuple):
             packed = packing.repeat(turn.due, functools.partial(taken, turn), packed)
         return packed
 
-    def stored(self, solve: Any) -> Any:
-        """As the caller gets it."""
-        return vary(separated(self.algorithm.stored(solve)), self._axes)
+    def to_state(self, solve: Any) -> Any:
+        return vary(separate(self.algorithm.to_state(solve)), self._axes)
 
     @property
     def _axes(self) -> frozenset[Any]:
-        """Those of ``shard_map`` that the value varies over."""
+        """Return the axes of ``shard_map`` that the value varies over."""
         return varying_axes(jax.eval_shape(self.functions.evaluate, self.x).fun)
 
 
@@ -100,28 +99,27 @@ class Task(NamedTuple):
 
 
 def solution(*inputs: Any) -> Any:
-    """The last state."""
+    """Return the last state."""
     task = Task.of(*inputs)
-    return task.stored(task.advanced(task.begun(), None))
+    return task.to_state(task.advance(task.begin(), None))
 
 
-def stepped(reopens: bool, planner: Planner, iterations: int, *inputs: Any) -> Any:
-    """The state after up to so many iterations."""
+def take_iterations(reopens: bool, planner: Planner, iterations: int, *inputs: Any) -> Any:
+    """Return the state after up to so many iterations."""
     task = Task.of(planner, *inputs)
-    solve = task.begun(reopens)
-    return task.stored(task.advanced(solve, solve.now.nit + iterations))
+    solve = task.begin(reopens)
+    return task.to_state(task.advance(solve, solve.iterate.nit + iterations))
 
 
-def begun(*inputs: Any) -> Any:
-    """The solve, for ``advanced`` and ``stored``."""
-    return Task.of(*inputs).begun()
+def begin(*inputs: Any) -> Any:
+    """Begin the solve, for ``advance`` and ``to_state``."""
+    return Task.of(*inputs).begin()
 
 
-def advanced(planner: Planner, inputs: Any, solve: Any, iterations: Any) -> Any:
-    """Up to so many iterations on."""
-    return Task.of(planner, *inputs).advanced(solve, solve.now.nit + iterations)
+def advance(planner: Planner, inputs: Any, solve: Any, iterations: Any) -> Any:
+    """Advance by up to so many iterations."""
+    return Task.of(planner, *inputs).advance(solve, solve.iterate.nit + iterations)
 
 
-def stored(planner: Planner, inputs: Any, solve: Any) -> Any:
-    """Where it stands."""
-    return Task.of(planner, *inputs).stored(solve)
+def to_state(planner: Planner, inputs: Any, solve: Any) -> Any:
+    return Task.of(planner, *inputs).to_state(solve)

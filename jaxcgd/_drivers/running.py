@@ -17,7 +17,7 @@ from jaxcgd._tracing.staging import Problem
 
 
 class InParts(NamedTuple):
-    """A solve that is taken on a few iterations at a time."""
+    """This is a solve that is taken on a few iterations at a time."""
 
     first: Any
     advance: Callable[[Any, Any], Any]  # by up to so many
@@ -25,7 +25,7 @@ class InParts(NamedTuple):
 
 
 class Run(NamedTuple):
-    """One solve, from a point or from a stored state."""
+    """This is one solve, from a point or from a stored state."""
 
     planner: Planner
     problem: Problem
@@ -34,30 +34,34 @@ class Run(NamedTuple):
     whole: bool = False  # Python must not run it
 
     def solution(self) -> Any:
-        """The last state."""
         if self.is_plain:
             return self.python_loop().advance(may_change_over=True)
         return cache.call(batches.solution, (self.planner,), *self._inputs)
 
     def after(self, iterations: int, reopens: bool) -> Any:
-        """The state after up to so many. See ``Task.begun``."""
+        """Return the state after up to so many iterations. See ``Task.begin``."""
         if self.is_plain:
             return self.python_loop(reopens).advance(iterations)
-        return cache.call(program.stepped, (reopens, self.planner, iterations), *self._inputs)
+        return cache.call(
+            program.take_iterations, (reopens, self.planner, iterations), *self._inputs
+        )
 
     def in_parts(self, in_step: bool) -> InParts:
-        """Unless its members must keep ``in_step``, each part of a batch finishes some of them."""
+        """Solve in parts.
+
+        Unless its members must keep ``in_step``, each part of a batch finishes a few.
+        """
         if self.is_plain:
             loop = self.python_loop()
             return InParts(
                 loop.advance(0), lambda _, n: loop.advance(int(n), not in_step), lambda s: s
             )
         static, inputs = (self.planner,), self._inputs
-        advanced = program.advanced if in_step else batches.advanced_in_any_order
+        advanced = program.advance if in_step else batches.advance_in_any_order
         return InParts(
-            cache.call(program.begun, static, *inputs),
+            cache.call(program.begin, static, *inputs),
             functools.partial(cache.call, advanced, static, inputs),
-            functools.partial(cache.call, program.stored, static, inputs),
+            functools.partial(cache.call, program.to_state, static, inputs),
         )
 
     def python_loop(self, reopens: bool = True) -> Any:
@@ -71,7 +75,7 @@ class Run(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether Python can run the solve: nothing is traced or sharded, and x is not vast."""
+        """Tell whether Python can run it: nothing is traced or sharded, and x is not vast."""
         arrays = [a for a in jax.tree.leaves(self._inputs) if isinstance(a, jax.Array)]
         return (
             not self.whole

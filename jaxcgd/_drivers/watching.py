@@ -39,7 +39,7 @@ def asks_to_stop(callback: Callable[[Any], Any], argument: Any) -> bool:
 
 
 def on_states(callback: Any, wrap: Callable[[State], Any]) -> Callable[[State], bool] | None:
-    """Whether it asks to stop. It keeps the precision of products that holds here and now."""
+    """Return a test of whether the callback asks to stop, at the present precision of products."""
     if callback is None:
         return None
     asks = jax.default_matmul_precision(jax.default_matmul_precision.value)(asks_to_stop)
@@ -54,7 +54,7 @@ class _Watched(NamedTuple):
 
 
 def solve(run: Run, stops: Callable[[State], bool] | None, progress: bool) -> Any:
-    """The last state. The host sees what happens, if it has asked to.
+    """Return the last state. The host sees what happens, if it has asked to.
 
     Outside ``jit`` Python runs the loop, so exceptions and Ctrl-C arrive as they are.
     """
@@ -91,7 +91,7 @@ def solve(run: Run, stops: Callable[[State], bool] | None, progress: bool) -> An
 
 
 class _Bar:
-    """A tqdm bar. A compiled solve may run many times, so it can be opened again."""
+    """This wraps a tqdm bar. A compiled solve may run many times, so it can be opened again."""
 
     def __init__(self) -> None:
         self._bar: Any = None
@@ -99,7 +99,7 @@ class _Bar:
         self._last_look = time.perf_counter()
 
     def show(self, running: np.ndarray, iterations: int, fun: float, norm: float) -> float:
-        """Returns the seconds since the last call."""
+        """Update the bar, and return the seconds since the last call."""
         from tqdm.auto import tqdm
 
         finished = running.size - int(running.sum())
@@ -123,7 +123,7 @@ class _Bar:
 
 
 class _Watcher:
-    """The host's side. Its arrays have the batch's axes first."""
+    """This is the host's side. Its arrays have the batch's axes first."""
 
     def __init__(self, callback: Callable[[State], bool] | None, bar: _Bar | None) -> None:
         self._callback, self._bar = callback, bar

@@ -18,16 +18,16 @@ from jaxcgd._error_bars.held import with_held
 from jaxcgd._error_bars.of_fit import FitEnd, errors_of_fit
 from jaxcgd._error_bars.spectrum import Point, measure_spectrum
 from jaxcgd._error_bars.surface import Surface, row_norms
-from jaxcgd._least_squares.residuals import Residuals
-from jaxcgd._linear import matrices
 from jaxcgd._newton.namespace import TRACED
+from jaxcgd._newton.residuals import Residuals
+from jaxcgd._problem import matrices
 from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.limits import Limits, Pull
 from jaxcgd._tracing.program import Program
 
 
 class Model(NamedTuple):
-    """The caller's function of a point like ``like``: a likelihood, or a fit's residuals."""
+    """A model is a likelihood or a fit's residuals, at points like ``like``."""
 
     output: Program
     like: Tree
@@ -63,8 +63,8 @@ class Model(NamedTuple):
         return mode(self.value)(vector)
 
 
-class _Face(NamedTuple):
-    """What bounds and constraints make of a point, which is one vector."""
+class _ActiveLimits(NamedTuple):
+    """This holds what bounds and constraints make of a point, which is one vector."""
 
     x: jax.Array
     limits: tuple[jax.Array, jax.Array]
@@ -97,7 +97,7 @@ def errors_at_point(
         surface = Surface.at(on_vector, flat, grad, between, known, model.precision)
         grad += matrices.dot(surface.multipliers, surface.normals)
     held = is_held(flat, grad, low, up) if box else jnp.zeros(flat.shape, bool)
-    face = _Face(flat, limits, box, held, grad, surface)
+    face = _ActiveLimits(flat, limits, box, held, grad, surface)
 
     if model.residuals is None:
         stderr, matrix, sizes, sound = _of_likelihood(model, constraints, face)
@@ -111,7 +111,7 @@ def errors_at_point(
     return flattening.unflatten(stderr, x), jnp.where(sound, matrix, jnp.nan)
 
 
-def _of_residuals(residuals: Residuals, like: Tree, face: _Face) -> tuple[jax.Array, ...]:
+def _of_residuals(residuals: Residuals, like: Tree, face: _ActiveLimits) -> tuple[jax.Array, ...]:
     """Return the errors, the covariance, each error with the rest fixed, and if these are sound."""
     x, precision = face.x, residuals.precision
     end = FitEnd(x, x, face.box, face.held, jnp.zeros_like(face.held), jnp.bool_(True))
@@ -130,7 +130,7 @@ def _of_residuals(residuals: Residuals, like: Tree, face: _Face) -> tuple[jax.Ar
     return stderr, matrix, found.reach / jnp.sqrt(found.dof.astype(x.dtype)), sound
 
 
-def _of_likelihood(model: Model, constraints: Any, face: _Face) -> tuple[jax.Array, ...]:
+def _of_likelihood(model: Model, constraints: Any, face: _ActiveLimits) -> tuple[jax.Array, ...]:
     """Return the same from the Hessian of the Lagrangian."""
     (x, (low, up), box, held, grad, surface), eps = face, model.precision.point_eps
     lagrangian, inside = model.value, x

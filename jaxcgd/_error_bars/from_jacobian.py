@@ -14,13 +14,13 @@ from jaxcgd._newton.namespace import Array, Namespace
 
 COLUMN_ERROR = 20  # roundings: the error of a column of J, with a margin
 MOST_EXCESS = 1.6  # of a robust error, for the few points in the core of the loss
-UNSEEN, PLAIN = 0.02, 0.99  # of a variance: the part that depends on that
+LEAST_DOUBT, PLAIN_DOUBT = 0.02, 0.99  # of a variance: the part that depends on that
 PRESSED = 3  # errors: a bound that holds a variable back so far takes half of its variance
 LONGEST_STEP = 0.1  # in standard errors: Newton's, from a point that counts as a minimiser
 
 
 class Estimate(NamedTuple):
-    """From the Jacobian at one point."""
+    """This holds what the Jacobian at one point says of the errors."""
 
     inverse: Array  # the covariance in the units, of all variables or of the first few
     variances: Array  # of all
@@ -52,16 +52,16 @@ def estimate(
     surface: Surface | None = None,
 ) -> Estimate:
     """Return the covariance of the variables that are ``free`` or ``held``, on any surface."""
-    census = Census.of(xp, at, absolute_sigma, free)
-    rows, pulls = (at.rows, census.pulls) if surface is None else surface.append_to(at)
-    columns = Columns.of(xp, rows, pulls, census.variance, free, held)
+    summary = ResidualSummary.of(xp, at, absolute_sigma, free)
+    rows, pulls = (at.rows, summary.pulls) if surface is None else surface.append_to(at)
+    columns = Columns.of(xp, rows, pulls, summary.variance, free, held)
     normals = None if surface is None else columns.rows[:, len(at.residuals) :]
     inverse = Inverse.of(xp, columns, eps, normals)
-    dof, matrix = census.counted - inverse.rank, inverse.matrix
+    dof, matrix = summary.counted - inverse.rank, inverse.matrix
     if at.loss is not None:  # Huber's sandwich estimate
-        half = influences(xp, inverse.root, columns.rows, at.loss[2]) * census.pulls[None, :]
+        half = influences(xp, inverse.root, columns.rows, at.loss[2]) * summary.pulls[None, :]
         matrix = xp.matmul(half, half.T)
-    factor, noise_unit = census.noise(xp, at, absolute_sigma, dof)
+    factor, noise_unit = summary.noise(xp, at, absolute_sigma, dof)
     units = xp.where(columns.norms > 0, at.units / columns.norms, 0)
     return Estimate(
         inverse=factor * matrix,
@@ -70,9 +70,9 @@ def estimate(
         undetermined=inverse.undetermined,
         nullity=inverse.nullity,
         dof=dof,
-        reach=xp.sqrt(census.squares) * units,
-        first_fault=census.first_fault,
-        shortfall=_shortfall(xp, columns, inverse, pulls, census.squares, dof) - eps,
+        reach=xp.sqrt(summary.squares) * units,
+        first_fault=summary.first_fault,
+        shortfall=_shortfall(xp, columns, inverse, pulls, summary.squares, dof) - eps,
     )
 
 
@@ -88,8 +88,8 @@ def _shortfall(
     return xp.maximum(of_each, xp.sum(whitened**2) / squares - (1 + inverse.nullity) * share)
 
 
-class Census(NamedTuple):
-    """What the residuals show, in their scale."""
+class ResidualSummary(NamedTuple):
+    """This holds what the residuals show, in their scale."""
 
     counted: Array  # the others are gaps
     first_fault: Array
@@ -98,7 +98,9 @@ class Census(NamedTuple):
     variance: Array  # of those, roughly
 
     @classmethod
-    def of(cls, xp: Namespace, at: Linearisation, absolute_sigma: bool, free: Array) -> "Census":
+    def of(
+        cls, xp: Namespace, at: Linearisation, absolute_sigma: bool, free: Array
+    ) -> "ResidualSummary":
         """Count them."""
         residuals = at.residuals
         counted = ((residuals != 0) | (at.rows != 0).any(axis=0)).sum(dtype=np.int32)
@@ -133,7 +135,7 @@ class Census(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Those of J, as rows of length 1. One that does not count is 0."""
+    """These are the columns of J, as rows of length 1. One that does not count is 0."""
 
     rows: Array
     norms: Array  # before that
@@ -155,7 +157,7 @@ class Columns(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """That of J'J with the square of J's rounding."""
+    """This is the inverse of J'J, with the square of J's rounding added."""
 
     root: Array
     matrix: Array
@@ -177,7 +179,9 @@ class Inverse(NamedTuple):
         doubt = xp.matmul(matrix * rounding[None, :], matrix)
         shares = xp.diagonal(doubt) / xp.diagonal(matrix)
         # In a true redundancy each variable moves plainly or not at all.
-        undetermined = (shares > UNSEEN) | xp.any((shares > UNSEEN) & (shares < PLAIN))
+        undetermined = (shares > LEAST_DOUBT) | xp.any(
+            (shares > LEAST_DOUBT) & (shares < PLAIN_DOUBT)
+        )
         rank = xp.count(columns.is_free) - xp.round(nullity).astype(np.int32) - ties
         return cls(root, matrix, doubt, undetermined, nullity, rank)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxcgd._error_bars.from_jacobian import bound_curvatures
 from jaxcgd._error_bars.spectrum import Point
-from jaxcgd._linear import conjugate
-from jaxcgd._linear.matrices import dot
+from jaxcgd._newton import cholesky
+from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.factorisations import one_at_a_time
 
 
@@ -38,9 +38,7 @@ def with_held(
 
     sizes = jax.lax.rsqrt(jnp.where(held, jnp.maximum(jnp.diagonal(left), 0) + added, 1))
     identity = jnp.eye(len(held), dtype=matrix.dtype)
-    root = conjugate.inverse_root(
-        sizes[:, None] * left * sizes[None, :] * (1 - identity) + identity
-    )
+    root = cholesky.inverse_root(sizes[:, None] * left * sizes[None, :] * (1 - identity) + identity)
     # Where their couplings make a saddle, each is let go by itself.
     root = jnp.where(jnp.isfinite(root).all(), root, identity) * sizes[None, :]
     half = dot(root, jnp.where(point.free[None, :], moves - response, 0))

@@ -12,11 +12,11 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._error_bars.from_jacobian import LONGEST_STEP
 from jaxcgd._error_bars.spectrum import AGREEMENT, Point, Spectrum, allowed
 from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR
-from jaxcgd._linear.matrices import dot, with_undetermined
+from jaxcgd._problem.matrices import dot, with_undetermined
 
 TILT = 3  # the margin on the error in a flat direction
-UNSEEN = 0.1  # of a variable's variance: the most that may be lost with a flat direction
-ROUNDINGS = 4  # a direction that changes the model by no more is flat in any arithmetic
+LOST_VARIANCE = 0.1  # of a variable's variance: the most that may be lost with a flat direction
+FLAT_ULPS = 4  # a direction that changes the model by no more is flat in any arithmetic
 PLAIN_SHARE = 300  # times the least that is seen
 MIXED = 0.01  # of the variables' own curvatures: a direction with less moves several of them
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
@@ -25,7 +25,7 @@ HIDDEN_STEP = 16  # negligible changes of x
 
 
 def flat_directions(point: Point, spectrum: Spectrum) -> jax.Array:
-    """Those that f does not determine, or whose curvature rounding hides."""
+    """Return the directions that f does not determine, or whose curvature rounding hides."""
     errors = jnp.where(_are_mixed(spectrum), spectrum.errors, 0)  # others only spoil their variable
     return spectrum.values <= DECOMPOSITION_ERROR * point.eps + errors / AGREEMENT
 
@@ -37,7 +37,7 @@ def _are_mixed(spectrum: Spectrum) -> jax.Array:
 def errors(
     point: Point, spectrum: Spectrum, precision: Precision, hidden: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The standard errors, the covariance and whether they are sound; 0 where x is not free.
+    """Return the standard errors, the covariance and whether they are sound; 0 where x is not free.
 
     A fall in f of ``hidden`` is lost in its rounding.
     """
@@ -58,7 +58,7 @@ def errors(
 
 
 class _Inverse(NamedTuple):
-    """Over the directions that are not flat."""
+    """This is the inverse over the directions that are not flat."""
 
     flat: jax.Array
     moves: jax.Array  # the directions, as rows
@@ -68,21 +68,25 @@ class _Inverse(NamedTuple):
 
 
 def _undetermined(point: Point, spectrum: Spectrum, inverse: _Inverse) -> jax.Array:
-    """The free variables that move along a flat direction, or whose variance did not repeat."""
+    """Return the free variables that move along a flat direction, or whose variance varied."""
     flat, moves, inverses, weighted, diagonal = inverse
     # A variable's share in a flat direction counts if it is more than that direction's error, or
     # if it would add to the variance even at the curvature that was measured.
     tilt = TILT**2 * dot(spectrum.changes**2, inverses)
-    least = jnp.minimum(tilt, UNSEEN * jnp.maximum(abs(spectrum.values), abs(spectrum.later)))
-    least += UNSEEN * (ROUNDINGS * point.eps) ** 2 * spectrum.squares
+    least = jnp.minimum(
+        tilt, LOST_VARIANCE * jnp.maximum(abs(spectrum.values), abs(spectrum.later))
+    )
+    least += LOST_VARIANCE * (FLAT_ULPS * point.eps) ** 2 * spectrum.squares
     shares = jnp.where(flat[:, None], moves * moves / (least[:, None] * diagonal[None, :]), 0)
     shares = jnp.where(moves != 0, shares, 0).max(axis=0)
     # Any variable may move along a direction that rounding hides, by too little to be seen. Only
     # in a true redundancy does each move plainly or not at all.
     mixed = flat & _are_mixed(spectrum)
     hides = (mixed & ~spectrum.redundant).any() | ((shares > 1) & (shares < PLAIN_SHARE**2)).any()
-    hides |= spectrum.coupling > UNSEEN
-    unsteady = abs(jnp.sum(weighted * dot(spectrum.changes, weighted), axis=0)) > UNSEEN * diagonal
+    hides |= spectrum.coupling > LOST_VARIANCE
+    unsteady = (
+        abs(jnp.sum(weighted * dot(spectrum.changes, weighted), axis=0)) > LOST_VARIANCE * diagonal
+    )
     return point.free & (~spectrum.counts | (shares > 1) | hides | unsteady)
 
 
@@ -93,10 +97,10 @@ def _is_minimiser(
     precision: Precision,
     hidden: jax.Array,
 ) -> jax.Array:
-    """Whether Newton's step is short beside the errors, and nothing slides or bends down."""
+    """Return whether Newton's step is short beside the errors, and nothing slides or bends down."""
     # The rounding of x excuses a step only if the curvature has survived that rounding.
     unseen = HIDDEN_STEP * precision.default_xtol * point.x / spectrum.sizes
-    unseen = jnp.sum(jnp.where(spectrum.counts & ~spectrum.blurred, unseen, 0) ** 2)
+    unseen = jnp.sum(jnp.where(spectrum.counts & ~spectrum.some_noisy, unseen, 0) ** 2)
     most = LONGEST_STEP**2 + 2 * hidden + unseen
     step = dot(spectrum.slopes, inverse.weighted)
     short = (step * step <= most * inverse.diagonal).all() & (spectrum.pull <= most)

@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxcgd._base import trees
 from jaxcgd._base.box import clip
-from jaxcgd._error_bars.from_jacobian import UNSEEN, Estimate
-from jaxcgd._linear.matrices import with_undetermined
-from jaxcgd._newton.doubt import scatter
+from jaxcgd._error_bars.from_jacobian import LEAST_DOUBT, Estimate
 from jaxcgd._newton.evaluation import just_inside
 from jaxcgd._newton.model import Linearisation
 from jaxcgd._newton.namespace import NUMPY, Array, Namespace
+from jaxcgd._newton.tries import scatter
+from jaxcgd._problem.matrices import with_undetermined
 
 SCATTER = 0.1  # of the start, which may be symmetric
 
@@ -26,7 +26,7 @@ _AT_END, _JUST_INSIDE, _ELSEWHERE, _DONE = range(4)  # where J is taken next
 
 
 class FitEnd(NamedTuple):
-    """Where a fit has ended, as flat vectors."""
+    """This says where a fit has ended, as flat vectors."""
 
     x: Array
     start: Array
@@ -69,7 +69,7 @@ def errors_of_fit(
     def following(step: Array, found: Estimate) -> Array:
         """A derivative may be infinite on a bound, and is then taken just inside."""
         steep = (step == _AT_END) & (found.first_fault >= 0) & sound & bool(bounds)
-        singular = (step < _ELSEWHERE) & (found.nullity > UNSEEN)
+        singular = (step < _ELSEWHERE) & (found.nullity > LEAST_DOUBT)
         return xp.first_that_holds([(steep, _JUST_INSIDE), (singular, _ELSEWHERE)], _DONE)
 
     def again(old: tuple[Any, Estimate, Array]) -> tuple[Any, Estimate, Array]:
@@ -86,7 +86,7 @@ def errors_of_fit(
         found = trees.zeros_like(jax.eval_shape(estimate_at, x, step))
     begun = step, found, found.nullity
     _, found, nullity = xp.while_loop(lambda old: old[0] < _DONE, again, begun, x[0])
-    undetermined = free & (found.undetermined | ~(nullity >= found.nullity - UNSEEN))
+    undetermined = free & (found.undetermined | ~(nullity >= found.nullity - LEAST_DOUBT))
 
     sound &= (found.dof > 0) | absolute_sigma
     units, size = xp.where(free, found.units, 0), len(found.inverse)

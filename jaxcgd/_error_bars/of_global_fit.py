@@ -17,7 +17,7 @@ from jaxcgd._newton.namespace import TRACED
 
 
 class _Eliminated(NamedTuple):
-    """One set."""
+    """This holds one set, with its own unknowns eliminated."""
 
     inverse: Inverse
     shared_rows: jax.Array  # less what the own unknowns explain
@@ -33,16 +33,16 @@ def estimate(
     free: jax.Array,
     held: jax.Array,
 ) -> Estimate:
-    """As ``from_jacobian.estimate``. The inverse is that of the shared unknowns."""
-    census = from_jacobian.Census.of(TRACED, at, absolute_sigma, free)
+    """Act as ``from_jacobian.estimate``. The inverse is that of the shared unknowns."""
+    summary = from_jacobian.ResidualSummary.of(TRACED, at, absolute_sigma, free)
     own_rows = at.rows[sets.shared :].reshape(sets.own, sets.number, -1)
     (shared_free, own_free), (shared_held, own_held) = sets.split(free), sets.split(held)
-    pulls = census.pulls.reshape(sets.number, -1)
+    pulls = summary.pulls.reshape(sets.number, -1)
     shared = Columns.of(
-        TRACED, at.rows[: sets.shared], census.pulls, census.variance, shared_free, shared_held
+        TRACED, at.rows[: sets.shared], summary.pulls, summary.variance, shared_free, shared_held
     )
     own = jax.vmap(lambda *a: Columns.of(TRACED, *a), (1, 0, None, 0, 0))(
-        own_rows, pulls, census.variance, own_free, own_held
+        own_rows, pulls, summary.variance, own_free, own_held
     )
     # A bound on an own unknown acts as one more residual of its set, which has no pull.
     of_bounds = jnp.sqrt(own.added)[:, :, None] * jnp.eye(sets.own, dtype=pulls.dtype)[None]
@@ -52,14 +52,14 @@ def estimate(
         by_set = values.reshape(*values.shape[:-1], sets.number, -1)
         return jnp.pad(by_set, [(0, 0)] * values.ndim + [(0, sets.own)], constant_values=fill)
 
-    shared_rows, pulls = padded(shared.rows, 0), padded(census.pulls, 0)
+    shared_rows, pulls = padded(shared.rows, 0), padded(summary.pulls, 0)
     curvatures = None if at.loss is None else padded(at.loss[2], 1)
     each = jax.vmap(_eliminate, (0, 1, 0, None))(own, shared_rows, curvatures, eps)
     rows = jnp.moveaxis(each.shared_rows, 0, 1).reshape(sets.shared, -1)
     inverse = Inverse.of(TRACED, shared._replace(rows=rows), eps)
 
     rank = inverse.rank + each.inverse.rank.sum(dtype=jnp.int32)
-    dof, matrix = census.counted - rank, inverse.matrix
+    dof, matrix = summary.counted - rank, inverse.matrix
     variances = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
     if curvatures is not None:
         influences = from_jacobian.influences(
@@ -74,9 +74,9 @@ def estimate(
     doubt = contract("nks,st,nkt->nk", each.followers, inverse.doubt, each.followers)
     plain = jnp.diagonal(each.inverse.matrix, 0, 1, 2)
     plain += contract("nks,st,nkt->nk", each.followers, inverse.matrix, each.followers)
-    own_undetermined = each.inverse.undetermined | (doubt > from_jacobian.UNSEEN * plain)
+    own_undetermined = each.inverse.undetermined | (doubt > from_jacobian.LEAST_DOUBT * plain)
 
-    factor, noise_unit = census.noise(TRACED, at, absolute_sigma, dof)
+    factor, noise_unit = summary.noise(TRACED, at, absolute_sigma, dof)
     norms = sets.join(shared.norms, own.norms)
     units = jnp.where(norms > 0, sets.spread(at.units) / norms, 0)
     return Estimate(
@@ -86,8 +86,8 @@ def estimate(
         undetermined=sets.join(inverse.undetermined, own_undetermined),
         nullity=inverse.nullity,
         dof=dof,
-        reach=jnp.sqrt(census.squares) * units,
-        first_fault=census.first_fault,
+        reach=jnp.sqrt(summary.squares) * units,
+        first_fault=summary.first_fault,
     )
 
 

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._linear.matrices import TOGETHER, Function, dot, traces
+from jaxcgd._problem.matrices import TOGETHER, Function, dot, traces
 
 # (x, directions as rows, a factor that changes only the rounding) -> the gradient, a row for each
 Products: TypeAlias = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
 
 ONE_BY_ONE = 8  # up to so many rows, which XLA takes twice as fast in a batch of fits
-PASSES = 4  # of Ruiz's iteration, for the steps of differences
+RUIZ_PASSES = 4  # of Ruiz's iteration, for the steps of differences
 
 
 def exact(gradient: Function, x: jax.Array) -> Products | None:
@@ -66,7 +66,7 @@ def by_differences(
         new = jnp.where(jnp.isfinite(found), steps / jnp.sqrt(energies), share * steps)
         return jnp.maximum(jnp.where(aim > 0, new, steps), eps**0.5 * jnp.abs(x))
 
-    steps = lax.fori_loop(0, PASSES, improved, share * jnp.where(x == 0, 1, jnp.abs(x)))
+    steps = lax.fori_loop(0, RUIZ_PASSES, improved, share * jnp.where(x == 0, 1, jnp.abs(x)))
 
     def products(x: jax.Array, basis: jax.Array, factor: Any) -> tuple[jax.Array, jax.Array]:
         found = jnp.where((basis != 0).any(axis=0)[:, None], rows(x, factor * steps), 0)

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base.flattening import on_mesh
+from jaxcgd._base.random import times_random
 from jaxcgd._error_bars.products import Products
 from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR, across, row_norms
-from jaxcgd._linear.matrices import dot
-from jaxcgd._linear.random import times_random
+from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.factorisations import one_at_a_time
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
@@ -33,7 +33,7 @@ SLOPE_AGREEMENT = 0.01  # likewise for a slope, since two rounding errors can be
 
 
 class Point(NamedTuple):
-    """A minimiser, as one vector."""
+    """This is a minimiser, as one vector."""
 
     x: jax.Array
     free: jax.Array
@@ -43,13 +43,13 @@ class Point(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """Directions are rows, in units of ``sizes``. Each stage fills in its part."""
+    """Directions are rows, in units of ``sizes``. Each stage of the analysis fills in its part."""
 
     x: jax.Array  # for the next measurement
     basis: jax.Array  # likewise, in x's own units
     sizes: jax.Array
     counts: jax.Array  # the free variables whose curvature is known, or that a constraint ties
-    blurred: jax.Array  # some other free variable has a curvature, which rounding changes
+    some_noisy: jax.Array  # some other free variable has a curvature, which rounding changes
     coupling: jax.Array  # the most that any of those has with one that counts
     pull: jax.Array  # the most that the slope of any of the others promises
     projector: jax.Array  # onto the moves that are allowed. The rest have a curvature of 1
@@ -65,12 +65,12 @@ class Spectrum(NamedTuple):
 
     @property
     def later(self) -> jax.Array:
-        """The values at the fourth measurement."""
+        """Return the values at the fourth measurement."""
         return self.values + jnp.diagonal(self.changes)
 
     @property
     def squares(self) -> jax.Array:
-        """Of the directions' lengths."""
+        """Return the squares of the directions' lengths."""
         return jnp.sum(self.directions**2, axis=1)
 
 
@@ -83,9 +83,9 @@ def measure_spectrum(point: Point, measure: Products) -> Spectrum:
         **dict.fromkeys(["basis", "projector", "directions", "products", "changes"], identity),
         **dict.fromkeys(["counts", "redundant"], point.free),
         **dict.fromkeys(["coupling", "pull", "floor"], jnp.zeros((), x.dtype)),
-        **dict.fromkeys(["blurred", "unsound"], jnp.bool_(False)),
+        **dict.fromkeys(["some_noisy", "unsound"], jnp.bool_(False)),
     )
-    order = _sized, _turned, _refined, _compared, _displaced
+    order = _find_units, _find_directions, _refine_directions, _compare_curvatures, _find_redundancy
     stages = [lambda *known, stage=stage: vary(stage(point, *known), axes) for stage in order]
 
     def step(k: jax.Array, old: Spectrum) -> Spectrum:
@@ -99,7 +99,7 @@ def measure_spectrum(point: Point, measure: Products) -> Spectrum:
     return lax.fori_loop(0, len(stages), step, on_mesh(vary(start, axes)))
 
 
-def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
+def _find_units(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
     roots = jnp.sqrt(abs(jnp.diagonal(products)))
     sizes = jnp.where(roots > 0, 1 / roots, 0)
     if point.normals is not None:  # a variable without curvature takes its unit from the others
@@ -109,7 +109,7 @@ def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) 
         sizes = jnp.where((roots <= point.eps**0.5 * tied) & (tied > 0), 1 / tied, sizes)
     sizes = jnp.where(sizes > 0, sizes, 1)
     return old._replace(
-        x=_nudged(point, point.x),
+        x=_nudge(point, point.x),
         basis=old.basis * sizes[None, :],
         sizes=sizes,
         slopes=sizes * slopes,
@@ -117,7 +117,9 @@ def _sized(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) 
     )
 
 
-def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
+def _find_directions(
+    point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array
+) -> Spectrum:
     first, unsound = _between(old.basis, old.products), old.unsound
     diagonal = jnp.diagonal(first)
     change = abs(_between(old.basis, products) - first)
@@ -144,7 +146,7 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
     new = old._replace(
         x=point.x,
         counts=counts,
-        blurred=(~counts & (diagonal != 0)).any(),
+        some_noisy=(~counts & (diagonal != 0)).any(),
         coupling=coupling,
         pull=jnp.where(pulls, old.slopes**2 / abs(diagonal), 0).max(),
         projector=projector,
@@ -156,7 +158,9 @@ def _turned(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array)
     return new._replace(basis=allowed(point, new) * old.sizes[None, :])
 
 
-def _refined(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array) -> Spectrum:
+def _refine_directions(
+    point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array
+) -> Spectrum:
     """The doubtful directions are made conjugate to the sure ones, and then to each other."""
     matrix, sure = _curvature(point, old, products), abs(old.values) > old.floor
     pivots, identity = jnp.diagonal(matrix), jnp.eye(sure.size, dtype=matrix.dtype)
@@ -176,24 +180,24 @@ def _refined(point: Point, old: Spectrum, products: jax.Array, slopes: jax.Array
     damped = new.values + point.eps**0.5 * new.squares
     step = -dot(jnp.where(new.values > 0, new.slopes / damped, 0), basis)
     step = jnp.where(jnp.isfinite(step).all(), step, 0)
-    return new._replace(x=_nudged(point, point.x + step), basis=basis)
+    return new._replace(x=_nudge(point, point.x + step), basis=basis)
 
 
-def _compared(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
+def _compare_curvatures(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
     changes = _curvature(point, old, products) - jnp.diag(old.values)
     errors = abs(jnp.diagonal(changes))
     away = point.inside(point.x + times_random(old.sizes, 1))
     return old._replace(x=jnp.where(point.free, away, point.x), changes=changes, errors=errors)
 
 
-def _displaced(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
+def _find_redundancy(point: Point, old: Spectrum, products: jax.Array, _: jax.Array) -> Spectrum:
     matrix, squares = _curvature(point, old, products), old.squares
     left = jnp.max(matrix / squares[None, :] * matrix, axis=1)
     return old._replace(redundant=left <= (DECOMPOSITION_ERROR * point.eps) ** 2 * squares)
 
 
 def allowed(point: Point, spectrum: Spectrum) -> jax.Array:
-    """The directions, projected."""
+    """Return the directions, projected."""
     if point.normals is None:
         return jnp.where(spectrum.counts[None, :], spectrum.directions, 0)
     return dot(spectrum.directions, spectrum.projector)
@@ -210,7 +214,7 @@ def _curvature(point: Point, spectrum: Spectrum, products: jax.Array) -> jax.Arr
 
 
 def _tangent(point: Point, projector: jax.Array, sizes: jax.Array) -> jax.Array:
-    """Less the constraints' normals. A variable that they fix gets a row of zeros."""
+    """Take out the constraints' normals. A variable that they fix gets a row of zeros."""
     assert point.normals is not None
     basis = across(point.normals * (jnp.diagonal(projector) * sizes)[None, :], point.eps)
     projector -= dot(basis.T, basis)
@@ -218,6 +222,6 @@ def _tangent(point: Point, projector: jax.Array, sizes: jax.Array) -> jax.Array:
     return jnp.where(moves[:, None] & moves[None, :], projector, 0)
 
 
-def _nudged(point: Point, x: jax.Array) -> jax.Array:
+def _nudge(point: Point, x: jax.Array) -> jax.Array:
     moved = x + NUDGE * point.eps * times_random(x, 0)
     return jnp.where(point.free, point.inside(moved), point.x)

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base.precision import Precision
-from jaxcgd._linear.matrices import dot
 from jaxcgd._newton.model import Linearisation
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.matrices import dot
 from jaxcgd._problem.tolerance import relative_tolerance
 from jaxcgd._xla.factorisations import one_at_a_time
 
-MARGIN = 100  # on the default tolerance, for a point from another optimiser
+FOREIGN_TOLERANCE = 100  # on the default tolerance, for a point from another optimiser
 DECOMPOSITION_ERROR = 40  # roundings of the largest value, with a margin
 
 
 class Surface(NamedTuple):
-    """At a point that is one vector."""
+    """This is the surface of the active constraints, at a point that is one vector."""
 
     normals: jax.Array  # a row for each constraint: its gradient if it holds x, or else 0
     multipliers: jax.Array  # signed as Penalty's
@@ -40,7 +40,7 @@ class Surface(NamedTuple):
             lambda k: pull(jax.nn.one_hot(k, values.size, dtype=x.dtype)), jnp.arange(values.size)
         )
         terms = jnp.linalg.norm(jnp.where(jnp.isfinite(rows), rows * x[None, :], 0), axis=1)
-        tolerance = MARGIN * relative_tolerance(precision) * terms
+        tolerance = FOREIGN_TOLERANCE * relative_tolerance(precision) * terms
         below, above = values <= limits.lower + tolerance, values >= limits.upper - tolerance
         if known is None:
             touching = jnp.where((below | above)[:, None] & inside[None, :], rows, 0)
@@ -90,7 +90,7 @@ def row_norms(rows: jax.Array) -> jax.Array:
 
 
 def _fitted(rows: jax.Array, grad: jax.Array) -> jax.Array:
-    """y such that grad + J'y is least, in balanced units."""
+    """Return y such that grad + J'y is least, in balanced units."""
 
     def inverse_peaks(matrix: jax.Array, axis: int) -> jax.Array:
         peaks = abs(matrix).max(axis)

@@ -12,7 +12,7 @@ _MOST_ROWS = 10**8  # 3 GB in float64
 
 
 class History(NamedTuple):
-    """One row for each iteration, from ``minimize(..., history=rows)``.
+    """This has one row for each iteration, from ``minimize(..., history=rows)``.
 
     Row 0 is the start. Unused rows hold NaN, or -1 in the counts. If the solve outlasts
     the rows, the last one holds the latest iteration. Under ``jax_debug_nans``, 0 stands
@@ -64,7 +64,7 @@ def require_rows(rows: Any) -> None:
     checks.require_size("history", rows, 0, _MOST_ROWS)
 
 
-def resized(history: History | None, rows: int, like: History, library: Any = jnp) -> History:
+def resize(history: History | None, rows: int, like: History, library: Any = jnp) -> History:
     """Return a history of ``rows`` rows that begins as ``history`` does. ``like`` is one row."""
 
     def column(sample: jax.Array, old: jax.Array | None = None) -> jax.Array:
@@ -75,12 +75,12 @@ def resized(history: History | None, rows: int, like: History, library: Any = jn
     return History(*(map(column, like) if history is None else map(column, like, history)))
 
 
-def recounted(history: History | None, nit: Any, nfev: Any, library: Any = jnp) -> History | None:
+def recount(history: History | None, nit: Any, nfev: Any, library: Any = jnp) -> History | None:
     """Add to the latest row the evaluations that were made after it was written."""
     return history and history._replace(nfev=library.where(history.nit == nit, nfev, history.nfev))
 
 
-def recorded(history: History, row: History) -> History:
+def record_row(history: History, row: History) -> History:
     """Write the row of one iteration. A history in NumPy is written in place."""
     if isinstance(history.nit, np.ndarray):
         for column, value in zip(history, row, strict=True):

@@ -14,19 +14,17 @@ import numpy as np
 from jaxcgd._base import checks, trees
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions import auto
-from jaxcgd._directions.base import SearchDirection
 from jaxcgd._formats.history import History
 
 FORMATS = 1, 2, 3, 4, 5
-CONSTRAINED, WITH_START, NEWTON = 3, 4, 5
+CONSTRAINED_FORMAT, WITH_START_FORMAT, NEWTON_FORMAT = 3, 4, 5
 
 # In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
 PERTURBS, PASSED, ALL_FLAT, SOME_FLAT = -1, -2, -3, -5
 
 
 class Account(NamedTuple):
-    """What an algorithm says of a solve, beside its status. It may be of a batch."""
+    """This holds what an algorithm says of a solve or a batch, beside its status."""
 
     norm: Any  # of the gradient
     first_extent: Any = np.inf  # max |x| at the start
@@ -41,7 +39,10 @@ class Account(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """The sizes of things at the start. A check takes from them only a limit on noise."""
+    """This holds the sizes of things at the start.
+
+    A check takes from them only a limit on noise.
+    """
 
     fun: jax.Array
     max_grad: jax.Array  # a stored state that is in a retry has minus the fall before that
@@ -49,7 +50,7 @@ class Origin(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The solver's records, and a count of setbacks or one of the codes above."""
+    """This holds the solver's records, and a count of setbacks or one of the codes above."""
 
     best_fun: jax.Array
     best_norm: jax.Array
@@ -59,10 +60,10 @@ class Progress(NamedTuple):
 
 
 class Internal(NamedTuple):
-    """The part of the state that only the solver reads."""
+    """This is the part of the state that only the solver reads."""
 
     format: jax.Array
-    course: SearchDirection
+    course: Any  # the next SearchDirection
     norm: jax.Array
     resolution: jax.Array
     noise: jax.Array
@@ -73,7 +74,6 @@ class Internal(NamedTuple):
 
     @property
     def account(self) -> Account:
-        """What happened."""
         code = self.progress.setbacks
         return Account(
             norm=self.norm,
@@ -87,25 +87,26 @@ class Internal(NamedTuple):
 
 
 class InternalWithStart(NamedTuple):
-    """In place of ``Internal``, so that dead variables can be put back."""
+    """This replaces ``Internal`` and adds the start, so that dead variables can be put back."""
 
     format: jax.Array
     start: Tree
     rest: Internal
 
     @property
-    def course(self) -> SearchDirection:
-        """That of the rest."""
+    def course(self) -> Any:
         return self.rest.course
 
     @property
     def account(self) -> Account:
-        """What happened."""
         return self.rest.account
 
 
 class ConstrainedInternal(NamedTuple):
-    """In place of ``Internal``. The vectors have all the constraints in order."""
+    """This replaces ``Internal`` with constraints.
+
+    The vectors have all the constraints in order.
+    """
 
     format: jax.Array
     violation: jax.Array
@@ -116,17 +117,16 @@ class ConstrainedInternal(NamedTuple):
     energy: jax.Array  # the penalty's weight
     error: jax.Array  # see Round; 0 for infinity
     first_grad: jax.Array
-    course: SearchDirection
+    course: Any  # the next SearchDirection
     norm: jax.Array
 
     @property
     def weights(self) -> jax.Array:
-        """The penalty's weight for each constraint."""
+        """Return the penalty's weight for each constraint."""
         return self.energy / self.sizes / self.sizes
 
     @property
     def account(self) -> Account:
-        """What happened."""
         return Account(self.norm, violation=self.violation, multipliers=self.multipliers)
 
 
@@ -142,7 +142,10 @@ NEWTON_VECTORS = "start", "trial", "units", "slopes", "stiffness", "free"
 
 
 class NewtonInternal(NamedTuple):
-    """In place of ``Internal``. The three stacks hold the fields that are named above, in order."""
+    """This replaces ``Internal`` for Newton's loop.
+
+    Its stacks hold the fields named above, in order.
+    """
 
     format: jax.Array
     counts: jax.Array
@@ -153,7 +156,6 @@ class NewtonInternal(NamedTuple):
 
     @property
     def account(self) -> Account:
-        """What happened."""
         numbers = {
             name: self.numbers[..., k]
             for k, name in enumerate(NEWTON_NUMBERS)
@@ -168,7 +170,7 @@ class NewtonInternal(NamedTuple):
 
 
 class NewtonConstrainedInternal(NamedTuple):
-    """In place of ``Internal``. The vectors have all the constraints in order."""
+    """This is ``NewtonInternal`` with constraints, which its vectors hold in order."""
 
     format: jax.Array
     violation: jax.Array
@@ -181,12 +183,11 @@ class NewtonConstrainedInternal(NamedTuple):
 
     @property
     def account(self) -> Account:
-        """What happened."""
         return self.rest.account._replace(violation=self.violation, multipliers=self.multipliers)
 
 
 class State(NamedTuple):
-    """A solve between two iterations: a pytree of arrays that can be saved.
+    """This pytree of arrays holds a solve between two iterations, and can be saved.
 
     Pass it to :func:`minimize` as ``x0`` to go on. Its fields are those of
     :class:`Result`, and ``internal``, which is there only to be stored.
@@ -206,24 +207,17 @@ class State(NamedTuple):
 
     @property
     def done(self) -> jax.Array:
-        """Whether the solve has ended, for whatever reason."""
+        """This says whether the solve has ended, for whatever reason."""
         return self.status != Status.RUNNING
 
 
-def kind_of(state: State) -> tuple[str, bool]:
-    """Return the name of the state's method, and whether that finds the variables' units."""
-    if is_newton(state):
-        return "newton", True
-    return auto.kind_of(state.internal.course.memory)
-
-
 def is_stationary(state: State) -> Any:
-    """Whether it has errors and derivatives."""
+    """Tell whether a solve that ended so has errors and derivatives."""
     return state.success | (state.status == Status.PLATEAU)
 
 
 def has_constraints(start: Any) -> bool:
-    """Whether this is the state of a constrained solve."""
+    """Return whether this is the state of a constrained solve."""
     kinds = ConstrainedInternal, NewtonConstrainedInternal
     return isinstance(start, State) and isinstance(start.internal, kinds)
 
@@ -244,24 +238,26 @@ def require_as_many_constraints(state: State, count: int) -> None:
 
 
 def with_start(state: State, start: Tree) -> State:
-    """In format 4."""
-    return state._replace(internal=InternalWithStart(jnp.int32(WITH_START), start, state.internal))
+    """Add the start to a state, as format 4 does."""
+    return state._replace(
+        internal=InternalWithStart(jnp.int32(WITH_START_FORMAT), start, state.internal)
+    )
 
 
 def without_start(start: Tree | State) -> tuple[Tree | State, Tree | None]:
-    """And the start, if this is a state that has one."""
+    """Return the state without its start, and the start if it had one."""
     if isinstance(start, State) and isinstance(start.internal, InternalWithStart):
         return start._replace(internal=start.internal.rest), start.internal.start
     return start, None
 
 
 def point_of(start: Tree | State) -> Tree:
-    """A solve starts from a point or from a state."""
+    """Return the point of a start, which is a point or a state."""
     return start.x if isinstance(start, State) else start
 
 
 def point_to_resume(start: Tree | State) -> Tree:
-    """Where the solver stood."""
+    """Return where the solver stood."""
     if not has_constraints(start):
         return point_of(start)
     return jax.tree.map(lambda a, b: a + b.astype(a.dtype), start.x, start.internal.detour)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxcgd._linesearch.noise import BEYOND_WRONG_SIGN, LARGEST_SHARE
+from jaxcgd._descent.linesearch.noise import BEYOND_WRONG_SIGN, LARGEST_SHARE
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import CURVATURE_ERROR, MOST_NOISE
 from jaxcgd._newton.state import Damping, LocalModel, NewtonIterate, Purpose, Settings
@@ -17,7 +17,7 @@ ESCAPE_FACTOR = -1 / 8  # a refused escape is tried the other way, and shorter
 
 
 class TrialOutcome(NamedTuple):
-    """What became of a trial. Falls are in the old model's scale."""
+    """This says what became of a trial. Falls are in the old model's scale."""
 
     accepted: Array
     finite: Array
@@ -64,7 +64,7 @@ def judge_trial(
 
     # The values are noise if rounding explains them, or if they dwarf or miss a small fall that
     # the slopes confirm. Terms of f that have cancelled may be as large as its whole fall.
-    limit = LARGEST_SHARE * abs(here.value) + precision.value_noise * old.advance.total
+    limit = LARGEST_SHARE * abs(here.value) + precision.value_noise * old.falls.total
     confirmed = (abs(by_slopes - predicted) < predicted / 2) & (abs(by_values) <= limit)
     unexplained = (abs(by_values) > BEYOND_WRONG_SIGN * predicted) | (by_values == 0)
     rounded = (xp.maximum(abs(by_values), predicted) <= old.noise) & (

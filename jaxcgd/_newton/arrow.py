@@ -14,7 +14,7 @@ from jaxcgd._newton.namespace import TRACED
 
 
 class Sets(NamedTuple):
-    """The sizes of a global fit."""
+    """These are the sizes of a global fit."""
 
     number: int
     shared: int  # unknowns
@@ -42,7 +42,7 @@ def contract(subscripts: str, *operands: jax.Array) -> jax.Array:
 
 
 class ArrowMatrix(NamedTuple):
-    """Its blocks that are not 0."""
+    """This holds the blocks of an arrow matrix that are not 0."""
 
     shared: jax.Array
     couplings: jax.Array  # for each set, a row for each own unknown
@@ -57,7 +57,6 @@ class ArrowMatrix(NamedTuple):
 
     @property
     def sets(self) -> Sets:
-        """Its sizes."""
         return Sets(len(self.own), len(self.shared), self.own.shape[-1])
 
     def diagonal(self) -> jax.Array:
@@ -76,7 +75,6 @@ class ArrowMatrix(NamedTuple):
         return self.sets.join(of_shared, of_own)
 
     def factor(self, shrinks: jax.Array, added: jax.Array, shifts: jax.Array) -> "ArrowDirections":
-        """As ``basis.factor_scaled``."""
         sets = self.sets
         (of_shared, of_own), (shared_added, own_added) = sets.split(shrinks), sets.split(added)
         shared_shifts, own_shifts = sets.split(shifts)
@@ -107,7 +105,7 @@ class ArrowMatrix(NamedTuple):
 
 
 class ArrowDirections(NamedTuple):
-    """As ``Directions``. One that moves the shared unknowns has every set follow it."""
+    """These act as ``Directions``. One that moves the shared unknowns has every set follow it."""
 
     sets: Sets
     shared: Directions
@@ -116,23 +114,19 @@ class ArrowDirections(NamedTuple):
 
     @property
     def curvatures(self) -> jax.Array:
-        """Those along each direction."""
         return self.sets.join(self.shared.curvatures, self.own.curvatures)
 
     @property
     def pivots(self) -> jax.Array:
-        """Those of each direction."""
         return self.sets.join(self.shared.pivots, self.own.pivots)
 
     def project(self, xp: object, vectors: jax.Array, power: int = 1) -> jax.Array:
-        """As for ``Directions``."""
         shared, own = self.sets.split(vectors)
         of_shared = jnp.sum(self.shared.directions**power * shared[:, None], 2)
         of_shared += contract("pnkd,pnk->pd", self.followers**power, own)
         return self.sets.join(of_shared, jnp.sum(self.own.directions**power * own[:, :, None], 3))
 
     def combine(self, xp: object, shares: jax.Array) -> jax.Array:
-        """As for ``Directions``."""
         shared, own = self.sets.split(shares)
         of_own = jnp.sum(self.own.directions * own[..., None], 2)
         of_own += jnp.sum(self.followers * shared[:, None, None], 3)

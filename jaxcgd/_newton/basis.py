@@ -70,7 +70,10 @@ def factor(xp: Namespace, matrices: Array, shifts: Array) -> Directions:
 
 
 class _Elimination(NamedTuple):
-    """The work in progress. Its arrays may have any further axes, for many matrices at once."""
+    """This is the work in progress.
+
+    Its arrays may have any further axes, for many matrices at once.
+    """
 
     rows: Array  # of the matrix that is left, each beside its direction
     curvatures: Array

@@ -12,40 +12,32 @@ import numpy as np
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._newton.namespace import Array, Namespace
-from jaxcgd._newton.rounding import MOST_NOISE, Rounding
+from jaxcgd._newton.rounding import Rounding
 from jaxcgd._newton.state import Doubt, LocalModel, Settings, Stop
-from jaxcgd._newton.step import Analysis
+from jaxcgd._newton.tries import CurrentPoint, has_vanished, plan_tries, scatter
 from jaxcgd._newton.verdict import StopTest
 
 MOST_STOPS = 8  # if a try has bettered each, the solve has no minimum to report
 CLOSE, MOST_ROUNDINGS = 100, 30  # within so many tolerances, so many other floats are tried
 LONGEST_TRY = 300  # passes in which it has not got below the stop
 GAIN = 2  # times what a stall may promise: the fall by which a try overrules a stop
-VANISHED = 100  # times what rounding x adds to f: a smaller f is as good as 0
-CANCELLED = 1e6  # times f: the size of terms whose cancelling is suspect, where f is flat
-UNSATURATE = 0.1  # on a variable that has been idle from the start, as in a tail of a sigmoid
-JITTER = 0.1, 1.0  # the least and the most by which a try changes a variable's logarithm
-
-
-class CurrentPoint(NamedTuple):
-    """All that a pass has found of the point where it stands."""
-
-    model: LocalModel
-    free: Array
-    rounding: Rounding
-    analysis: Analysis
-    fall: Array  # of f since the start of the solve, in the model's scale
-    has_stepped: Array
 
 
 def first_doubt(xp: Namespace, start: Array) -> Doubt:
     """Return that of a new solve."""
     count, no = np.int32(0), np.False_
-    stop = Stop(np.int32(Status.RUNNING), no, xp.zeros_like(start, bool), count, no, no)
+    stop = Stop(
+        status=np.int32(Status.RUNNING),
+        success=no,
+        dead=xp.zeros_like(start, bool),
+        rank=count,
+        some_flat=no,
+        all_flat=no,
+    )
     return Doubt(
-        stop,
-        start,
-        start,
+        stop=stop,
+        start=start,
+        other_side=start,
         tries_left=count,
         hidden_passes=count,
         stops=count,
@@ -64,18 +56,6 @@ def real_gain(settings: Settings, model: LocalModel, rounding: Rounding) -> Arra
     return GAIN * settings.precision.stalled_share * abs(model.value) + rounding.noise
 
 
-def scatter(xp: Namespace, like: Array) -> Array:
-    """Return fixed, irregular numbers of either sign, from 0.5 to 1.5 in size."""
-    places = np.arange(len(like))
-    spread = 2 * ((places * places + 1) * (5**0.5 - 1) / 2 % 1) - 1
-    return (spread + np.copysign(0.5, spread)).astype(like.dtype)
-
-
-def _has_vanished(point: CurrentPoint) -> Array:
-    least = VANISHED * point.rounding.of_point + point.rounding.as_zero
-    return abs(point.model.value) <= least
-
-
 def _idle_variables(xp: Namespace, settings: Settings, point: CurrentPoint, start: Array) -> Array:
     """Return those whose whole size changes f by next to nothing of itself, or of its fall."""
     model, share = point.model, dead_share(settings.precision)
@@ -84,8 +64,8 @@ def _idle_variables(xp: Namespace, settings: Settings, point: CurrentPoint, star
     if not settings.is_fit:  # which has no constant in f
         least = xp.minimum(least, xp.maximum(share * point.fall, point.rounding.noise))
     change = (abs(xp.diagonal(model.matrix)) * s + abs(model.slopes)) * s
-    idle = xp.compute_once(change - xp.where(_has_vanished(point), 0, least)) < 0
-    return idle & settings.judged(len(idle))
+    idle = xp.compute_once(change - xp.where(has_vanished(point), 0, least)) < 0
+    return idle & settings.must_be_determined(len(idle))
 
 
 def _excused_rank(xp: Namespace, settings: Settings, point: CurrentPoint, dead: Array) -> Array:
@@ -94,28 +74,16 @@ def _excused_rank(xp: Namespace, settings: Settings, point: CurrentPoint, dead: 
     if settings.bounds is not None:
         held &= settings.bounds[0] < settings.bounds[1]
     excused = held | point.free & (xp.diagonal(point.model.matrix) == 0) & (dead | xp.any(held))
-    whole = _has_vanished(point) | ~xp.any(point.free)
+    whole = has_vanished(point) | ~xp.any(point.free)
     return xp.where(
         whole,
         np.int32(len(held)),
-        point.analysis.rank + xp.count(excused & settings.judged(len(held))),
+        point.analysis.rank + xp.count(excused & settings.must_be_determined(len(held))),
     )
 
 
-def _two_sides(xp: Namespace, settings: Settings, model: LocalModel, start: Array) -> list[Array]:
-    """Return two points off any symmetry, further off in the variables that f depends on less."""
-    x, own, signs = model.x, abs(xp.diagonal(model.matrix)), scatter(xp, model.x)
-    # This move would about use up f.
-    natural = xp.where(own > 0, xp.sqrt(abs(model.value) / own) * model.units, np.inf)
-    factors = xp.exp(signs * xp.minimum(xp.maximum(natural / abs(x), JITTER[0]), JITTER[1]))
-    # A variable at 0 goes up first, since most parameters are positive.
-    length = xp.where(start != 0, abs(start), xp.where(own > 0, natural, 1))
-    move = JITTER[0] * abs(signs) * length
-    return [xp.where(x != 0, x * factors, move), xp.where(x != 0, x / factors, -move)]
-
-
 class Review(NamedTuple):
-    """What follows from a pass: a try from ``restart``, the end of the solve, or neither."""
+    """This says what follows from a pass: a try from ``restart``, the end, or neither."""
 
     doubt: Doubt
     restarts: Array
@@ -173,7 +141,7 @@ def review(
     stop = xp.choose(in_try, tried, found)
     stop = xp.compute_together(stop._replace(dead=None))._replace(dead=stop.dead)
 
-    doubtful, sides = _tries_for(xp, settings, point, verdict, doubt, idle, dead)
+    doubtful, sides = plan_tries(xp, settings, point, verdict, doubt, idle, dead)
     new_stop = verdict.stops & ~in_try
     doubtful = xp.compute_together(doubtful)
     begins = new_stop & doubtful & (doubt.stops < MOST_STOPS)
@@ -205,45 +173,3 @@ def review(
         stops=doubt.stops + begins.astype(np.int32),
     )
     return Review(new, restarts, xp.where(begins, sides[0], doubt.other_side), status, success)
-
-
-def _tries_for(
-    xp: Namespace,
-    settings: Settings,
-    point: CurrentPoint,
-    verdict: StopTest,
-    doubt: Doubt,
-    idle: Array,
-    dead: Array,
-) -> tuple[Array, list[Array]]:
-    """Return whether a stop is in doubt, and the starts of its two tries."""
-    model, rounding, start = point.model, point.rounding, doubt.start
-    size, confirmed = abs(model.value), point.analysis.is_positive & point.analysis.is_near
-    confirmed &= ~verdict.stalled
-    nearby, other = _two_sides(xp, settings, model, start)
-    revives, other = xp.any(dead), xp.where(idle, UNSATURATE * other, other)
-    near = xp.where(revives, xp.where(dead, start, model.x), nearby)
-    beyond = xp.where(dead, model.x + 2 * (model.x - start), model.x)
-    if settings.takes_over:
-        return revives, [near, beyond]
-
-    # Large terms that cancel may hide the rest of f in their rounding, so they are tried from 0.
-    cancels = (rounding.of_point > CANCELLED * settings.precision.point_eps**2 * size) & ~confirmed
-    blurred = cancels | (rounding.of_point > MOST_NOISE * size) & ~_has_vanished(point)
-    blurred, revives = xp.compute_together((blurred, revives))
-    large = rounding.by_variable > rounding.of_point / VANISHED
-    # The second try puts them back, but for those on their way to 0. If all are, it parts them.
-    returns = large & (model.x * start >= start * start / 2)
-    parted = xp.where(large & ~xp.any(returns), nearby, 0)
-    smaller = xp.where(large, 0, model.x), xp.where(returns, start, parted)
-    sides = [
-        xp.where(blurred, smaller[0], near),
-        xp.where(revives, beyond, xp.where(blurred, smaller[1], other)),
-    ]
-    unconfirmed = ~confirmed & (size > rounding.as_zero) | xp.any(idle & point.free)
-    if settings.is_fit:  # J'J shows no saddle, but steps would have left one
-        unconfirmed |= ~point.has_stepped & (doubt.stops == 0) & (size > 0)
-    repeats = blurred & ~xp.any(
-        (smaller[0] != start) | (xp.where(revives, beyond, smaller[1]) != start)
-    )
-    return (~verdict.success | unconfirmed | revives | blurred) & ~repeats, sides

@@ -39,7 +39,7 @@ def just_inside(xp: Namespace, bounds: Any, eps: float, x: Array, start: Array) 
 
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
-    """The caller's functions, for points like ``like``."""
+    """This evaluates the caller's functions at points like ``like``."""
 
     xp: Namespace
     settings: Settings

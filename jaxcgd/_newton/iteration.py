@@ -6,30 +6,27 @@ import numpy as np
 
 from jaxcgd._base.box import is_held, leave_no_value
 from jaxcgd._base.status import Status
-from jaxcgd._formats.history import History, recorded
+from jaxcgd._formats.history import History, record_row
 from jaxcgd._newton import doubt as doubts
 from jaxcgd._newton.acceptance import NEAR_WEIGHT, first_damping
 from jaxcgd._newton.arrow import ArrowMatrix, Sets
-from jaxcgd._newton.doubt import CurrentPoint, Review
+from jaxcgd._newton.doubt import Review
+from jaxcgd._newton.gain import Gain, measure_gain
 from jaxcgd._newton.moves import Move, move_with_constraints, move_within_bounds
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.penalty import first_penalty
-from jaxcgd._newton.rounding import MARGIN
 from jaxcgd._newton.state import (
-    Advance,
-    Doubt,
+    Feasibility,
     LocalModel,
     NewtonIterate,
     Purpose,
     Reported,
     Settings,
-    Standing,
 )
 from jaxcgd._newton.step import euclidean_norm, project
-from jaxcgd._newton.verdict import check_stop, no_advance, note_progress
+from jaxcgd._newton.tries import CurrentPoint
+from jaxcgd._newton.verdict import check_stop, no_falls
 from jaxcgd._problem.tangents import Tangents
-
-_FALLS = "total", "recent", "promise"  # the fields of Advance that are in the scale of f
 
 
 def first_iterate(
@@ -38,14 +35,14 @@ def first_iterate(
     """Return a solve that waits for its evaluation at ``x``."""
     zeros, zero, count = xp.zeros_like(x), x.dtype.type(0), np.int32(0)
     matrix = zeros[:, None] * zeros[None, :] if sets is None else ArrowMatrix.zeros(sets, x.dtype)
-    now = NewtonIterate(
+    iterate = NewtonIterate(
         reported=Reported(x, scale=zero + 1, value=zero + np.inf, gradient=zeros, aux=aux),
         model=LocalModel(x, zeros + 1, zero + 1, zero, zeros, matrix),
         free=zeros == 0,
         trial=x,
         purpose=np.int32(Purpose.OPENING),
         damping=first_damping(zeros),
-        advance=no_advance(zero),
+        falls=no_falls(zero),
         doubt=doubts.first_doubt(xp, x),
         status=np.int32(Status.RUNNING),
         history=None,
@@ -54,13 +51,15 @@ def first_iterate(
         **dict.fromkeys(["nit", "nfev", "first_nit", "first_nfev"], count),
     )
     if multipliers is None:
-        return now
+        return iterate
     tangents = Tangents(0 * multipliers, 0 * multipliers[:, None] * zeros[None, :])
-    reported = now.reported._replace(standing=Standing(multipliers, zero + np.inf, zero, np.False_))
-    return now._replace(
+    reported = iterate.reported._replace(
+        feasibility=Feasibility(multipliers, zero + np.inf, zero, np.False_)
+    )
+    return iterate._replace(
         reported=reported,
         best=reported,
-        model=now.model._replace(constraints=tangents),
+        model=iterate.model._replace(constraints=tangents),
         penalty=first_penalty(multipliers),
     )
 
@@ -72,18 +71,12 @@ def take_pass(
 
     ``cost`` is the number of evaluations that the model took.
     """
-    opens, restarted = old.purpose == Purpose.OPENING, old.purpose == Purpose.RESTART
+    opens = old.purpose == Purpose.OPENING
     old = xp.only_if(opens, lambda: _open(xp, settings, old, new), old)
     choose_move = move_within_bounds if settings.limits is None else move_with_constraints
     move = choose_move(xp, settings, old, new)
-    model, accepted, optimality = move.model, move.outcome.accepted, move.optimality
-    rescale = xp.where(opens | restarted, 1, old.model.scale / model.scale) ** 2
-    stop_value = old.reported.value * (old.reported.scale / model.scale) ** 2
-    advance = _note_advance(xp, settings, old, move, rescale)
-    advance, gains, moved = xp.compute_together(
-        (advance, *_compare_with_stop(xp, settings, old, move, stop_value))
-    )
-    doubt = _note_doubts(xp, old, move, gains, moved)
+    model, optimality = move.model, move.optimality
+    gain = measure_gain(xp, settings, old, move)
 
     gradient = move.own.slopes * (model.scale / model.units) * model.scale
     max_grad = _largest_free_gradient(xp, settings, model.x, gradient)
@@ -91,47 +84,24 @@ def take_pass(
     max_grad, tolerance = optimality.max_grad if optimality else max_grad, settings.gtol
     if settings.grtol is not None:
         tolerance = xp.maximum(tolerance, settings.grtol * first_grad)
-    try_ends = restarted & ~accepted | (doubt.hidden_passes >= doubts.LONGEST_TRY)
-    verdict = check_stop(
-        xp,
-        settings,
-        move._replace(cannot_move=move.cannot_move | try_ends),
-        advance,
-        small_gradient=max_grad <= tolerance,
-        was_damped=accepted & (move.outcome.predicted * rescale < move.analysis.promise / 4),
-        at_first=old.nit == 0,
-    )
-    review = Review.none(doubt)
-    if settings.gradient_decides:
-        is_close = (max_grad < doubts.CLOSE * tolerance) & (optimality is None)
-        review = doubts.review_by_gradient(
-            xp, settings.precision, doubt, model.x, verdict, is_close
-        )
-    else:
-        point = CurrentPoint(
-            model, move.free, move.rounding, move.analysis, move.fall, advance.total > 0
-        )
-        arguments = doubt, point, verdict, restarted & accepted, stop_value
-        review = xp.only_if(
-            verdict.stops | restarted, lambda: doubts.review(xp, settings, *arguments), review
-        )
+    review = _review_stop(xp, settings, old, move, gain, max_grad, tolerance)
 
-    afresh = first_damping(xp.zeros_like(model.x)), no_advance(model.value.dtype.type(0))
-    damping, advance = xp.choose(review.restarts, afresh, (move.outcome.damping, advance))
+    afresh = first_damping(xp.zeros_like(model.x)), no_falls(model.value.dtype.type(0))
+    damping, falls = xp.choose(review.restarts, afresh, (move.outcome.damping, gain.falls))
     purposes = [(review.restarts, Purpose.RESTART), (move.escapes, Purpose.ESCAPE)]
-    may_pause = moved & ~review.restarts
+    may_pause = gain.is_reported & ~review.restarts
     here = Reported(
-        model.x, model.scale, model.value, gradient, aux, optimality and optimality.standing
+        model.x, model.scale, model.value, gradient, aux, optimality and optimality.feasibility
     )
-    now = old._replace(
-        reported=xp.choose(moved, here, old.reported),
+    iterate = old._replace(
+        reported=xp.choose(gain.is_reported, here, old.reported),
         model=move.own,
         free=move.free,
         noise=move.rounding.noise,
         trial=xp.where(review.restarts, project(xp, settings, review.restart), move.trial),
         purpose=xp.first_that_holds(purposes, Purpose.STEP),
         damping=damping,
-        advance=advance,
+        falls=falls,
         doubt=review.doubt,
         nit=old.nit + (may_pause & ~opens).astype(np.int32),
         nfev=old.nfev + cost,
@@ -139,86 +109,73 @@ def take_pass(
         may_pause=may_pause,
     )
     if optimality is not None:
-        now = _keep_constraints(xp, now, move, doubt.tries_left > 0, review.restarts)
+        iterate = _keep_constraints(xp, iterate, move, gain.doubt.tries_left > 0, review.restarts)
     if (rows := old.history) is not None:
         step = euclidean_norm(xp, model.x - old.reported.x)
-        row = History(now.nit, now.fun, max_grad, step, now.nfev)
-        is_new = moved & ~(opens & (rows.nit[0] >= 0))
-        history = xp.only_if(is_new, lambda: recorded(rows, row), rows)
-        now = now._replace(history=history)
-    return _end_if_due(xp, settings, now, review, opens & ~move.outcome.finite)
+        row = History(iterate.nit, iterate.fun, max_grad, step, iterate.nfev)
+        is_new = gain.is_reported & ~(opens & (rows.nit[0] >= 0))
+        iterate = iterate._replace(history=xp.only_if(is_new, lambda: record_row(rows, row), rows))
+    return _end_if_due(xp, settings, iterate, review, opens & ~move.outcome.finite)
 
 
-def _note_advance(
-    xp: Namespace, settings: Settings, old: NewtonIterate, move: Move, rescale: Array
-) -> Advance:
-    """Add this pass to the record of falls, in the scale of the new model."""
-    size, promise = abs(move.model.value), move.analysis.promise
-    advance = old.advance._replace(**{k: getattr(old.advance, k) * rescale for k in _FALLS})
-    # Short steps that gain a sliver of the promise follow a gradient that is not quite right.
-    sliver = xp.minimum(promise / MARGIN, settings.precision.stalled_share * size)
-    sliver = xp.where(old.damping.weight > 1, sliver, 0)
-    noise = move.rounding.unseen(xp, size)
-    return note_progress(xp, advance, move.outcome.fall * rescale, promise, noise, sliver)
-
-
-def _compare_with_stop(
-    xp: Namespace, settings: Settings, old: NewtonIterate, move: Move, stop_value: Array
-) -> tuple[Array, Array]:
-    """Return whether the point is really below the reported one, and whether it is now reported.
-
-    A try is reported once it is really lower. After a failure, it need only be as low.
-    """
-    model, failed = move.model, ~old.doubt.stop.success
-    goal = stop_value - doubts.real_gain(settings, model, move.rounding)
-    gains = model.value < goal
-    equals = failed & (
-        model.value <= stop_value + settings.precision.stalled_share * abs(model.value)
+def _review_stop(
+    xp: Namespace,
+    settings: Settings,
+    old: NewtonIterate,
+    move: Move,
+    gain: Gain,
+    max_grad: Array,
+    tolerance: Array,
+) -> Review:
+    """Decide whether the steps have stopped, and if so whether to try again or to end."""
+    accepted, restarted, doubt = move.outcome.accepted, old.purpose == Purpose.RESTART, gain.doubt
+    try_ends = restarted & ~accepted | (doubt.hidden_passes >= doubts.LONGEST_TRY)
+    verdict = check_stop(
+        xp,
+        settings,
+        move._replace(cannot_move=move.cannot_move | try_ends),
+        gain.falls,
+        small_gradient=max_grad <= tolerance,
+        was_damped=accepted & (gain.predicted < move.analysis.promise / 4),
+        at_first=old.nit == 0,
     )
-    if move.optimality is not None:
-        standing = move.optimality.standing
-        nearer = failed & (standing.violation < old.reported.standing.violation)
-        gains = move.optimality.is_feasible & ((standing.fair_value < goal) | nearer)
-        equals &= move.optimality.is_feasible
-    shows = (old.doubt.tries_left == 0) | gains | equals
-    return gains, (old.purpose == Purpose.OPENING) | move.outcome.accepted & shows
-
-
-def _note_doubts(
-    xp: Namespace, old: NewtonIterate, move: Move, gains: Array, moved: Array
-) -> Doubt:
-    """End a try that has been reported, and note what the matrix has shown."""
-    doubt, hidden, restarted = old.doubt, old.doubt.tries_left > 0, old.purpose == Purpose.RESTART
-    return doubt._replace(
-        tries_left=xp.where(moved, 0, doubt.tries_left),
-        hidden_passes=xp.where(moved | restarted, 0, doubt.hidden_passes + hidden.astype(np.int32)),
-        stops=xp.where(hidden & moved & ~gains, doubts.MOST_STOPS + 1, doubt.stops),
-        nonconvex=doubt.nonconvex | move.outcome.accepted & move.analysis.is_indefinite,
-        rank=xp.maximum(doubt.rank, move.analysis.rank),
+    if settings.gradient_decides:
+        is_close = (max_grad < doubts.CLOSE * tolerance) & (move.optimality is None)
+        return doubts.review_by_gradient(
+            xp, settings.precision, doubt, move.model.x, verdict, is_close
+        )
+    point = CurrentPoint(
+        move.model, move.free, move.rounding, move.analysis, move.fall, gain.falls.total > 0
+    )
+    arguments = doubt, point, verdict, restarted & accepted, gain.stop_value
+    return xp.only_if(
+        verdict.stops | restarted,
+        lambda: doubts.review(xp, settings, *arguments),
+        Review.none(doubt),
     )
 
 
 def _keep_constraints(
-    xp: Namespace, now: Any, move: Any, hidden: Array, restarts: Array
+    xp: Namespace, iterate: Any, move: Any, hidden: Array, restarts: Array
 ) -> NewtonIterate:
     """Update the reported multipliers, the best point and the penalty."""
     # The multipliers improve even in a pass that leaves x alone.
-    standing, best = (
-        xp.choose(hidden, now.reported.standing, move.optimality.standing),
-        now.best.standing,
+    feasibility, best = (
+        xp.choose(hidden, iterate.reported.feasibility, move.optimality.feasibility),
+        iterate.best.feasibility,
     )
-    reported = now.reported._replace(standing=standing)
-    lower = standing.is_nearly_feasible & (standing.fair_value <= best.fair_value)
+    reported = iterate.reported._replace(feasibility=feasibility)
+    lower = feasibility.is_nearly_feasible & (feasibility.fair_value <= best.fair_value)
     nearer = (
-        standing.is_nearly_feasible
-        | ~(standing.violation >= best.violation)
+        feasibility.is_nearly_feasible
+        | ~(feasibility.violation >= best.violation)
         | (best.violation == np.inf)
     )
     afresh = first_penalty(0 * move.penalty.multipliers)
     afresh = afresh._replace(greatest_fun_scale=move.penalty.greatest_fun_scale)
-    return now._replace(
+    return iterate._replace(
         reported=reported,
-        best=xp.choose(xp.where(best.is_nearly_feasible, lower, nearer), reported, now.best),
+        best=xp.choose(xp.where(best.is_nearly_feasible, lower, nearer), reported, iterate.best),
         penalty=xp.choose(restarts, afresh, move.penalty),
     )
 
@@ -228,14 +185,15 @@ def _open(xp: Namespace, settings: Settings, old: NewtonIterate, new: LocalModel
     fun = new.value * new.scale * new.scale
     same = abs(fun - old.fun) <= settings.precision.value_noise * abs(fun)
     fresh = first_iterate(xp, old.trial, None, sets=settings.sets)._replace(first_fun=fun)
-    kept = ((now.damping, now.advance, now.first_fun, now.first_grad) for now in (old, fresh))
-    damping, advance, first_fun, first_grad = xp.choose(same, *kept)
+    kept = (
+        (iterate.damping, iterate.falls, iterate.first_fun, iterate.first_grad)
+        for iterate in (old, fresh)
+    )
+    damping, falls, first_fun, first_grad = xp.choose(same, *kept)
     if old.penalty is not None:  # multipliers are known only near a solution
         is_warm = xp.any(old.penalty.multipliers != 0) & (damping.weight == 1)
         damping = damping._replace(weight=xp.where(is_warm, NEAR_WEIGHT, damping.weight))
-    return old._replace(
-        damping=damping, advance=advance, first_fun=first_fun, first_grad=first_grad
-    )
+    return old._replace(damping=damping, falls=falls, first_fun=first_fun, first_grad=first_grad)
 
 
 def _largest_free_gradient(xp: Namespace, settings: Settings, x: Array, gradient: Array) -> Array:
@@ -249,27 +207,33 @@ def _largest_free_gradient(xp: Namespace, settings: Settings, x: Array, gradient
 def _end_if_due(
     xp: Namespace,
     settings: Settings,
-    now: NewtonIterate,
+    iterate: NewtonIterate,
     review: Review,
     not_finite: Array,
 ) -> NewtonIterate:
     """Give the solve its status: that of a fault, of the review, or of a budget."""
-    depth = float(np.finfo(now.first_fun.dtype).max) ** 0.5
-    unbounded = now.fun < -depth - abs(now.first_fun) / settings.precision.value_eps
-    if now.reported.standing is not None:
-        unbounded &= now.reported.standing.is_nearly_feasible
+    depth = float(np.finfo(iterate.first_fun.dtype).max) ** 0.5
+    unbounded = iterate.fun < -depth - abs(iterate.first_fun) / settings.precision.value_eps
+    if iterate.reported.feasibility is not None:
+        unbounded &= iterate.reported.feasibility.is_nearly_feasible
     faults = [(not_finite, Status.NONFINITE_START), (unbounded, Status.UNBOUNDED)]
     for lower, upper in filter(None, (settings.bounds, settings.limits)):
         empty = xp.any(leave_no_value(lower, upper))
         faults.insert(0, (empty, Status.INVALID_BOUNDS))
     cases = [
         (review.status != Status.RUNNING, review.status),
-        (now.may_pause & (now.nit - now.first_nit >= settings.maxiter), Status.MAX_ITERATIONS),
+        (
+            iterate.may_pause & (iterate.nit - iterate.first_nit >= settings.maxiter),
+            Status.MAX_ITERATIONS,
+        ),
     ]
     if settings.maxfev is not None:
-        next_cost = (1 + settings.by_differences * len(now.trial)) * (1 + bool(settings.bounds))
+        next_cost = (1 + settings.by_differences * len(iterate.trial)) * (1 + bool(settings.bounds))
         cases.append(
-            (now.nfev - now.first_nfev + next_cost > settings.maxfev, Status.MAX_EVALUATIONS)
+            (
+                iterate.nfev - iterate.first_nfev + next_cost > settings.maxfev,
+                Status.MAX_EVALUATIONS,
+            )
         )
     status = xp.first_that_holds([*faults, *cases], Status.RUNNING)
-    return now._replace(status=status, success=review.success & (status == review.status))
+    return iterate._replace(status=status, success=review.success & (status == review.status))

@@ -14,7 +14,7 @@ from jaxcgd._base import flattening, trees
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Opening, runs_on
-from jaxcgd._formats.history import History, resized
+from jaxcgd._formats.history import History, resize
 from jaxcgd._formats.layouts import State, require_same_layout
 from jaxcgd._newton import storing
 from jaxcgd._newton.evaluation import Evaluator
@@ -27,7 +27,7 @@ from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.functions import Functions
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
-_INTERRUPTIONS = Status.MAX_ITERATIONS, Status.STOPPED, Status.RUNNING
+_PAUSES = Status.MAX_ITERATIONS, Status.STOPPED, Status.RUNNING
 
 # All models with the same unknowns share its trace, and so does a batch with its single member.
 _traced_pass = jax.jit(functools.partial(take_pass, TRACED), inline=True)
@@ -35,8 +35,6 @@ _traced_pass = jax.jit(functools.partial(take_pass, TRACED), inline=True)
 
 @dataclasses.dataclass(frozen=True)
 class NewtonLoop:
-    """An ``InnerLoop`` for points like ``like``."""
-
     xp: Namespace
     settings: Settings
     like: Tree
@@ -52,68 +50,72 @@ class NewtonLoop:
             first = jax.eval_shape(opening)
             aux, axes = trees.zeros_like(first.aux), varying_axes(first.fun)
         limits = self.settings.limits
-        now = first_iterate(
+        iterate = first_iterate(
             xp, vector, aux, limits and xp.zeros_like(limits[0]), self.settings.sets
         )
         if isinstance(start, State):
-            require_same_layout(start.internal, self.stored(now).internal)
+            require_same_layout(start.internal, self.to_state(iterate).internal)
             if limits is not None:
                 own, start = start.internal, start._replace(internal=start.internal.rest)
                 penalty = first_penalty(xp.asarray(own.estimates, dtype))
                 level = xp.maximum(xp.asarray(own.level, dtype)[()], penalty.level)
-                now = now._replace(penalty=penalty._replace(level=level))
+                iterate = iterate._replace(penalty=penalty._replace(level=level))
             saved = storing.load(xp, start, dtype)
-            now = saved if opening is None else self._reopen(now, saved)
+            iterate = saved if opening is None else self._reopen(iterate, saved)
         if self.history_rows and opening is not None:
-            row = History(now.nit, now.noise, now.noise, now.noise, now.nit)
-            now = now._replace(history=resized(now.history, self.history_rows, row, xp.library))
-        return now if xp is NUMPY else vary(jax.tree.map(jnp.asarray, now), axes)
+            row = History(iterate.nit, iterate.noise, iterate.noise, iterate.noise, iterate.nit)
+            iterate = iterate._replace(
+                history=resize(iterate.history, self.history_rows, row, xp.library)
+            )
+        return iterate if xp is NUMPY else vary(jax.tree.map(jnp.asarray, iterate), axes)
 
     def _reopen(self, fresh: NewtonIterate, saved: NewtonIterate) -> NewtonIterate:
         """Give a stored solve new budgets. Only one that was interrupted keeps its damping."""
         xp = self.xp
-        interrupted = xp.any(saved.status == np.array(_INTERRUPTIONS, np.int32))
+        interrupted = xp.any(saved.status == np.array(_PAUSES, np.int32))
         interrupted &= ~xp.any(saved.reported.x != fresh.trial)
         learnt = (
-            (saved.damping, saved.advance, saved.doubt.stops),
-            (fresh.damping, fresh.advance, fresh.doubt.stops),
+            (saved.damping, saved.falls, saved.doubt.stops),
+            (fresh.damping, fresh.falls, fresh.doubt.stops),
         )
-        damping, advance, stops = xp.choose(interrupted, *learnt)
+        damping, falls, stops = xp.choose(interrupted, *learnt)
         start = project(xp, self.settings, saved.doubt.start)
         return fresh._replace(
             reported=fresh.reported._replace(value=saved.fun),
             damping=damping,
-            advance=advance,
+            falls=falls,
             doubt=fresh.doubt._replace(start=start, stops=stops, nonconvex=saved.doubt.nonconvex),
             **{k: getattr(saved, k) for k in ("nit", "nfev", "history", "first_fun", "first_grad")},
             first_nit=saved.nit,
             first_nfev=saved.nfev,
         )
 
-    def stored(self, now: NewtonIterate) -> State:
+    def to_state(self, iterate: NewtonIterate) -> State:
         """Return the state as the caller gets it."""
         if self.constraints is None:
-            return storing.store(self.xp, now, self.like)
-        return storing.store_with_constraints(self.xp, now, self.like, self.constraints.as_trees)
+            return storing.store(self.xp, iterate, self.like)
+        return storing.store_with_constraints(
+            self.xp, iterate, self.like, self.constraints.as_trees
+        )
 
     def advance(
-        self, functions: Functions, now: NewtonIterate, last: Array | None
+        self, functions: Functions, iterate: NewtonIterate, last: Array | None
     ) -> NewtonIterate:
         """Take passes until it is done, or may pause after iteration ``last``."""
         return self.xp.while_loop(
             lambda new: runs_on(new, last),
             functools.partial(self.take_pass, functions),
-            now,
-            now.noise,
+            iterate,
+            iterate.noise,
         )
 
-    def take_pass(self, functions: Functions, now: NewtonIterate) -> NewtonIterate:
+    def take_pass(self, functions: Functions, iterate: NewtonIterate) -> NewtonIterate:
         """Return the iterate after one more evaluation."""
-        evaluator = self.evaluator(functions, now.penalty and now.penalty.at_trial)
-        found = evaluator.evaluate(now.trial, now.doubt.start)
+        evaluator = self.evaluator(functions, iterate.penalty and iterate.penalty.at_trial)
+        found = evaluator.evaluate(iterate.trial, iterate.doubt.start)
         if self.xp is NUMPY:
-            return take_pass(NUMPY, self.settings, now, *found)
-        return _traced_pass(self.settings, now, *found)
+            return take_pass(NUMPY, self.settings, iterate, *found)
+        return _traced_pass(self.settings, iterate, *found)
 
     def evaluator(self, functions: Functions, multipliers: Array = None) -> Evaluator:
         """Return what gives this loop its local models."""
@@ -121,26 +123,29 @@ class NewtonLoop:
 
 
 class NumpyRun:
-    """One solve outside ``jit``, where only the local model is compiled."""
+    """This is one solve outside ``jit``, where only the local model is compiled."""
 
     def __init__(
         self, loop: NewtonLoop, functions: Functions, start: Any, reopens: bool, home: Any
     ) -> None:
-        """Unless it ``reopens`` a stored state, that goes on as it stands. Results go ``home``."""
+        """Begin a solve whose results go ``home``.
+
+        A stored state goes on as it is, unless it ``reopens``.
+        """
         self.loop, self.functions, self.home = loop, functions, home
-        self._now = loop.start(
+        self._iterate = loop.start(
             start, loop.like, functools.partial(functions.evaluate, loop.like) if reopens else None
         )
 
     def advance_on_host(self, iterations: float = np.inf) -> State:
         """Return the state after up to so many more iterations, in NumPy."""
         with on_host():
-            self._now = self.loop.advance(
-                self.functions, self._now, int(self._now.nit) + iterations
+            self._iterate = self.loop.advance(
+                self.functions, self._iterate, int(self._iterate.nit) + iterations
             )
             # Later passes write to the history in place.
-            return self.loop.stored(
-                self._now._replace(history=jax.tree.map(np.copy, self._now.history))
+            return self.loop.to_state(
+                self._iterate._replace(history=jax.tree.map(np.copy, self._iterate.history))
             )
 
     def advance(self, iterations: float = np.inf, may_change_over: bool = False) -> State:

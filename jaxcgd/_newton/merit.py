@@ -19,7 +19,7 @@ _FACTORS = np.r_[np.ones(12), 1 + 0.25 ** np.arange(1, 5), 0.25 ** np.arange(0.5
 
 
 class ActiveSet(NamedTuple):
-    """The constraints that are taken to hold, and the penalty's curvature across them."""
+    """This holds the constraints taken to bind, and the penalty's curvature across them."""
 
     sides: Array  # 1 on an upper limit, -1 on a lower, and 0 otherwise
     prices: Array  # continued past 0 for one that is only expected to hold
@@ -28,7 +28,10 @@ class ActiveSet(NamedTuple):
 
 
 class LocalMerit(NamedTuple):
-    """The augmented Lagrangian near one point. Lengths and slopes are in the model's units."""
+    """This is the augmented Lagrangian near one point.
+
+    Lengths and slopes are in the model's units.
+    """
 
     xp: Namespace
     settings: Settings
@@ -37,7 +40,7 @@ class LocalMerit(NamedTuple):
 
     @property
     def limits(self) -> Any:
-        """The constraints' lower and upper limits."""
+        """Return the constraints' lower and upper limits."""
         return self.settings.limits
 
     def violations(self) -> Array:

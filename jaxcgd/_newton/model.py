@@ -11,19 +11,20 @@ from jax import lax
 from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
-from jaxcgd._linear.matrices import dot
 from jaxcgd._newton.arrow import ArrowMatrix, Sets, contract
 from jaxcgd._newton.state import LocalModel
 from jaxcgd._problem import hessian, tangents
+from jaxcgd._problem.matrices import dot
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla.fusion import as_vector, materialise
 
-CANCELLED = 100  # roundings of f's own Hessian
+HESSIAN_ULPS = 100  # roundings of f's own Hessian
 FEW_ELEMENTS = 512  # of a Jacobian: one pass over them costs less than calling a matrix product
 
 
 class Linearisation(NamedTuple):
-    """A fit's residuals with their derivatives, each divided by a power of 2 that brings it near 1.
+    """This holds a fit's residuals and derivatives, each divided by a power of 2 that brings it
+    near 1.
 
     Scaling comes before any square is taken, so whatever fits in the dtype can be fitted.
     """
@@ -38,7 +39,7 @@ class Linearisation(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """All that one evaluation gives."""
+    """This holds all that one evaluation gives."""
 
     model: Any  # a LocalModel, or its ``pack``
     aux: Any
@@ -78,7 +79,7 @@ def expand(
     if (bent := tangents.with_curvature(problem.constraints, point, multipliers, units)) is None:
         return None
     # The parts cancel if f itself is constrained, and their rounding must not look like a saddle.
-    matrix, error = model.matrix + bent[1], CANCELLED * eps(x.dtype) * abs(model.matrix)
+    matrix, error = model.matrix + bent[1], HESSIAN_ULPS * eps(x.dtype) * abs(model.matrix)
     matrix = jnp.where(abs(matrix) < error, 0, matrix)
     return Expansion(model._replace(matrix=matrix, constraints=bent[0]), at.aux)
 
@@ -143,7 +144,7 @@ def _reduce_in_one_pass(pairwise: Any, vectors: list[jax.Array]) -> list[jax.Arr
 
 
 def expand_packed(problem: Problem, like: Tree, *arrays: Any) -> Expansion | None:
-    """As ``expand``, with the model in one array, since each result of a call has its cost."""
+    """Act as ``expand``, with the model in one array, since each result of a call has its cost."""
     if (found := expand(problem, like, *arrays)) is None:
         return None
     x, units, scale, value, slopes, matrix, constraints = found.model

@@ -12,13 +12,15 @@ from jaxcgd._newton.state import AdaptivePenalty, LocalModel, NewtonIterate, Pur
 from jaxcgd._newton.step import Analysis, free_variables, project, propose
 
 JUDGING_LEVEL = 100  # of the penalty that a trial is judged by, however stiff that of the step is
-STRAY = 1e3  # on the violation, in the moves that would end it: no trial may raise it so far
-LEAST_SHARE = 0.03  # a step that the limits cut shorter raises the damping no further
+MOST_VIOLATION_GROWTH = (
+    1e3  # on the violation, in the moves that would end it: no trial may raise it so far
+)
+SHORTEST_CUT = 0.03  # a step that the limits cut shorter raises the damping no further
 MOST_STUCK = 12  # moves of the multipliers in vain
 
 
 class Move(NamedTuple):
-    """Where the loop stands, and where it goes next."""
+    """This says where the loop stands, and where it goes next."""
 
     outcome: TrialOutcome
     own: LocalModel  # as it was evaluated
@@ -88,7 +90,7 @@ def move_with_constraints(
 
     # The damping becomes that of the step which is taken. Shorter ones meet more limits at once.
     weight = outcome.damping.weight
-    weight = xp.minimum(weight / xp.maximum(share, LEAST_SHARE), xp.maximum(weight, 1))
+    weight = xp.minimum(weight / xp.maximum(share, SHORTEST_CUT), xp.maximum(weight, 1))
     at_rest = ~outcome.accepted & ~xp.any(trial != own.x) & found.is_met & ~repriced
     return Move(
         outcome=outcome._replace(damping=outcome.damping._replace(weight=weight)),
@@ -133,7 +135,7 @@ def _judge_on_merit(
         )
         return xp.max(xp.where(outside > 0, outside / sizes, 0))
 
-    strayed = is_step & (distance(after) > STRAY * (1 + distance(before)))
+    strayed = is_step & (distance(after) > MOST_VIOLATION_GROWTH * (1 + distance(before)))
     there, predicted = after.local_model()[0], xp.where(strayed, 0, predicted)
     old_merit = old._replace(model=before.local_model()[0])
     outcome = judge_trial(
@@ -146,7 +148,7 @@ def _judge_on_merit(
         is_step=is_step,
         strayed=strayed,
         overreached=~outcome.accepted & (predicted > old.noise),
-        in_vain=is_null | (old.advance.idle >= MOST_IDLE),
+        in_vain=is_null | (old.falls.idle >= MOST_IDLE),
         violations=before.violations(),
         value=here.value,
     )

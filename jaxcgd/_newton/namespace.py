@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxcgd._base import sizes, trees
-from jaxcgd._linear import conjugate
+from jaxcgd._newton import cholesky
 from jaxcgd._xla import fusion, packed_loop
 
 Array: TypeAlias = Any  # of either library
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class Namespace:
-    """JAX's operations, for use inside a program. Any other name is that of ``library``.
+    """These are JAX's operations, for use inside a program. Any other name is that of ``library``.
 
     Reductions are over the first axis, unless another is given.
     """
@@ -25,8 +25,8 @@ class Namespace:
     library: Any = jnp
     where = staticmethod(trees.select)
     choose = staticmethod(trees.where)  # between two trees
-    sum = staticmethod(conjugate.total)
-    inverse_root = staticmethod(conjugate.inverse_root)
+    sum = staticmethod(cholesky.total)
+    inverse_root = staticmethod(cholesky.inverse_root)
     matmul = staticmethod(functools.partial(jnp.matmul, precision="highest"))
     compute_once = staticmethod(fusion.materialise)
     compute_together = staticmethod(fusion.materialise_scalars)
@@ -50,7 +50,7 @@ class Namespace:
 
     def diagonal(self, matrix: Array) -> Array:
         """Return that of an array, or of a global fit's blocks."""
-        return matrix.diagonal() if is_in_blocks(matrix) else conjugate.diagonal(matrix)
+        return matrix.diagonal() if is_in_blocks(matrix) else cholesky.diagonal(matrix)
 
     def times(self, matrix: Array, vector: Array) -> Array:
         """Return the product with either kind of symmetric matrix."""
@@ -86,7 +86,7 @@ def _written_out(pairwise: Any, whole: Any, array: Array) -> Array:
 
 
 class NumpyNamespace(Namespace):
-    """The same operations on the host, where nothing has to be compiled."""
+    """These are the same operations on the host, where nothing has to be compiled."""
 
     library = np
     sum = staticmethod(np.add.reduce)  # type: ignore[assignment]

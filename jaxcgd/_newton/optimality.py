@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcgd._newton.merit import ActiveSet, LocalMerit
 from jaxcgd._newton.namespace import Array
-from jaxcgd._newton.state import Standing
+from jaxcgd._newton.state import Feasibility
 from jaxcgd._newton.step import euclidean_norm
 from jaxcgd._problem.tolerance import Tolerance
 
@@ -17,9 +17,9 @@ LEAST_STUCK = 3  # moves of the multipliers in vain, before a problem may be cal
 
 
 class Optimality(NamedTuple):
-    """How far the conditions hold."""
+    """This says how far the conditions for a minimum hold."""
 
-    standing: Standing
+    feasibility: Feasibility
     max_grad: Array  # of the Lagrangian, in the caller's units
     promise: Array  # what Newton's step would gain along the limits, and what the errors are worth
     excused: Array  # the part of that which is within the needed tolerance
@@ -57,7 +57,7 @@ def check_optimality(
     lift = xp.sum(abs(active.sides) * (penalty.roots * rounding) ** 2)  # of the merit, by rounding
     excused = xp.sum(abs(multipliers) * xp.minimum(excess, tolerance.needed))
     found = Optimality(
-        standing=Standing(
+        feasibility=Feasibility(
             multipliers=None,
             violation=xp.max(outside),
             fair_value=own.value + 2 * xp.sum(abs(multipliers) * outside),
@@ -77,7 +77,7 @@ def check_optimality(
         & xp.any(outside > tolerance.slight),
     )
     found = xp.compute_together(found)
-    return found._replace(standing=found.standing._replace(multipliers=multipliers))
+    return found._replace(feasibility=found.feasibility._replace(multipliers=multipliers))
 
 
 def _tolerance(merit: LocalMerit, multipliers: Array) -> Tolerance:

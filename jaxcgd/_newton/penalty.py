@@ -15,16 +15,19 @@ from jaxcgd._newton.state import AdaptivePenalty
 
 FIRST_LEVEL = 10  # and the factor by which it is raised
 WARM_LEVEL = 1e3  # at most, from the multipliers of a nearby problem
-FADING = 0.3  # the share of an old scale that a step keeps
+SCALE_MEMORY = 0.3  # the share of an old scale that a step keeps
 RIPE = 0.2  # the multipliers move once the merit's slopes are this share of what that changes
-FAST, STUCK = 0.1, 0.9  # the share of the error that is left from one such move to the next
+FAST_MOVE, STUCK_MOVE = (
+    0.1,
+    0.9,
+)  # the share of the error that is left from one such move to the next
 MOST_IDLE = 4  # passes without progress, after which they move in any case
 # Errors, in a constraint's size. Below the first, a move should leave only that share.
 SMALL_ERROR, LARGE_ERROR = 1e-3, 0.1
 
 
 class LastTrial(NamedTuple):
-    """What became of the trial that the pass has evaluated."""
+    """This says what became of the trial that the pass has evaluated."""
 
     accepted: Array
     is_step: Array  # and no start
@@ -77,15 +80,17 @@ def adapt_penalty(
     error = xp.max(xp.maximum(change / old.roots**2 - of_values / 4, 0) / sizes)
     violation = xp.max(outside / sizes)
     polishes = (error < SMALL_ERROR) & (old.level < eps**-0.5 / FIRST_LEVEL)
-    slow = error > old.error * xp.where(polishes, SMALL_ERROR + 0 * error, FAST)
-    slow &= moves & (error > FADING * violation)
+    slow = error > old.error * xp.where(polishes, SMALL_ERROR + 0 * error, FAST_MOVE)
+    slow &= moves & (error > SCALE_MEMORY * violation)
     drifts = violation > xp.maximum(xp.max(trial.violations / sizes), LARGE_ERROR)
     drifts = trial.strayed | drifts & trial.accepted & trial.is_step & (own.value < trial.value)
     # A stiff penalty keeps the steps short along a curved constraint.
     too_stiff = trial.overreached & (violation < LARGE_ERROR**2)
-    level = xp.where(too_stiff, xp.maximum(FADING * old.level, FIRST_LEVEL), old.level)
-    level = xp.where(slow, FIRST_LEVEL * old.level, xp.where(drifts, old.level / FADING, level))
-    stuck = xp.where(error > STUCK * old.error, old.stuck + 1, 0)
+    level = xp.where(too_stiff, xp.maximum(SCALE_MEMORY * old.level, FIRST_LEVEL), old.level)
+    level = xp.where(
+        slow, FIRST_LEVEL * old.level, xp.where(drifts, old.level / SCALE_MEMORY, level)
+    )
+    stuck = xp.where(error > STUCK_MOVE * old.error, old.stuck + 1, 0)
     moves, level, fun_scale, error, stuck = xp.compute_together(
         (moves, xp.minimum(level, eps**-0.8), fun_scale, error, stuck)
     )
@@ -126,7 +131,7 @@ def _measure_scales(
     xp, settings, old, own = merit
     falls, curvatures = abs(own.slopes) * spans, abs(xp.diagonal(own.matrix))
     fun_scale = xp.max(xp.where(held, 0, falls))
-    faded = xp.where(moved & (fun_scale > 0), FADING * old.fun_scale, old.fun_scale)
+    faded = xp.where(moved & (fun_scale > 0), SCALE_MEMORY * old.fun_scale, old.fun_scale)
     least = settings.precision.eps**0.5 * xp.max(curvatures * spans * spans)
     fun_scale = xp.maximum(xp.maximum(fun_scale, faded), least)
     fun_scale = xp.where(fun_scale > 0, fun_scale, xp.max(falls))

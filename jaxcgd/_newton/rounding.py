@@ -12,7 +12,7 @@ MOST_NOISE = 1e-4  # of f: a larger change is never put down to rounding
 
 
 class Rounding(NamedTuple):
-    """Changes of f that cannot be told from none."""
+    """These are the changes of f that cannot be told from none."""
 
     by_variable: Array  # how far each lifts f above a minimum, once it is rounded
     of_point: Array  # their sum

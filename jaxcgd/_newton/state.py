@@ -14,7 +14,7 @@ from jaxcgd._newton.namespace import Array
 
 
 class LocalModel(NamedTuple):
-    """A quadratic in scaled variables, so that no square leaves the range of the dtype.
+    """This is a quadratic in scaled variables, so that no square leaves the range of the dtype.
 
     f(x + units * s) is about scale^2 (value + slopes . s + s . matrix . s / 2). The units and the
     scale are powers of 2, so they cost no digits.
@@ -35,7 +35,7 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What is fixed during a solve. None stands for an option that was not given."""
+    """This holds what is fixed during a solve. None stands for an option that was not given."""
 
     precision: Precision = dataclasses.field(metadata=_STATIC)
     bounds: tuple[Array, Array] | None
@@ -55,23 +55,23 @@ class Settings:
     by_differences: bool = dataclasses.field(default=False, metadata=_STATIC)
     sets: Any = dataclasses.field(default=None, metadata=_STATIC)  # the Sets of a global fit
 
-    def judged(self, size: int) -> Array:
+    def must_be_determined(self, size: int) -> Array:
         """Return which variables must be determined at a stop: all but a data set's own."""
         return np.True_ if self.sets is None else np.arange(size) < self.sets.shared
 
     @property
     def is_fit(self) -> bool:
-        """Whether f is a sum of squares, or of their losses."""
+        """Return whether f is a sum of squares, or of their losses."""
         return self.residual_count is not None
 
     @property
     def matrix_eps(self) -> float:
-        """The relative error of the matrix."""
+        """Return the relative error of the matrix."""
         return self.precision.eps ** (0.5 if self.by_differences else 1)
 
 
 class Purpose(enum.IntEnum):
-    """Why the trial point is evaluated. The first two are accepted if they are finite."""
+    """This says why the trial point is evaluated. The first two are accepted if they are finite."""
 
     OPENING = 0  # of a call
     RESTART = 1  # of a try
@@ -80,18 +80,21 @@ class Purpose(enum.IntEnum):
 
 
 class Reported(NamedTuple):
-    """The point that the caller sees. While a try is under way, it is the stop that is in doubt."""
+    """This is the point that the caller sees.
+
+    While a try is under way, it is the stop that is in doubt.
+    """
 
     x: Array
     scale: Array
     value: Array  # as in LocalModel
     gradient: Array
     aux: Any
-    standing: Any = None  # a Standing, if there are constraints
+    feasibility: Any = None  # a Feasibility, if there are constraints
 
 
-class Standing(NamedTuple):
-    """How a reported point stands with the constraints."""
+class Feasibility(NamedTuple):
+    """This says how a reported point stands with the constraints."""
 
     multipliers: Array  # positive on an upper limit
     violation: Array
@@ -100,7 +103,7 @@ class Standing(NamedTuple):
 
 
 class AdaptivePenalty(NamedTuple):
-    """What makes the augmented Lagrangian of f and the constraints, and what adapts it."""
+    """This holds what makes the augmented Lagrangian, and what adapts it."""
 
     multipliers: Array  # positive on an upper limit
     roots: Array  # of each constraint's weight
@@ -123,8 +126,8 @@ class Damping(NamedTuple):
     stiffness: Array  # about the roots of the Hessian's diagonal, with a fading memory
 
 
-class Advance(NamedTuple):
-    """How f has fallen since the start of the solve or of the try, in the model's scale."""
+class FallRecord(NamedTuple):
+    """This says how f has fallen in this solve or try, in the model's scale."""
 
     total: Array  # by the values, or where they have no digits by the slopes
     recent: Array  # since the last progress
@@ -133,7 +136,7 @@ class Advance(NamedTuple):
 
 
 class Stop(NamedTuple):
-    """What is known of the latest stop, should it stand."""
+    """This holds what is known of the latest stop, should it stand."""
 
     status: Array
     success: Array
@@ -144,7 +147,7 @@ class Stop(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """What decides whether a stop is tried again, and what it is called in the end."""
+    """This holds what decides whether a stop is tried again, and what it is called in the end."""
 
     stop: Stop
     start: Array  # of the solve, where dead variables go back to
@@ -157,7 +160,7 @@ class Doubt(NamedTuple):
 
 
 class NewtonIterate(NamedTuple):
-    """A solve between two passes."""
+    """This is a solve between two passes."""
 
     reported: Reported
     model: LocalModel  # at the point from which it steps
@@ -166,7 +169,7 @@ class NewtonIterate(NamedTuple):
     trial: Array
     purpose: Array
     damping: Damping
-    advance: Advance
+    falls: FallRecord
     doubt: Doubt
     status: Array
     success: Array
@@ -184,10 +187,9 @@ class NewtonIterate(NamedTuple):
 
     @property
     def fun(self) -> Array:
-        """The value at the reported point."""
+        """Return the value at the reported point."""
         return self.reported.value * self.reported.scale * self.reported.scale
 
     @property
     def done(self) -> Array:
-        """Whether the solve has ended, for whatever reason."""
         return self.status != np.int32(Status.RUNNING)

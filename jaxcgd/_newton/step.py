@@ -1,6 +1,6 @@
 """From a local model to the next trial point, and to what its matrix says of a stop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from jaxcgd._newton.state import Damping, LocalModel, Settings
 CLEAR = 10  # times its error: a smaller curvature shows neither a minimum nor a saddle
 WEAK = 1e-2  # f barely depends on a variable whose whole size changes it by less than this share
 ALONE = 0.1  # of f: much to gain by one variable
-REACH = 10, 1e4  # in that size, its longest move: at a weight of 1, and at any
-NEAR = 1e-2  # of its size: a variable with a longer Newton step has not settled
+LONGEST_REACH = 10  # in that size: its longest move, at a damping weight of 1 or more
+SHORTEST_REACH = 0.01  # and at the least weights
+SETTLED_STEP = 1e-2  # of its size: a variable with a longer Newton step has not settled
 
 
 class Analysis(NamedTuple):
-    """What the matrix says of its point, on the face of the free variables."""
+    """This holds what the matrix says of its point, on the face of the free variables."""
 
     promise: Array  # the fall of the model along Newton's step
     rank: Array  # the number of directions whose curvature is clear of rounding
@@ -29,7 +30,7 @@ class Analysis(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The next step."""
+    """This is the next step."""
 
     step: Array  # in the model's units
     newton: Array  # the undamped one
@@ -68,15 +69,72 @@ def propose(
 
     ``lengths`` are the sizes of the variables, and ``fall`` is that of f since the start.
     """
-    eps, weight, size = settings.precision.eps, damping.weight, abs(model.value)
     # A variable at 0 has no size. That of the largest stands in, unless it can gain much alone.
-    own_lengths, diagonal = lengths / model.units, xp.diagonal(model.matrix)
+    own_lengths, diagonal, size = lengths / model.units, xp.diagonal(model.matrix), abs(model.value)
     leads = (lengths == 0) & (abs(model.slopes) > xp.sqrt(2 * ALONE * diagonal) * xp.sqrt(size))
     leads &= diagonal > 0
     lengths = xp.where((lengths > 0) | leads, lengths, xp.max(lengths)) / model.units
     model = model._replace(slopes=xp.where(free, model.slopes, 0))
-    # The first of each pair is for the analysis, and the second for the step.
     roots = _diagonal_roots(xp, settings, model, damping, lengths, leads)
+    solved = _solve_both(xp, settings, model, free, damping.weight, roots, active)
+    (newton, step), curvatures = solved.steps, solved.curvatures[0]
+    positive, negative = (
+        ~solved.is_flat[0] & (curvatures > 0),
+        ~solved.is_flat[0] & (curvatures < 0),
+    )
+
+    # A direction in which a whole size changes f by nothing that matters confirms no minimum.
+    least = settings.precision.real_share * xp.minimum(size, fall)
+    confirms = positive & ((lengths == 0) | (curvatures * (lengths * solved.roots[0]) ** 2 > least))
+    counts = settings.must_be_determined(len(free))
+    analysis = Analysis(
+        promise=solved.promise,
+        rank=xp.count(counts & (positive | negative)),
+        is_positive=~xp.any(counts & free & ~confirms),
+        is_indefinite=xp.any(counts & negative),
+        is_near=~xp.any(counts & (abs(newton) > SETTLED_STEP * lengths)),
+    )
+    analysis = xp.compute_together(analysis)
+
+    def escape() -> tuple[Array, Array]:
+        direction = _most_concave(xp, solved, negative)
+        unseen = xp.maximum(rounding.noise, settings.precision.real_share * size)
+        way, gain = _escape(xp, model, direction, damping, own_lengths, unseen)
+        wanted = gain > xp.maximum(analysis.promise, unseen)
+        return xp.where(wanted, step + way, step), wanted
+
+    escapes = np.False_
+    if not settings.is_fit:
+        step, escapes = xp.only_if(analysis.is_indefinite, escape, (step, escapes))
+    if settings.max_step is not None:
+        length = euclidean_norm(xp, step * model.units)
+        step = xp.where(length > settings.max_step, step * (settings.max_step / length), step)
+    return Proposal(step, newton, escapes, analysis)
+
+
+class _Solved(NamedTuple):
+    """Each array has two rows: without the damping, for the analysis, and with it, for the step."""
+
+    basis: Any  # of conjugate directions, in variables that are scaled by the roots
+    roots: Array
+    shrinks: Array  # their inverses, or 0 for a variable that is held
+    curvatures: Array  # along the directions
+    is_flat: Array
+    steps: Array
+    promise: Array  # of the first step
+
+
+def _solve_both(
+    xp: Namespace,
+    settings: Settings,
+    model: LocalModel,
+    free: Array,
+    weight: Array,
+    roots: Array,
+    active: ActiveSet | None,
+) -> _Solved:
+    """Return Newton's step and the damped step, from one pair of factorisations."""
+    eps, diagonal = settings.precision.eps, xp.diagonal(model.matrix)
     weights = xp.where(np.array([False, True]), weight[None], 0)[:, None] * xp.ones_like(roots)
     if active is not None:  # the damping leaves out the penalty's curvature
         matrix = xp.matmul(active.rows.T, active.rows) - xp.as_diagonal(active.floor)
@@ -95,52 +153,26 @@ def propose(
     floors, shifts = basis.project(xp, errors, 2), basis.project(xp, weights, 2)
     along = basis.project(xp, shrinks * model.slopes[None, :])
     curvatures = growth * basis.curvatures - floors - shifts
+
     # Where the curvature is only rounding error, the damping alone limits the step. If the slope
     # is too, it must not move x.
     unresolved = abs(curvatures) <= floors
-    lost = abs(along) <= xp.sqrt(CURVATURE_ERROR * eps * floors) * xp.sqrt(size)
-    pivots = abs(growth * basis.pivots - floors)
-    pivots = xp.where(unresolved, shifts + eps * floors, pivots)
+    lost = abs(along) <= xp.sqrt(CURVATURE_ERROR * eps * floors) * xp.sqrt(abs(model.value))
+    pivots = xp.where(unresolved, shifts + eps * floors, abs(growth * basis.pivots - floors))
     is_flat = abs(curvatures) <= xp.where(np.array([[False], [True]]), floors, CLEAR * floors)
     shares = xp.compute_once(xp.where(is_flat & lost, 0, -along / pivots))
-    newton, step = shrinks * basis.combine(xp, shares)
+    steps, promise = shrinks * basis.combine(xp, shares), -xp.sum(along[0] * shares[0]) / 2
+    return _Solved(basis, roots, shrinks, curvatures, is_flat, steps, promise)
 
-    positive, negative = ~is_flat[0] & (curvatures[0] > 0), ~is_flat[0] & (curvatures[0] < 0)
-    # A direction in which a whole size changes f by nothing that matters confirms no minimum.
-    least = settings.precision.real_share * xp.minimum(size, fall)
-    positive_enough = positive & (
-        (lengths == 0) | (curvatures[0] * (lengths * roots[0]) ** 2 > least)
-    )
-    judged = settings.judged(len(free))
-    promise = -xp.sum(along[0] * shares[0]) / 2
-    found = (
-        promise,
-        xp.count(judged & (positive | negative)),
-        ~xp.any(judged & free & ~positive_enough),
-        xp.any(judged & negative),
-    )
-    analysis = Analysis(
-        *xp.compute_together((*found, ~xp.any(judged & (abs(newton) > NEAR * lengths))))
-    )
 
-    def escape() -> tuple[Array, Array]:
-        bends = xp.where(negative, -curvatures[0] / xp.sum(basis.directions[0] ** 2, 1), 0)
-        steepest = xp.where(negative & (bends == xp.max(bends)), 1 / xp.sqrt(-curvatures[0]), 0)
-        direction = xp.compute_once(
-            shrinks[0] * xp.sum(basis.directions[0] * xp.compute_once(steepest)[:, None])
-        )
-        unseen = xp.maximum(rounding.noise, settings.precision.real_share * size)
-        way, gain = _escape(xp, model, direction, damping, own_lengths, unseen)
-        wanted = gain > xp.maximum(analysis.promise, unseen)
-        return xp.where(wanted, step + way, step), wanted
-
-    escapes = np.False_
-    if not settings.is_fit:
-        step, escapes = xp.only_if(analysis.is_indefinite, escape, (step, escapes))
-    if settings.max_step is not None:
-        length = euclidean_norm(xp, step * model.units)
-        step = xp.where(length > settings.max_step, step * (settings.max_step / length), step)
-    return Proposal(step, newton, escapes, analysis)
+def _most_concave(xp: Namespace, solved: _Solved, negative: Array) -> Array:
+    """Return the direction that bends down most for its length, scaled to a curvature of -1."""
+    curvatures, directions = solved.curvatures[0], solved.basis.directions[0]
+    bends = xp.where(negative, -curvatures / xp.sum(directions**2, 1), 0)
+    shares = xp.where(negative & (bends == xp.max(bends)), 1 / xp.sqrt(-curvatures), 0)
+    return xp.compute_once(
+        solved.shrinks[0] * xp.sum(directions * xp.compute_once(shares)[:, None])
+    )
 
 
 def euclidean_norm(xp: Namespace, vector: Array) -> Array:
@@ -174,7 +206,7 @@ def _diagonal_roots(
     # The curvature alone would fling a variable on which f barely depends, so that variable's own
     # size limits its move too.
     reach = lengths * xp.minimum(
-        xp.maximum(REACH[0] * damping.weight, REACH[0] ** 2 / REACH[1]), REACH[0]
+        xp.maximum(LONGEST_REACH * damping.weight, SHORTEST_REACH), LONGEST_REACH
     )
     by_length = xp.where(
         (own * lengths * lengths < WEAK * size) & (lengths > 0), xp.sqrt(slopes / reach), 0

@@ -10,13 +10,13 @@ from jaxcgd._base import flattening, trees
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._formats import layouts
-from jaxcgd._formats.history import recounted
+from jaxcgd._formats.history import recount
 from jaxcgd._formats.layouts import NewtonConstrainedInternal, NewtonInternal, State
 from jaxcgd._newton.doubt import MOST_STOPS
 from jaxcgd._newton.iteration import first_iterate
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.penalty import WARM_LEVEL
-from jaxcgd._newton.state import Advance, Damping, LocalModel, NewtonIterate
+from jaxcgd._newton.state import Damping, FallRecord, LocalModel, NewtonIterate
 
 
 def _join(xp: Namespace, names: tuple[str, ...], dtype: Any, **fields: Array) -> Array:
@@ -26,23 +26,25 @@ def _join(xp: Namespace, names: tuple[str, ...], dtype: Any, **fields: Array) ->
 
 
 def store_with_constraints(
-    xp: Namespace, now: NewtonIterate, like: Tree, as_trees: Callable[[Array], Any]
+    xp: Namespace, iterate: NewtonIterate, like: Tree, as_trees: Callable[[Array], Any]
 ) -> State:
     """Return the state for the caller. A failure shows its best point."""
-    stationary = now.success | (now.status == Status.PLATEAU)
-    shown = xp.choose(now.done & ~stationary, now.best, now.reported)
-    budget = (now.status == Status.MAX_ITERATIONS) | (now.status == Status.MAX_EVALUATIONS)
-    state, penalty = store(xp, now._replace(reported=shown), like), now.penalty
+    stationary = iterate.success | (iterate.status == Status.PLATEAU)
+    shown = xp.choose(iterate.done & ~stationary, iterate.best, iterate.reported)
+    budget = (iterate.status == Status.MAX_ITERATIONS) | (iterate.status == Status.MAX_EVALUATIONS)
+    state, penalty = store(xp, iterate._replace(reported=shown), like), iterate.penalty
     # After a failure, the multipliers and the penalty are no guide.
-    estimates = xp.where(budget | ~now.done, penalty.multipliers, 0 * penalty.multipliers)
-    level = xp.where(budget | ~now.done, penalty.level, 0)
+    estimates = xp.where(budget | ~iterate.done, penalty.multipliers, 0 * penalty.multipliers)
+    level = xp.where(budget | ~iterate.done, penalty.level, 0)
     weights = penalty.roots * penalty.roots
     internal = NewtonConstrainedInternal(
         format=state.internal.format,
-        violation=shown.standing.violation,
-        multipliers=as_trees(0 - shown.standing.multipliers),
-        detour=flattening.unflatten(xp.where(budget, now.reported.x - shown.x, 0 * shown.x), like),
-        estimates=xp.where(stationary, shown.standing.multipliers, estimates),
+        violation=shown.feasibility.violation,
+        multipliers=as_trees(0 - shown.feasibility.multipliers),
+        detour=flattening.unflatten(
+            xp.where(budget, iterate.reported.x - shown.x, 0 * shown.x), like
+        ),
+        estimates=xp.where(stationary, shown.feasibility.multipliers, estimates),
         weights=xp.where(weights == weights, weights, 0),
         level=xp.where(stationary, xp.minimum(penalty.level, WARM_LEVEL), level),
         rest=state.internal,
@@ -50,16 +52,18 @@ def store_with_constraints(
     return state._replace(internal=internal)
 
 
-def store(xp: Namespace, now: NewtonIterate, like: Tree) -> State:
+def store(xp: Namespace, iterate: NewtonIterate, like: Tree) -> State:
     """Return the state for the caller. No solve pauses in a try, so none is stored."""
-    model, doubt, dtype = now.model, now.doubt, now.trial.dtype
-    numbers = model._asdict() | now.damping._asdict() | now.advance._asdict() | now._asdict()
-    numbers |= {"start": doubt.start, "norm": xp.max(abs(now.reported.gradient))}
+    model, doubt, dtype = iterate.model, iterate.doubt, iterate.trial.dtype
+    numbers = (
+        model._asdict() | iterate.damping._asdict() | iterate.falls._asdict() | iterate._asdict()
+    )
+    numbers |= {"start": doubt.start, "norm": xp.max(abs(iterate.reported.gradient))}
     numbers |= {"first_extent": xp.max(abs(doubt.start))}
     counts = numbers | doubt.stop._asdict() | doubt._asdict()
-    counts["still_falls"] = (doubt.stops == MOST_STOPS) & (now.status == Status.PRECISION_LIMIT)
+    counts["still_falls"] = (doubt.stops == MOST_STOPS) & (iterate.status == Status.PRECISION_LIMIT)
     internal = NewtonInternal(
-        format=xp.asarray(layouts.NEWTON, np.int32)[()],
+        format=xp.asarray(layouts.NEWTON_FORMAT, np.int32)[()],
         counts=_join(xp, layouts.NEWTON_COUNTS, np.int32, **counts),
         numbers=_join(xp, layouts.NEWTON_NUMBERS, dtype, **numbers),
         vectors=_join(xp, layouts.NEWTON_VECTORS, dtype, **numbers),
@@ -67,16 +71,16 @@ def store(xp: Namespace, now: NewtonIterate, like: Tree) -> State:
         dead=flattening.unflatten(doubt.stop.dead.astype(dtype), like),
     )
     return State(
-        x=flattening.unflatten(now.reported.x, like),
-        fun=now.fun,
-        jac=trees.conj(flattening.unflatten(now.reported.gradient, like)),
-        aux=now.reported.aux,
-        success=now.success,
-        status=now.status,
-        nit=now.nit,
-        nfev=now.nfev,
-        njev=now.nfev,
-        history=recounted(now.history, now.nit, now.nfev, xp.library),
+        x=flattening.unflatten(iterate.reported.x, like),
+        fun=iterate.fun,
+        jac=trees.conj(flattening.unflatten(iterate.reported.gradient, like)),
+        aux=iterate.reported.aux,
+        success=iterate.success,
+        status=iterate.status,
+        nit=iterate.nit,
+        nfev=iterate.nfev,
+        njev=iterate.nfev,
+        history=recount(iterate.history, iterate.nit, iterate.nfev, xp.library),
         internal=internal,
     )
 
@@ -109,17 +113,19 @@ def load(xp: Namespace, saved: State, dtype: Any) -> NewtonIterate:
             **{k: fields[k] for k in record._fields if k in fields and k not in left_out}
         )
 
-    now, model = (
+    iterate, model = (
         first_iterate(xp, x, saved.aux),
         LocalModel(*(fields[k] for k in LocalModel._fields[:-1])),
     )
-    stop = filled(now.doubt.stop, "status", "rank")._replace(dead=dead != 0)
-    return filled(now)._replace(
-        reported=now.reported._replace(value=xp.asarray(saved.fun, dtype)[()], gradient=gradient),
+    stop = filled(iterate.doubt.stop, "status", "rank")._replace(dead=dead != 0)
+    return filled(iterate)._replace(
+        reported=iterate.reported._replace(
+            value=xp.asarray(saved.fun, dtype)[()], gradient=gradient
+        ),
         model=model,
         damping=Damping(*(fields[k] for k in Damping._fields)),
-        advance=Advance(*(fields[k] for k in Advance._fields)),
-        doubt=filled(now.doubt)._replace(stop=stop),
+        falls=FallRecord(*(fields[k] for k in FallRecord._fields)),
+        doubt=filled(iterate.doubt)._replace(stop=stop),
         success=xp.asarray(saved.success, bool)[()],
         history=jax.tree.map(xp.array, saved.history),
         may_pause=np.True_,

@@ -18,8 +18,11 @@ from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import Tree, select
+from jaxcgd._descent.iterate import Iterate
+from jaxcgd._descent.loop import DescentLoop
+from jaxcgd._descent.retrying import is_really_below
 from jaxcgd._drivers.algorithm import Algorithm, Opening, Turn
-from jaxcgd._formats.history import History, recorded
+from jaxcgd._formats.history import History, record_row
 from jaxcgd._formats.layouts import State, with_start, without_start
 from jaxcgd._newton.acceptance import NEAR_WEIGHT, first_damping
 from jaxcgd._newton.iteration import first_iterate
@@ -27,13 +30,11 @@ from jaxcgd._newton.loop import NewtonLoop, on_host
 from jaxcgd._newton.namespace import NUMPY, TRACED
 from jaxcgd._newton.state import Settings
 from jaxcgd._problem.functions import Functions
-from jaxcgd._solve.descent import DescentLoop
-from jaxcgd._solve.iterate import Iterate
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
 
 class NewtonEnd(NamedTuple):
-    """Where the loop ended."""
+    """This says where Newton's loop ended."""
 
     x: Tree
     at: Evaluation
@@ -46,7 +47,7 @@ class NewtonEnd(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NewtonFrom:
-    """A ``Question`` that is answered by the whole loop."""
+    """This is a ``Question`` that is answered by the whole loop."""
 
     x: Tree
     at: Evaluation
@@ -87,33 +88,36 @@ class NewtonFrom:
             by_differences=self.by_differences,
         )
         x, start = (flattening.flatten(a, dtype, xp.library) for a in (like, self.start))
-        now = first_iterate(xp, x, self.at.aux)
-        now = now._replace(
-            reported=now.reported._replace(value=self.at.fun),
+        iterate = first_iterate(xp, x, self.at.aux)
+        iterate = iterate._replace(
+            reported=iterate.reported._replace(value=self.at.fun),
             damping=first_damping(xp.zeros_like(x), NEAR_WEIGHT),
-            advance=now.advance._replace(total=xp.maximum(self.first_fun - self.at.fun, 0)),
-            doubt=now.doubt._replace(start=start, nonconvex=self.nonconvex),
+            falls=iterate.falls._replace(total=xp.maximum(self.first_fun - self.at.fun, 0)),
+            doubt=iterate.doubt._replace(start=start, nonconvex=self.nonconvex),
             first_fun=self.first_fun,
             status=self.status,
         )
-        now = (
-            now if xp is NUMPY else vary(jax.tree.map(jnp.asarray, now), varying_axes(self.at.fun))
+        iterate = (
+            iterate
+            if xp is NUMPY
+            else vary(jax.tree.map(jnp.asarray, iterate), varying_axes(self.at.fun))
         )
-        end = NewtonLoop(xp, settings, like).advance(functions, now, None)
+        end = NewtonLoop(xp, settings, like).advance(functions, iterate, None)
         x, grad, dead = (
             flattening.unflatten(vector.astype(dtype), like)
             for vector in (end.reported.x, end.reported.gradient, end.doubt.stop.dead)
         )
-        at = Evaluation(end.fun, trees.conj(grad), functions.check_in(end.reported.aux))
+        at = Evaluation(end.fun, trees.conj(grad), functions.store_aux(end.reported.aux))
         return NewtonEnd(x, at, end.status, end.success, end.nfev, dead)
 
 
 class Descending(NamedTuple):
-    """A descent that has yet to hand over, or that has."""
+    """This is a descent that has yet to hand over, or that has."""
 
-    now: Iterate
+    iterate: Iterate
     start: Tree  # where dead variables go back to
     pending: jax.Array
+    dead: Tree  # after a plateau, it is not 0 for the variables that stay dead
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,39 +136,43 @@ class Takeover(Algorithm):
     def start(self, start: Tree | State, x: Tree, opening: Opening) -> Descending:
         """Return the first solve. A state without its first point stands for that itself."""
         start, first = without_start(start)
-        now, region = self.inner.start(start, x, opening), self.inner.iteration.region
+        iterate, region = self.inner.start(start, x, opening), self.inner.iteration.region
         first = x if first is None else region.project(trees.cast_like(first, x))
-        return Descending(now, first, ~now.done | (opening is not None))
+        dead = iterate.descent.direction  # see to_state
+        return Descending(iterate, first, ~iterate.done | (opening is not None), dead)
 
-    def stored(self, solve: Descending) -> Any:
+    def to_state(self, solve: Descending) -> Any:
         """Return the state, in format 4 if it keeps the start."""
-        state = self.inner.stored(solve.now)
+        iterate, descent = solve.iterate, solve.iterate.descent
+        # The stored layout keeps a plateau's dead variables in place of the next direction.
+        marks = trees.where(iterate.status == Status.PLATEAU, solve.dead, descent.direction)
+        state = self.inner.to_state(iterate._replace(descent=descent._replace(direction=marks)))
         return with_start(state, solve.start) if self.stores_start else state
 
     def _is_due(self, solve: Descending) -> jax.Array:
         """Differences are too rough to judge a stop, and serve only to find dead variables."""
-        now = solve.now
+        iterate = solve.iterate
         if not self.has_hessian:
-            return solve.pending & now.success & now.evidence.some_flat
-        return solve.pending & now.done & (now.success | now.has_stalled)
+            return solve.pending & iterate.success & iterate.evidence.some_flat
+        return solve.pending & iterate.done & (iterate.success | iterate.has_stalled)
 
     def _ask(self, solve: Descending) -> NewtonFrom:
-        now, iteration = solve.now, self.inner.iteration
+        iterate, iteration = solve.iterate, self.inner.iteration
         stopping, first_pass = iteration.stopping, 1 if self.has_hessian else 1 + iteration.size
         cases = [
             (~self._is_due(solve), Status.STOPPED),
-            (~self.inner.affords(now, first_pass), Status.MAX_EVALUATIONS),
+            (~self.inner.affords(iterate, first_pass), Status.MAX_EVALUATIONS),
         ]
         return NewtonFrom(
-            x=now.x,
-            at=Evaluation(now.fun, None, now.aux),
+            x=iterate.x,
+            at=Evaluation(iterate.fun, None, iterate.aux),
             start=solve.start,
-            first_fun=now.origin.fun + now.fall_before_retry,
-            nonconvex=now.nonconvex,
+            first_fun=iterate.origin.fun + iterate.fall_before_retry,
+            nonconvex=iterate.nonconvex,
             region=iteration.region,
             gtol=stopping.gtol,
-            maxiter=jnp.maximum(stopping.maxiter - (now.nit - now.first_nit), 1),
-            maxfev=stopping.evaluations_left(now),
+            maxiter=jnp.maximum(stopping.maxiter - (iterate.nit - iterate.first_nit), 1),
+            maxfev=stopping.evaluations_left(iterate),
             max_step=iteration.rules.max_step,
             status=first_that_holds(cases, Status.RUNNING),
             precision=iteration.precision,
@@ -172,26 +180,26 @@ class Takeover(Algorithm):
         )
 
     def _adopt(self, solve: Descending, end: NewtonEnd) -> Descending:
-        now, iteration = solve.now, self.inner.iteration
-        lower = iteration.is_really_below(
-            now._replace(fun=end.at.fun, success=end.success), now.fun, now.origin.fun - now.fun
+        iterate, iteration = solve.iterate, self.inner.iteration
+        lower = is_really_below(
+            iteration.precision,
+            iterate._replace(fun=end.at.fun, success=end.success),
+            iterate.fun,
+            iterate.origin.fun - iterate.fun,
         )
-        moves = (end.nfev > 0) & (lower | end.success & ~now.success)
+        moves = (end.nfev > 0) & (lower | end.success & ~iterate.success)
         overruled = (end.status == Status.PLATEAU) | (end.status == Status.MAX_EVALUATIONS)
-        judges = moves | now.success & overruled
-        there = now._replace(x=end.x, fun=end.at.fun, jac=end.at.jac, aux=end.at.aux)
-        new = self.inner.charged(trees.where(moves, there, now), end.nfev)
+        judges = moves | iterate.success & overruled
+        there = iterate._replace(x=end.x, fun=end.at.fun, jac=end.at.jac, aux=end.at.aux)
+        new = self.inner.charge_evaluations(trees.where(moves, there, iterate), end.nfev)
         if new.history is not None:
-            max_grad = trees.max_abs(iteration.free_gradient(new), now.fun.dtype)
+            max_grad = trees.max_abs(iteration.free_gradient(new), iterate.fun.dtype)
             row = History(new.nit, new.fun, max_grad, 0 * max_grad, new.nfev)
-            new = new._replace(history=trees.where(moves, recorded(new.history, row), new.history))
-        # The stored layout keeps a plateau's dead variables in place of the next direction.
-        marks = trees.where(
-            judges & (end.status == Status.PLATEAU), end.dead, now.descent.direction
-        )
+            new = new._replace(
+                history=trees.where(moves, record_row(new.history, row), new.history)
+            )
         new = new._replace(
-            status=select(judges, end.status, now.status),
-            success=select(judges, end.success, now.success),
-            descent=now.descent._replace(direction=marks),
+            status=select(judges, end.status, iterate.status),
+            success=select(judges, end.success, iterate.success),
         )
-        return solve._replace(now=new, pending=jnp.bool_(False))
+        return solve._replace(iterate=new, pending=jnp.bool_(False), dead=end.dead)

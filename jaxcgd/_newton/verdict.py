@@ -8,15 +8,17 @@ from jaxcgd._base.status import Status
 from jaxcgd._newton.moves import Move
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import MARGIN, MOST_NOISE
-from jaxcgd._newton.state import Advance, Settings
+from jaxcgd._newton.state import FallRecord, Settings
 
-PATIENCE = 12  # idle passes that make a stall
-LAST_PATIENCE = 2  # likewise, once only rounding is left to gain
-UNSEEN = 0.05  # in chi-squared: what a stalled fit may promise, a fifth of a standard error
+STALL_PASSES = 12  # idle passes that make a stall
+LAST_PASSES = 2  # likewise, once only rounding is left to gain
+STALLED_CHI_SQUARED = (
+    0.05  # in chi-squared: what a stalled fit may promise, a fifth of a standard error
+)
 
 
 class StopTest(NamedTuple):
-    """Whether the loop has reached a stop, and what kind."""
+    """This says whether the loop has reached a stop, and of what kind."""
 
     stops: Array
     success: Array
@@ -24,14 +26,14 @@ class StopTest(NamedTuple):
     stalled: Array
 
 
-def no_advance(zero: Array) -> Advance:
+def no_falls(zero: Array) -> FallRecord:
     """Return that of a new start."""
-    return Advance(total=zero, recent=zero, promise=zero + np.inf, idle=np.int32(0))
+    return FallRecord(total=zero, recent=zero, promise=zero + np.inf, idle=np.int32(0))
 
 
 def note_progress(
-    xp: Namespace, old: Advance, fall: Array, promise: Array, noise: Array, sliver: Array
-) -> Advance:
+    xp: Namespace, old: FallRecord, fall: Array, promise: Array, noise: Array, sliver: Array
+) -> FallRecord:
     """Count the passes in which neither f nor the promise has really fallen.
 
     Beside a large constant in f every fall is noise, so the fall so far is a measure too.
@@ -39,7 +41,7 @@ def note_progress(
     total, recent = old.total + fall, old.recent + fall
     fell = recent > xp.maximum(xp.minimum(noise, total), sliver) / MARGIN
     progress = fell | (promise < old.promise / 2)
-    return Advance(
+    return FallRecord(
         total=total,
         recent=xp.where(fell, 0, recent),
         promise=xp.where(progress, promise, old.promise),
@@ -51,7 +53,7 @@ def check_stop(
     xp: Namespace,
     settings: Settings,
     move: Move,
-    advance: Advance,
+    falls: FallRecord,
     small_gradient: Array,
     was_damped: Array,
     at_first: Array,
@@ -64,11 +66,11 @@ def check_stop(
     precision, analysis, rounding = settings.precision, move.analysis, move.rounding
     size, promise, convex = abs(move.model.value), analysis.promise, ~analysis.is_indefinite
     least = rounding.of_point / 2 + precision.value_eps**2 * size + rounding.as_zero
-    negligible = promise <= precision.value_eps * xp.minimum(size, advance.total) + least
+    negligible = promise <= precision.value_eps * xp.minimum(size, falls.total) + least
     converged = negligible & small_gradient | (promise <= least)
     if settings.takes_over:
         converged |= at_first & (promise <= precision.stalled_share * size + MARGIN * least)
-    stalled = move.cannot_move | (advance.idle >= PATIENCE)
+    stalled = move.cannot_move | (falls.idle >= STALL_PASSES)
     is_met, infeasible = np.True_, np.False_
     if (found := move.optimality) is not None:
         is_met, infeasible, promise = found.is_met, found.is_infeasible, promise - found.excused
@@ -77,7 +79,7 @@ def check_stop(
 
     unseen = xp.maximum(precision.stalled_share * size, rounding.unseen(xp, size)) + least
     if settings.is_fit:
-        unseen += UNSEEN * size / settings.residual_count
+        unseen += STALLED_CHI_SQUARED * size / settings.residual_count
     stationary = promise <= unseen
     if settings.gradient_decides:
         success = small_gradient & is_met
@@ -85,7 +87,7 @@ def check_stop(
     else:
         rounded_off = promise <= MARGIN * (precision.value_eps * size + least)
         finishing = rounded_off & convex & ~was_damped & analysis.is_near & is_met
-        stops = converged & convex | finishing & (advance.idle >= LAST_PATIENCE) | stalled
+        stops = converged & convex | finishing & (falls.idle >= LAST_PASSES) | stalled
         # In a curved valley the model promises little, however far the floor goes on falling.
         settled = analysis.is_near | converged | (promise <= precision.value_eps * size + least)
         success = stationary & settled & is_met

@@ -19,7 +19,7 @@ _FROM_PAIRS = (
 
 
 class _Wording(NamedTuple):
-    """How an error names things."""
+    """This says how an error message names things."""
 
     option: str
     target: str
@@ -32,7 +32,7 @@ _BOUNDS = _Wording("bounds", "x0", "bound", "bounds is (lower, upper).", _FROM_P
 
 
 def as_limits(name: str, lower: Any, upper: Any, like: Tree) -> Box:
-    """Of the constraint of that name, in the shapes of its output. Raises as ``as_region`` does."""
+    """Return the named constraint's limits in its output's shapes, checked like bounds."""
     usage = "A Constraint is (fun, lower, upper)."
     wording = _Wording(name, "fun(x)", "limit", usage, "Use jnp.array.")
     box = Box(_side("lower", lower, like, wording), _side("upper", upper, like, wording))
@@ -96,7 +96,7 @@ def _side(name: str, given: Any, x: Tree, wording: _Wording) -> Tree:
 
 
 def _completed(given: Any, x: Tree, name: str, target: str) -> Any:
-    """With None for each key that a dict leaves out, at any depth."""
+    """Fill in None for each key that a dict leaves out, at any depth."""
     if type(given) is dict and type(x) is dict:
         if unknown := [key for key in given if key not in x]:
             raise ValueError(
@@ -110,7 +110,7 @@ def _completed(given: Any, x: Tree, name: str, target: str) -> Any:
 
 
 def _bound(name: str, value: Any, like: jax.Array) -> Any:
-    """In the dtype of its variable. One that is on the host stays there."""
+    """Convert a bound to the dtype of its variable. One that is on the host stays there."""
     library: Any = jnp if isinstance(value, jax.Array) else np
     array = library.asarray(value)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
@@ -166,7 +166,7 @@ def _tell_from_two_pairs(bounds: Any, size: int) -> None:
 
 
 def _width(low: Any, high: Any) -> float:
-    """The least ``high - low``; negative if these cannot be the bounds of one part."""
+    """Return the least ``high - low``; negative if these cannot be the bounds of one part."""
     if low is None or high is None:
         return math.inf
     try:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import checks, flattening, mistakes, trees
-from jaxcgd._base.joined import for_joined, separated
+from jaxcgd._base.joined import for_joined, separate
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions import cost
 from jaxcgd._problem import bounds
 from jaxcgd._problem.limits import Limits, Pull
+from jaxcgd._tracing import cost
 from jaxcgd._tracing.fingerprint import holds_rules
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._xla import manual_axes
@@ -21,7 +21,7 @@ from jaxcgd._xla import manual_axes
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """``lower <= fun(x) <= upper``, for the ``constraints`` of :func:`minimize`.
+    """This requires ``lower <= fun(x) <= upper``, for the ``constraints`` of :func:`minimize`.
 
     Attributes:
         fun: A JAX function of ``x`` alone that returns any pytree of real arrays. It may close
@@ -47,7 +47,7 @@ class Constraint:
 
 
 class Traced(NamedTuple):
-    """One ``Constraint``. Its limits have the structure, shapes and dtypes of its output."""
+    """This is one ``Constraint``, with limits in the structure, shapes and dtypes of its output."""
 
     fun: Any  # a Program, or any other pytree that can be called
     pull: Program | None  # if its derivative has custom rules, which `fun` does not stand for
@@ -55,21 +55,20 @@ class Traced(NamedTuple):
     upper: Tree
 
     def linearised(self, dtype: Any, x: Tree) -> tuple[jax.Array, Pull]:
-        """At a point in either form, with the output as a vector."""
         axes = manual_axes.of_leaves(x)
 
         def as_tree(y: jax.Array) -> Tree:
             return manual_axes.vary(flattening.unflatten(y, self.lower), axes)
 
         if self.pull is None:
-            values, pull = jax.vjp(lambda x: manual_axes.vary(self.fun(separated(x)), axes), x)
+            values, pull = jax.vjp(lambda x: manual_axes.vary(self.fun(separate(x)), axes), x)
             return flattening.flatten(values, dtype), lambda y: pull(as_tree(y))[0]
-        values, own = self.fun(separated(x)), for_joined(self.pull)
+        values, own = self.fun(separate(x)), for_joined(self.pull)
         return flattening.flatten(values, dtype), lambda y: own(x, as_tree(y))
 
 
 class Constraints(NamedTuple):
-    """Those of one call."""
+    """These are the constraints of one call."""
 
     given: Traced | list[Traced]  # in a list if the caller's were
     ctol: Any
@@ -90,47 +89,47 @@ class Constraints(NamedTuple):
 
     @property
     def parts(self) -> list[Traced]:
-        """As a list in any case."""
+        """Return the constraints as a list, however they were given."""
         return self.given if isinstance(self.given, list) else [self.given]
 
     @property
     def size(self) -> int:
-        """How many numbers they limit."""
+        """Return how many numbers they limit."""
         return trees.size([part.lower for part in self.parts])
 
     @property
     def varying_axes(self) -> frozenset[Any]:
-        """Those of ``shard_map`` that anything in them varies over."""
+        """Return those of ``shard_map`` that anything in them varies over."""
         return manual_axes.of_leaves(self)
 
     def with_functions(self, functions: list[Any]) -> "Constraints":
-        """With these in place of the caller's."""
+        """Return the constraints with these functions in place of the caller's."""
         parts = [p._replace(fun=f, pull=None) for p, f in zip(self.parts, functions, strict=True)]
         return self._replace(given=parts if isinstance(self.given, list) else parts[0])
 
     def without_functions(self) -> "Constraints":
-        """Their limits alone."""
+        """Return the constraints' limits alone."""
         return self.with_functions([None] * len(self.parts))
 
     def limits(self, dtype: Any, library: Any = jnp) -> Limits:
-        """For the solver."""
+        """Return the limits in the solver's form."""
         lower = flattening.flatten([part.lower for part in self.parts], dtype, library)
         upper = flattening.flatten([part.upper for part in self.parts], dtype, library)
         return Limits([functools.partial(p.linearised, dtype) for p in self.parts], lower, upper)
 
     def as_trees(self, vector: jax.Array) -> Any:
-        """A number for each constraint, in the form of ``result.multipliers``."""
+        """Return a number for each constraint, in the form of ``result.multipliers``."""
         likes = [jax.tree.map(lambda a: a.astype(vector.dtype), p.lower) for p in self.parts]
         found = flattening.unflatten(vector, likes)
         return found if isinstance(self.given, list) else found[0]
 
     def merit_dtype(self, value_dtype: Any) -> Any:
-        """The coarsest of the objective's and theirs."""
+        """Return the coarsest of the objective's dtype and the constraints'."""
         dtypes = [a.dtype for a in jax.tree.leaves([part.lower for part in self.parts])]
         return max([value_dtype, *dtypes], key=lambda dtype: jnp.finfo(dtype).eps)
 
     def cost(self, x: Tree, dtype: Any) -> float:
-        """What they add to that of a gradient."""
+        """Return what the constraints add to the cost of a gradient."""
 
         def evaluate(x: Tree) -> Tree:
             values, pull = self.limits(dtype).linearised(x)

@@ -9,42 +9,41 @@ import jax
 
 from jaxcgd._base import sizes, trees
 from jaxcgd._base.box import EVERYWHERE
-from jaxcgd._base.joined import separated
+from jaxcgd._base.joined import separate
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
-from jaxcgd._directions import cost
 from jaxcgd._problem import joining, kinks
-from jaxcgd._tracing import cache
+from jaxcgd._tracing import cache, cost
 from jaxcgd._tracing.staging import Problem
 
-BRIEF = 1e6  # the cost of a Hessian that takes a few milliseconds even as slow code
+CHEAP_HESSIAN = 1e6  # the cost of a Hessian that takes a few milliseconds even as slow code
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Survey:
-    """What the gradient's trace shows. ``jit`` keeps it with that trace."""
+class GradientSurvey:
+    """This holds what the gradient's trace shows, and ``jit`` keeps it with that trace."""
 
     cost: float  # of a gradient
     has_kinks: bool = True  # it looks only where Newton's method could be chosen
 
 
 class Functions(NamedTuple):
-    """They take joined points."""
+    """These functions take joined points."""
 
     value: Callable[[Tree], Any]
     evaluate: Callable[[Tree], Evaluation]
     # (function, x, *data) -> function(the constraints, x, *data), for a function of a module
     constrained: Callable[..., Any]
-    survey: Callable[[], Survey]  # its cost includes the constraints'
+    survey: Callable[[], GradientSurvey]  # its cost includes the constraints'
     value_dtype: Any  # as the caller's function gives it
     on_host: bool  # Python calls them, and not a program
     # For a function of a module that takes the problem, a point for its shapes, and flat arrays:
     # that function of the arrays alone, and the shapes of its result, from the same trace.
     program: Callable[[Callable[..., Any]], Callable[..., Any]]
     shape_of: Callable[..., Any]
-    check_in: Callable[[Any], Any] = lambda aux: aux  # gives an aux as ``evaluate`` would
+    store_aux: Callable[[Any], Any] = lambda aux: aux  # gives an aux as ``evaluate`` would
 
     def cost(self) -> float:
         """Return that of a gradient, with the constraints'."""
@@ -55,17 +54,17 @@ class Functions(NamedTuple):
         """Return them for use inside a program. Each is traced once, however often it is used."""
         objective = joining.objective_for_joined(problem.objective)
         evaluate: Callable[[Tree], Evaluation] = jax.jit(objective.evaluate, inline=True)
-        like, fit = separated(x), problem.linearise
+        like, fit = separate(x), problem.linearise
         if fit is not None:  # the drivers ask only for the types of an evaluation
             linearise = jax.jit(lambda x: fit(x), inline=True)
             problem = dataclasses.replace(problem, linearise=linearise)
             evaluate = functools.partial(_of_fit, linearise)
 
         @functools.cache
-        def survey() -> Survey:
+        def survey() -> GradientSurvey:
             gradient = jax.make_jaxpr(lambda x: evaluate(x).jac)(x)
             has_kinks = trees.size(x) > sizes.WHOLE_HESSIAN or kinks.has_kinks(gradient.jaxpr)
-            return Survey(cost.of_gradient(gradient) + _added_cost(problem, x), has_kinks)
+            return GradientSurvey(cost.of_gradient(gradient) + _added_cost(problem, x), has_kinks)
 
         @functools.cache
         def program(function: Callable[..., Any]) -> Any:
@@ -83,10 +82,10 @@ class Functions(NamedTuple):
         )
 
     @classmethod
-    def compiled(cls, problem: Problem, x: Tree, is_brief: bool | None = None) -> "Functions":
+    def compiled(cls, problem: Problem, x: Tree, fast_compile: bool | None = None) -> "Functions":
         """Return them for a Python loop. Values are in the working dtype.
 
-        A second derivative that ``is_brief`` is compiled in haste. By default its cost decides.
+        A second derivative that ``fast_compile`` is compiled in haste. By default its cost decides.
         """
         whole = dataclasses.replace(problem, precondition=None, region=EVERYWHERE)
         whole, x = jax.device_put((whole, x))  # once for all
@@ -98,13 +97,15 @@ class Functions(NamedTuple):
         on_constraints = functools.cache(lambda function: cache.repeated(function, (), constraints))
 
         @functools.cache
-        def own_survey() -> Survey:
+        def own_survey() -> GradientSurvey:
             return cache.output_shape(plain(_evaluation), x)[1]
 
         @functools.cache
         def program(function: Callable[..., Any]) -> Any:
-            hasty = own_survey().cost * trees.size(x) < BRIEF if is_brief is None else is_brief
-            return cache.repeated(_of_leaves, (function,), whole, x, hasty=hasty)
+            is_cheap = fast_compile
+            if is_cheap is None:
+                is_cheap = own_survey().cost * trees.size(x) < CHEAP_HESSIAN
+            return cache.repeated(_of_leaves, (function,), whole, x, fast_compile=is_cheap)
 
         return cls(
             value=lambda x: plain(_value)(x),
@@ -128,19 +129,19 @@ def _added_cost(problem: Problem, x: Tree) -> float:
 
 
 def _of_fit(linearise: Callable[[Tree], Any], x: Tree) -> Evaluation:
-    at, aux = linearise(separated(x))
+    at, aux = linearise(separate(x))
     return Evaluation(at.scale**2 * (at.residuals @ at.residuals), None, aux)
 
 
 def _of_leaves(function: Callable[..., Any], problem: Problem, x: Tree, *arrays: Any) -> Any:
-    return function(problem, separated(x), *arrays)
+    return function(problem, separate(x), *arrays)
 
 
 def _value(problem: Problem, x: Tree) -> jax.Array:
     return _widened(problem, x, Functions.traced(problem, x).value(x))
 
 
-def _evaluation(problem: Problem, x: Tree) -> tuple[Evaluation, Survey]:
+def _evaluation(problem: Problem, x: Tree) -> tuple[Evaluation, GradientSurvey]:
     functions = Functions.traced(problem, x)
     at = functions.evaluate(x)
     return at._replace(fun=_widened(problem, x, at.fun)), functions.survey()

@@ -10,7 +10,7 @@ from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.objective import Evaluation
 from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Tree
-from jaxcgd._linear import matrices
+from jaxcgd._problem import matrices
 from jaxcgd._tracing.fingerprint import holds, holds_reverse_rules
 from jaxcgd._tracing.program import Program, inside_jit
 from jaxcgd._tracing.staging import Problem

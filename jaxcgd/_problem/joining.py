@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.box import Box, Region
-from jaxcgd._base.joined import Layout, in_form_of, separated
+from jaxcgd._base.joined import Layout, in_form_of, separate
 from jaxcgd._base.objective import Evaluation, Objective
 from jaxcgd._base.trees import Tree
 from jaxcgd._formats.layouts import State, point_of, point_to_resume
@@ -15,15 +15,15 @@ from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla.manual_axes import varying_axes
 
 
-def prepared(problem: Problem, start: Tree | State) -> tuple[Problem, Tree | State, Tree]:
-    """Both in the form that the solve should work in, and its first point within the bounds."""
-    start, region = joined(start, problem.region)
+def prepare(problem: Problem, start: Tree | State) -> tuple[Problem, Tree | State, Tree]:
+    """Return the problem and the start in the solve's form, and a first point in the box."""
+    start, region = join_problem(start, problem.region)
     x = region.project(flattening.on_mesh(point_to_resume(start)))
     return dataclasses.replace(problem, region=region), start, x
 
 
-def joined(start: Tree | State, region: Region) -> tuple[Tree | State, Region]:
-    """Both in the form that the solve should work in."""
+def join_problem(start: Tree | State, region: Region) -> tuple[Tree | State, Region]:
+    """Return the problem and the start in the form that the solve should work in."""
     x = point_of(start)
     if not _worth_joining(x):
         return start, region
@@ -41,10 +41,10 @@ def objective_for_joined(objective: Objective) -> Objective:
     """Make it work on points in either form. The gradient is still taken leaf by leaf."""
 
     def evaluate(x: Tree) -> Evaluation:
-        at = objective.evaluate(separated(x))
+        at = objective.evaluate(separate(x))
         return at._replace(jac=in_form_of(x, at.jac))
 
-    return Objective(lambda x: objective.value_and_aux(separated(x)), evaluate)
+    return Objective(lambda x: objective.value_and_aux(separate(x)), evaluate)
 
 
 def _worth_joining(x: Tree) -> bool:

@@ -30,7 +30,7 @@ _LOOPS = {"scan", "while"}
 
 
 class Dependence(enum.IntEnum):
-    """How a value depends on x."""
+    """This says how a value depends on x."""
 
     NONE = 0
     SMOOTH = 1

@@ -14,22 +14,21 @@ Pull: TypeAlias = Callable[[jax.Array], Tree]  # y -> J'y, as jax.grad would giv
 
 
 class Limits(NamedTuple):
-    """Vectors are in the working dtype."""
+    """These are the constraints with their limits. Vectors are in the working dtype."""
 
     parts: Sequence[Callable[[Tree], tuple[jax.Array, Pull]]]  # one for each Constraint
     lower: jax.Array
     upper: jax.Array
 
     def values(self, x: Tree) -> jax.Array:
-        """c(x)."""
         return jnp.concatenate([part(x)[0] for part in self.parts])
 
     def linearised(self, x: Tree) -> tuple[jax.Array, Pull]:
-        """c(x) with its derivative."""
+        """Return c(x) with its derivative."""
         return self._joined(x, lambda y, product: product)
 
     def pressing(self, x: Tree) -> tuple[jax.Array, Pull]:
-        """Likewise, but a part whose y is 0 needs no derivative, as ``norm(x) <= 1`` lacks at 0."""
+        """Linearise only the parts whose y is not 0, since ``norm(x)`` has no slope at 0."""
         return self._joined(
             x, lambda y, product: trees.where((y != 0).any(), product, trees.zeros_like(product))
         )
@@ -46,19 +45,19 @@ class Limits(NamedTuple):
         return jnp.concatenate(values), pull
 
     def violations(self, values: jax.Array) -> jax.Array:
-        """How far each is outside its limits."""
+        """Return how far each is outside its limits."""
         return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
 
     def touched(self, values: jax.Array, margin: jax.Array) -> jax.Array:
-        """1 near or beyond the upper limit, -1 likewise at the lower, and otherwise 0."""
+        """Return 1 near or beyond the upper limit, -1 likewise at the lower, and otherwise 0."""
         lower = (values <= self.lower + margin).astype(values.dtype)
         return jnp.where(values >= self.upper - margin, 1, -lower)
 
     def gaps(self, values: jax.Array) -> jax.Array:
-        """How far each is from its nearer limit, on either side; 0 if it has none."""
+        """Return how far each is from its nearer limit, on either side; 0 if it has none."""
         gaps = jnp.minimum(abs(values - self.lower), abs(values - self.upper))
         return jnp.where(jnp.isfinite(gaps), gaps, 0)
 
     def leave_no_value(self) -> Any:
-        """Whether limits that were traced hold NaN, or exclude every finite value."""
+        """Return whether limits that were traced hold NaN, or exclude every finite value."""
         return box.leave_no_value(self.lower, self.upper).any()

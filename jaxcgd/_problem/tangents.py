@@ -7,13 +7,12 @@ import jax.numpy as jnp
 
 from jaxcgd._base import flattening, trees
 from jaxcgd._base.trees import Tree
-from jaxcgd._linear import matrices
-from jaxcgd._problem import hessian
+from jaxcgd._problem import hessian, matrices
 from jaxcgd._problem.constraints import Constraints
 
 
 class Tangents(NamedTuple):
-    """The constraints to first order."""
+    """These are the constraints to first order."""
 
     values: jax.Array
     rows: jax.Array  # one for each

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 
 from jaxcgd._base.precision import Precision
 
-ROUNDINGS = 4
+CONSTRAINT_ULPS = 4
 WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
 LENIENCE = 100  # times the wanted tolerance, so that an offset in x excuses no more than rounding
 NEARLY = 1e-3  # of its terms
 CLEARLY = 10
-VANISHED = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
+LEAST_TERMS = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
 
 
 def relative_tolerance(precision: Precision) -> float:
-    """1e-8 in float64, 1e-5 in float32 and about 1e-2 in half precision."""
+    """Return 1e-8 in float64, 1e-5 in float32 and about 1e-2 in half precision."""
     return min(max(1e-8, 84 * precision.eps), 2e-2)
 
 
 class Tolerance(NamedTuple):
-    """For each constraint, in its own units."""
+    """This is the tolerance of each constraint, in its own units."""
 
     needed: jax.Array  # for a success
     wanted: jax.Array  # as long as the rounds bring it nearer
@@ -46,8 +46,8 @@ class Tolerance(NamedTuple):
         large move does. The ``free_terms`` leave out the variables that are on a bound.
         """
         share, plain = relative_tolerance(precision), precision.default_gtol
-        rounding = ROUNDINGS * precision.eps * xp.hypot(terms, values)
-        least = xp.minimum(share * VANISHED * sizes, plain)
+        rounding = CONSTRAINT_ULPS * precision.eps * xp.hypot(terms, values)
+        least = xp.minimum(share * LEAST_TERMS * sizes, plain)
         needed = xp.maximum(share * free_terms, least)
         worth = WORTH * plain * fun_scale
         costly = (abs(multipliers) * needed > worth) & (fun_scale > 0)
@@ -62,7 +62,7 @@ class Tolerance(NamedTuple):
         )
 
     def unless(self, ctol: jax.Array | None) -> "Tolerance":
-        """The caller's, if there is one."""
+        """Return the caller's tolerance if there is one, and otherwise this."""
         if ctol is None:
             return self
         given = 0 * self.needed + ctol

@@ -44,14 +44,14 @@ def trace_with(
                 kept = Program.jitted(fun, x, args)
                 if kept is not None:
                     return kept
-            return attempt(fun, containers.mapped(_read_only, args, deeply=False))
+            return attempt(fun, containers.map_leaves(_read_only, args, deeply=False))
     except Exception as error:
         failure = error
     # Under its own jit, the objective would get plain arrays in place of another library's.
     foreign = any(mistakes.is_foreign_array(leaf) for _, leaf in containers.named_leaves(args))
     function = fun.__wrapped__ if foreign and isinstance(fun, _JITTED) else fun  # type: ignore[attr-defined]
     for stand_in in stand_ins.for_arrays, stand_ins.for_numbers_too:
-        if (given := containers.mapped(stand_in, args)) is not args:
+        if (given := containers.map_leaves(stand_in, args)) is not args:
             stand_ins.require_aligned(args)
             try:
                 return attempt(function, given)

@@ -26,31 +26,30 @@ _CAPACITY_FOR_ONE_OWNER = 4
 
 
 class Form(NamedTuple):
-    """What a call's arguments hold beside their arrays."""
+    """This is what a call's arguments hold beside their arrays."""
 
     structure: Any
     names: tuple[str | None, ...]
 
     def join(self, arrays: Iterable[Any]) -> Any:
-        """The inverse of ``split``."""
         remaining = iter(arrays)
         leaves = [next(remaining) if name is None else name for name in self.names]
         return jax.tree.unflatten(self.structure, leaves)
 
 
 class Style(NamedTuple):
-    """How a program is compiled."""
+    """This says how a program is compiled."""
 
     donates: bool = False  # its first changing argument
-    hasty: bool = False  # it does too little for fast code to repay the compiler's time
+    fast_compile: bool = False  # it does too little for fast code to repay the compiler's time
 
 
 Key = tuple[Callable[..., Any], tuple[Hashable, ...], Form, Style]
 
 # These take a third of the time with jax 0.10. Later releases have only the first.
-_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_FAST_COMPILE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
-    _HASTE["xla_cpu_use_fusion_emitters"] = False
+    _FAST_COMPILE_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class _Entry(NamedTuple):
@@ -66,13 +65,18 @@ _lock = threading.RLock()
 
 
 def call(
-    function: Callable[..., T], static: tuple[Hashable, ...], *arguments: Any, hasty: bool = False
+    function: Callable[..., T],
+    static: tuple[Hashable, ...],
+    *arguments: Any,
+    fast_compile: bool = False,
 ) -> T:
-    """``function(*static, *arguments)``, compiled once. Only strings are not traced."""
+    """Call ``function(*static, *arguments)``, compiled once. Only strings are not traced."""
     traced, form = split(arguments)
     if inside_jit():
         return _jitted((function, static, form, Style()))(traced)
-    style = Style(hasty=hasty and not is_traced(traced))  # JAX takes options only at the top
+    style = Style(
+        fast_compile=fast_compile and not is_traced(traced)
+    )  # JAX takes options only at the top
     program = _program((function, static, form, style), arguments)
     # JAX may read a NumPy array in place, and the caller is free to refill it next.
     if is_traced(traced):
@@ -86,19 +90,22 @@ def call(
 def repeated(
     function: Callable[..., T], static: tuple[Hashable, ...], *fixed: Any, **style: bool
 ) -> "functools.partial[T]":
-    """``function(*static, *fixed, ...)`` for a Python loop. See ``Style``."""
+    """Compile ``function(*static, *fixed, ...)`` for a Python loop. See ``Style``."""
     traced, form = split(fixed)
     traced = [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in traced]
     return functools.partial(_program((function, static, form, Style(**style)), fixed), traced)
 
 
 def output_shape(program: "functools.partial[Any]", *changing: Any) -> Any:
-    """Of a ``repeated`` call, which will use the same trace."""
+    """Return the output's shapes for a ``repeated`` call, which will use the same trace."""
     return program.func.eval_shape(*program.args, *changing)  # type: ignore[attr-defined]
 
 
 def call_with_rules(function: Callable[..., T], *arguments: Any) -> T:
-    """As ``call``, where the programs may be differentiated. New custom rules cannot be cached."""
+    """Act as ``call`` where the programs may be differentiated.
+
+    New custom rules cannot be cached.
+    """
     if inside_jit() or all(program.covers_derivatives for program in programs_in(arguments)):
         return call(function, (), *arguments)
     return function(*_copied(arguments))
@@ -109,14 +116,13 @@ def _copied(tree: Any) -> Any:
 
 
 def split(arguments: Any) -> tuple[list[Any], Form]:
-    """The leaves that are traced, and all else."""
+    """Return the leaves that are traced, and all else."""
     leaves, structure = jax.tree.flatten(arguments)
     names = tuple([leaf if type(leaf) is str else None for leaf in leaves])
     return [leaf for leaf in leaves if type(leaf) is not str], Form(structure, names)
 
 
 def programs_in(tree: Any) -> list[Program]:
-    """The programs among a call's arguments."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Program))
     return [part for part in parts if isinstance(part, Program)]
 
@@ -170,5 +176,5 @@ def _jitted(key: Key) -> Any:
     return jax.jit(
         jaxcgd,
         donate_argnums=[1] if style.donates else [],
-        compiler_options=_HASTE if style.hasty else None,
+        compiler_options=_FAST_COMPILE_OPTIONS if style.fast_compile else None,
     )

@@ -24,7 +24,7 @@ Place = tuple[int, int]  # an equation, and one of its operands
 
 
 class Fingerprint:
-    """Of ``jaxpr``, but for the values of its constants and of the literals at ``inputs``."""
+    """This identifies ``jaxpr``, but for its constants and the literals at ``inputs``."""
 
     def __init__(self, jaxpr: Any, inputs: Collection[Place] = ()) -> None:
         self.has_rules = False
@@ -76,7 +76,7 @@ class Fingerprint:
         if isinstance(value, Jaxpr) or isinstance(getattr(value, "jaxpr", None), Jaxpr):
             constants = [object() for _ in getattr(value, "consts", ())]
             self.has_objects |= bool(constants)
-            return self._of_jaxpr(opened(value)), *constants
+            return self._of_jaxpr(inner_jaxpr(value)), *constants
         if isinstance(value, float | complex | np.generic):
             return type(value).__name__, repr(value)  # 0.0 is not -0.0, and NaN is NaN
         if callable(value) and not isinstance(value, type | Mesh):
@@ -109,13 +109,13 @@ class _Identity:
         return isinstance(other, _Identity) and self._value is other._value
 
 
-def opened(closed: Any) -> Any:
-    """The jaxpr itself. Before jax 0.12, one with constants came in a wrapper."""
+def inner_jaxpr(closed: Any) -> Any:
+    """Return the jaxpr itself. Before jax 0.12, one with constants came in a wrapper."""
     return closed if isinstance(closed, Jaxpr) else closed.jaxpr
 
 
 def _under_rule(eqn: Any) -> Any:
-    """The jaxpr of a function with a custom derivative, if that is what the equation calls."""
+    """Return the jaxpr of a function with a custom derivative, if the equation calls one."""
     if eqn.primitive in _WITH_RULES:
         return eqn.params["call_jaxpr"]
     # With jax_custom_jvp3 or vjp3. Should this form change, each call compiles, and is still right.
@@ -126,7 +126,7 @@ def _under_rule(eqn: Any) -> Any:
 
 
 def holds(jaxpr: Any, wanted: Callable[[Any], bool]) -> bool:
-    """Whether it has such an equation, at any depth."""
+    """Return whether it has such an equation, at any depth."""
     return any(
         wanted(eqn) or any(holds(inner, wanted) for inner in jaxprs_in_params(eqn.params))
         for eqn in jaxpr.eqns
@@ -134,7 +134,7 @@ def holds(jaxpr: Any, wanted: Callable[[Any], bool]) -> bool:
 
 
 def holds_reverse_rules(jaxpr: Any) -> bool:
-    """Whether it calls a ``custom_vjp``."""
+    """Return whether it calls a ``custom_vjp``."""
 
     def is_one(eqn: Any) -> bool:
         kind = type(eqn.params.get("_prim")).__name__
@@ -144,7 +144,7 @@ def holds_reverse_rules(jaxpr: Any) -> bool:
 
 
 def holds_rules(jaxpr: Any) -> bool:
-    """Whether it calls a function with a custom derivative."""
+    """Return whether it calls a function with a custom derivative."""
     return holds(jaxpr, lambda eqn: _under_rule(eqn) is not None)
 
 
@@ -152,13 +152,14 @@ _of_jitted: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.We
 
 
 def of_jitted(closed: Any, with_constants: bool) -> Fingerprint:
-    """Of a jitted function's trace, which JAX keeps and reuses with its arrays and its rules.
+    """Return the fingerprint of a jitted function's trace, which JAX reuses with its arrays and
+    rules.
 
     If it has any, its identity stands for them.
     """
     known = _of_jitted.setdefault(closed, {})
     if with_constants not in known:
-        found = Fingerprint(opened(closed))
+        found = Fingerprint(inner_jaxpr(closed))
         if found.has_rules or found.has_objects or (with_constants and closed.consts):
             found.has_rules = found.has_objects = False
             found.kept = [weakref.ref(closed)]

@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend.core import Literal, Var, primitives
 
 from jaxcgd._tracing import fingerprint
-from jaxcgd._tracing.fingerprint import Fingerprint, Place, opened
+from jaxcgd._tracing.fingerprint import Fingerprint, Place, inner_jaxpr
 
 _STATIC = {"static": True}
 _ARRAY, _REFERENCE = "array", "reference"
@@ -23,7 +23,7 @@ _CHEAP_EXPONENTS = frozenset({-1, 0, 0.5, 1, 2, 3})
 
 
 class Code:
-    """A jaxpr without its data. With no fingerprint it equals only itself.
+    """This is a jaxpr without its data. With no fingerprint it equals only itself.
 
     ``owners`` are what a compiled solve should not outlive, since it may hold their data.
     """
@@ -53,7 +53,7 @@ class Code:
 
     @property
     def jaxpr(self) -> Any:
-        """The jaxpr as it was traced, with its constants and those literals as first inputs."""
+        """Return the traced jaxpr, with its constants and those literals as first inputs."""
         with _lock:
             if self._inputs is not None:
                 self._jaxpr, self._inputs = _with_inputs(self._jaxpr, self._inputs), None
@@ -98,17 +98,21 @@ class Program:
         _refuse_writes(closed)
         if inside_jit():
             return cls._of(closed, [], None, owner, structures[0], [])
-        places = _numbers_in(opened(closed))
-        found = Fingerprint(opened(closed), set(places))
+        places = _numbers_in(inner_jaxpr(closed))
+        found = Fingerprint(inner_jaxpr(closed), set(places))
         return cls._of(closed, places, found, owner, structures[0], [])
 
     @classmethod
     def jitted(cls, function: Any, x: Any, args: tuple[Any, ...]) -> "Program | None":
-        """The trace that JAX keeps of a jitted function, unless some inputs are static."""
+        """Return the trace that JAX keeps of a jitted function, unless some inputs are static."""
         traced = function.trace(x, *args)
         closed = traced.jaxpr
         whole = traced.in_tree == jax.tree.structure(((x, *args), {}))
-        if not whole or closed.effects or len(opened(closed).invars) != traced.in_tree.num_leaves:
+        if (
+            not whole
+            or closed.effects
+            or len(inner_jaxpr(closed).invars) != traced.in_tree.num_leaves
+        ):
             return None
         found = fingerprint.of_jitted(closed, with_constants=False)
         return cls._of(closed, [], found, function, traced.out_tree, jax.tree.leaves(args))
@@ -125,12 +129,12 @@ class Program:
             kinds.append(literal.aval.dtype.type.__name__)
             numbers.setdefault(kinds[-1], []).append(literal.val)
         vectors = {name: np.array(values, name) for name, values in numbers.items()}
-        code = Code(opened(closed), places, found, owner)
+        code = Code(inner_jaxpr(closed), places, found, owner)
         return cls(arrays, vectors, args, code, tuple(kinds), outputs)
 
     @property
     def covers_derivatives(self) -> bool:
-        """Whether programs with equal code have equal derivatives, too."""
+        """Return whether programs with equal code have equal derivatives, too."""
         return self.code.fingerprint is not None and not self.code.fingerprint.has_rules
 
     def __call__(self, *inputs: Any) -> Any:
@@ -147,12 +151,12 @@ class Program:
 
 
 def inside_jit() -> bool:
-    """Whether operations on constants are being staged, as under ``jit`` or in a loop's body."""
+    """Tell whether operations on constants are staged, as under ``jit`` or in a loop."""
     return isinstance(lax.stop_gradient(np.float32(0)), jax.core.Tracer)
 
 
 def _numbers_in(jaxpr: Any) -> list[Place]:
-    """The outermost numbers, which become data, but for those that XLA has much to gain from."""
+    """Return the outermost numbers, which become data, unless XLA gains much from them."""
 
     def is_data(eqn: Any, column: int, literal: Any) -> bool:
         if literal.aval.shape or eqn.primitive is lax.pad_p:
@@ -171,7 +175,7 @@ def _numbers_in(jaxpr: Any) -> list[Place]:
 
 
 def _without_kept_traces(eqn: Any) -> Any:
-    """With a copy of a jitted function's trace, so that the original can die with the function."""
+    """Copy the trace of each jitted function, so that the original can die with the function."""
     if eqn.primitive is not primitives.jit_p or not (inner := eqn.params["jaxpr"]).consts:
         return eqn
     return eqn.replace(params={**eqn.params, "jaxpr": inner.replace()})

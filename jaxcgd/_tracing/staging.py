@@ -28,13 +28,13 @@ _had_rules: weakref.WeakSet[Any] = weakref.WeakSet()
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The caller's functions of x, and bounds. The leaves of this pytree are all that they read."""
+    """This holds the caller's functions of x, and bounds. Its leaves are all that they read."""
 
-    fun: Program | None  # if None, the value comes with the gradient
-    value_and_grad: Program | None
-    precondition: Program | None
-    region: Region
-    has_aux: bool = dataclasses.field(metadata={"static": True})
+    fun: Program | None = None  # if None, the value comes with the gradient
+    value_and_grad: Program | None = None
+    precondition: Program | None = None
+    region: Region = EVERYWHERE
+    has_aux: bool = dataclasses.field(default=False, metadata={"static": True})
     constraints: Any = None
     hessian: Program | None = None  # only if the others do not stand for it
     own_gradient: bool = dataclasses.field(default=False, metadata={"static": True})  # the caller's
@@ -45,37 +45,35 @@ class Problem:
 
     @property
     def for_gradient(self) -> Program:
-        """The one that the gradient comes from."""
+        """Return the function that the gradient comes from."""
         return self.value_and_grad or self.fun  # type: ignore[return-value]
 
     @property
     def objective(self) -> Objective:
-        """The value and the gradient."""
+        """Return the value and the gradient."""
         both = self.value_and_grad
         return Objective.of(self.fun or (lambda x: both(x)[0]), (), self.has_aux, both)  # type: ignore[misc]
 
     @property
     def value_dtype(self) -> Any:
-        """That of the objective's value."""
         if self.precision is not None:
             return self.precision.dtype
         return (self.fun or self.value_and_grad).code.shapes[0].dtype  # type: ignore[union-attr]
 
     @property
     def preconditioner(self) -> Preconditioner | None:
-        """The preconditioner, if there is one."""
         return as_preconditioner(self.precondition)
 
 
 def as_preconditioner(function: Preconditioner | None) -> Preconditioner | None:
-    """``function``, with its result checked and in the dtypes of its argument."""
+    """Return ``function``, with its result checked and in the dtypes of its argument."""
     if function is None:
         return None
     return lambda v: checks.conform("The preconditioner's result", function(v), v)
 
 
 class Staged(NamedTuple):
-    """One call's traces."""
+    """These are one call's traces."""
 
     x: Tree  # typed as the solve will have it
     to_solve: Problem
@@ -135,14 +133,15 @@ def stage(
         x = manual_axes.vary(x, axes)
         return stage(fun, x, args, has_aux, value_and_grad, preconditioner, region)
 
-    rest = None if preconditioner is None else program_of(preconditioner, x), region, has_aux
+    precondition = None if preconditioner is None else program_of(preconditioner, x)
+    problem = functools.partial(Problem, precondition=precondition, region=region, has_aux=has_aux)
     if gradient is None or value_and_grad is not None:
-        whole = Problem(value, gradient, *rest, own_gradient=value_and_grad is not None)
+        whole = problem(fun=value, value_and_grad=gradient, own_gradient=value_and_grad is not None)
         return Staged(x, whole, lambda: whole)
     return Staged(
         x,
-        Problem(None, gradient, *rest),
-        lambda: Problem(value or trace_with(fun, x, args, checked), None, *rest),
+        problem(value_and_grad=gradient),
+        lambda: problem(fun=value or trace_with(fun, x, args, checked)),
     )
 
 
@@ -153,5 +152,5 @@ def _source_of(fun: Any) -> Any:
 
 
 def program_of(function: Callable[..., Any], *inputs: Tree) -> Program:
-    """A function that is never differentiated, such as a preconditioner."""
+    """Trace a function that is never differentiated, such as a preconditioner."""
     return Program.traced(function, function, *inputs)

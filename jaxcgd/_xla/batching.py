@@ -17,7 +17,10 @@ T = TypeVar("T")
 
 @custom_vmap
 def any_member(flag: jax.Array) -> jax.Array:
-    """Whether ``flag`` holds for any member. A loop on this is not batched, so may have effects."""
+    """Return whether ``flag`` holds for any member.
+
+    A loop on this is not batched, so may have effects.
+    """
     return jnp.any(flag)
 
 
@@ -27,7 +30,7 @@ def _any_member_of_batch(size: int, batched: list[bool], flag: jax.Array) -> tup
 
 
 def members_last(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function of small arrays that lets them have any further axes.
+    """Batch a function of small arrays that lets them have any further axes.
 
     ``vmap`` then puts the members on the last axis, which is the one that XLA vectorises.
     """

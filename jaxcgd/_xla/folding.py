@@ -15,7 +15,7 @@ Folded: TypeAlias = tuple[list[jax.Array], dict[str, jax.Array]]
 
 
 class Folding(Generic[T]):
-    """For trees of one layout."""
+    """This folds trees of one layout."""
 
     def __init__(self, like: T) -> None:
         leaves, self._structure = jax.tree.flatten(like)
@@ -23,14 +23,13 @@ class Folding(Generic[T]):
         self._kinds = [leaf.dtype.name if leaf.size <= SMALL else None for leaf in leaves]
 
     def fold(self, tree: T) -> Folded:
-        """The large arrays, and the vectors."""
+        """Return the large arrays, and the vectors."""
         leaves = jax.tree.leaves(tree)
         small = {k: self._of_kind(k, leaves) for k in self._kinds if k}
         vectors = {k: jnp.concatenate([a.ravel() for a in parts]) for k, parts in small.items()}
         return self._of_kind(None, leaves), vectors
 
     def unfold(self, folded: Folded) -> T:
-        """The inverse of ``fold``."""
         parts: dict[str | None, Any] = {None: iter(folded[0])}
         for kind, vector in folded[1].items():
             sizes = map(math.prod, self._of_kind(kind, self._shapes))

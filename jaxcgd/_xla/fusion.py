@@ -16,12 +16,12 @@ _WIDE = 32  # members: from here on the work in a kernel outweighs starting it
 
 
 def as_vector(scalars: list[jax.Array]) -> jax.Array:
-    """As ``jnp.stack``, which fails under ``vmap`` over an explicitly sharded axis."""
+    """Act as ``jnp.stack``, which fails under ``vmap`` over an explicitly sharded axis."""
     return lax.concatenate([lax.expand_dims(scalar, (0,)) for scalar in scalars], 0)
 
 
 def in_branch(size: int, wanted: jax.Array | bool, function: Callable[[], T]) -> T:
-    """``function()``, or anything if it is not ``wanted``.
+    """Return ``function()``, or anything if it is not ``wanted``.
 
     Inside a branch, XLA cannot compute parts of it early and hold them as whole vectors.
     """
@@ -33,7 +33,7 @@ def in_branch(size: int, wanted: jax.Array | bool, function: Callable[[], T]) ->
 
 @jax.custom_jvp
 def materialise_scalars(scalars: Any) -> Any:
-    """A few scalars, computed in one kernel however many results depend on them.
+    """Compute a few scalars in one kernel, however many results depend on them.
 
     XLA copies cheap operations into every kernel that uses them, which would repeat the
     line search's logic for each field of the state. An optimisation barrier is dropped
@@ -71,7 +71,7 @@ def _materialise_for_batch(size: Any, batched: list[Any], scalars: Any) -> tuple
 
 
 def materialise(tree: T) -> T:
-    """Vectors that are computed once, and not again in each kernel that reads them."""
+    """Compute vectors once, and not again in each kernel that reads them."""
     return jax.tree.map(_opaque, tree)
 
 

@@ -9,17 +9,17 @@ T = TypeVar("T")
 
 
 def varying_axes(array: Any) -> frozenset[Any]:
-    """The manual mesh axes over which ``array`` varies: none outside ``shard_map``."""
+    """Return the manual mesh axes over which ``array`` varies: none outside ``shard_map``."""
     return frozenset(jax.typeof(array).manual_axis_type.varying)
 
 
 def of_leaves(tree: Any) -> frozenset[Any]:
-    """Those over which any leaf varies."""
+    """Return the manual mesh axes over which any leaf varies."""
     return frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
 
 
 def lacks(tree: Any, axes: frozenset[Any]) -> bool:
-    """Whether ``vary`` would change it."""
+    """Return whether ``vary`` would change it."""
     return any(axes - varying_axes(leaf) for leaf in jax.tree.leaves(tree))
 
 

@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 class Batch(NamedTuple):
-    """The inputs of all members. A leaf has only those axes of the batch that it varies over."""
+    """This holds the inputs of all members.
+
+    A leaf has only those axes of the batch that it varies over.
+    """
 
     leaves: list[Any]
     shape: tuple[Any, ...]
@@ -24,22 +27,21 @@ class Batch(NamedTuple):
 
     @property
     def size(self) -> Any:
-        """The number of members."""
         return math.prod(self.shape)
 
     @property
     def in_axes(self) -> list[int | None]:
-        """For ``vmap`` over what ``take`` gives."""
+        """Return the axes for ``vmap`` over what ``take`` gives."""
         return [0 if axes else None for axes in self.axes]
 
     @property
     def devices(self) -> int:
-        """How many it may be split over."""
+        """Return how many devices the batch may be split over."""
         return flattening.devices(self.leaves)
 
     @property
     def can_be_split(self) -> bool:
-        """Whether its sizes are numbers, and each device can take whole members of its own."""
+        """Tell whether its sizes are numbers, and each device can take whole members."""
         if not all(isinstance(n, int) for leaf in self.leaves for n in jnp.shape(leaf)):
             return False
         if self.devices == 1:
@@ -57,7 +59,7 @@ class Batch(NamedTuple):
         return jax.eval_shape(lambda: [()] * question(self.take(jnp.int32(0)))) == [()]
 
     def by_device(self, function: Callable[["Batch"], T]) -> T:
-        """``function`` of each device's consecutive members, joined again.
+        """Apply ``function`` to each device's consecutive members, and join the results.
 
         Its gathers then stay within a shard. Unlike ``shard_map``, this need not know which axes
         of an automatic mesh the batch is split over.
@@ -72,12 +74,12 @@ class Batch(NamedTuple):
         each = jax.vmap(lambda own: function(Batch(own, shape[1:], self.axes)), (self.in_axes,))
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[2:]), each(split))
 
-    def unflattened(self, tree: T) -> T:
-        """A result for numbered members, with the batch's axes."""
+    def with_batch_axes(self, tree: T) -> T:
+        """Return a result for numbered members, with the batch's axes."""
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), tree)
 
     def take(self, members: jax.Array) -> list[Any]:
-        """The inputs of one member, or of a vector of them. Shared leaves are not copied."""
+        """Return the inputs of one member, or of a vector of them. Shared leaves are not copied."""
         place = jnp.unravel_index(members, self.shape) if len(self.shape) > 1 else (members,)
         return [
             rows(leaf, tuple(place[k] for k in axes)) if axes else leaf
@@ -86,39 +88,41 @@ class Batch(NamedTuple):
 
     @property
     def on_cpu(self) -> bool:
-        """By the default device, so that the way for another kind is never traced."""
+        """Judge by the default device, so that the way for another kind is never traced."""
         return runs_on_cpu()
 
     @property
     def takes_turns(self) -> bool:
-        """Whether its members are better off one after another."""
+        """Return whether its members are better off one after another."""
         return self.on_cpu and self.can_be_split and self.devices == 1 and self.size > 0
 
     def in_turn(self, function: Callable[[list[Any]], T]) -> T:
-        """``function`` of every member, in a loop."""
+        """Apply ``function`` to every member, in a loop."""
         members = jnp.arange(self.size, dtype=jnp.int32)
-        return self.unflattened(lax.map(lambda k: function(self.take(k)), members))
+        return self.with_batch_axes(lax.map(lambda k: function(self.take(k)), members))
 
     def in_blocks(self, each: Callable[[list[Any]], T], width: int) -> T:
         """Return the results of all members. ``each`` takes so many of them at a time."""
         blocks = jnp.arange(self.size + -self.size % width, dtype=jnp.int32).reshape(-1, width)
         found = lax.map(lambda block: each(self.take(jnp.minimum(block, self.size - 1))), blocks)
-        return self.unflattened(jax.tree.map(lambda a: lax.collapse(a, 0, 2)[: self.size], found))
+        return self.with_batch_axes(
+            jax.tree.map(lambda a: lax.collapse(a, 0, 2)[: self.size], found)
+        )
 
     def side_by_side(self, function: Callable[[list[Any]], Any]) -> Any:
-        """``function`` of every member, by plain ``vmap``."""
+        """Apply ``function`` to every member, by plain ``vmap``."""
         for axis in reversed(range(len(self.shape))):
             function = jax.vmap(function, ([0 if axis in a else None for a in self.axes],))
         return function(self.leaves)
 
 
 def rows(tree: T, index: Any) -> T:
-    """These rows of every leaf."""
+    """Return these rows of every leaf."""
     return jax.tree.map(lambda a: jnp.asarray(a).at[index].get(mode="clip", **_plainly(a)), tree)
 
 
 def with_rows(tree: T, index: jax.Array, new: T) -> T:
-    """``tree`` with these rows replaced. Those beyond its end are dropped."""
+    """Return ``tree`` with these rows replaced. Those beyond its end are dropped."""
 
     def replace(old: jax.Array, part: jax.Array) -> jax.Array:
         if old.dtype == jnp.complex128:  # a GPU would scatter so wide an element in a loop
@@ -138,7 +142,7 @@ def _plainly(array: Any) -> dict[str, Any]:
 def with_batching_rule(
     single: Callable[[list[Any]], Any], several: Callable[[Batch], Any]
 ) -> Callable[[list[Any]], Any]:
-    """``single``, except that ``vmap`` calls ``several``, once however deeply it is nested."""
+    """Wrap ``single`` so that ``vmap`` calls ``several``, once however deeply it is nested."""
     # vmap may call the rule after the caller's contexts have ended.
     wide, precision = jax.enable_x64.value, jax.default_matmul_precision.value
 

@@ -22,14 +22,14 @@ Packed: TypeAlias = tuple[list[Any], list[jax.Array]]
 
 
 class Packing(Generic[T]):
-    """Trees of one layout, as their arrays and a few short vectors of their scalars.
+    """This packs trees of one layout into their arrays and a few short vectors of their scalars.
 
     XLA gives each carried array a kernel and often a copy. Scalars of the ``floating`` dtype,
     integers and flags are packed.
     """
 
     def __init__(self, like: T, floating: Any, by_part: bool = False) -> None:
-        """``by_part`` keeps the parts of a tuple in vectors of their own."""
+        """With ``by_part``, the parts of a tuple keep vectors of their own."""
         self._leaves, self._structure = jax.tree.flatten(like)
         parts: Any = like if by_part else [like]
         owners = [k for k, part in enumerate(parts) for _ in jax.tree.leaves(part)]
@@ -45,7 +45,6 @@ class Packing(Generic[T]):
         ]
 
     def pack(self, tree: T) -> Packed:
-        """The arrays, and the vectors."""
         flat = jax.tree.leaves(tree)
         vectors = [
             as_vector([flat[index].astype(dtype) for index in group])
@@ -55,7 +54,6 @@ class Packing(Generic[T]):
         return [None if index in packed else leaf for index, leaf in enumerate(flat)], vectors
 
     def unpack(self, packed: Packed) -> T:
-        """The inverse of ``pack``."""
         flat = list(packed[0])
         for (_, group), vector in zip(self._groups, packed[1], strict=True):
             for place, index in enumerate(group):
@@ -66,14 +64,17 @@ class Packing(Generic[T]):
     def switch(
         self, index: Callable[[T], jax.Array], steps: list[Any], packed: Packed, *others: Any
     ) -> Packed:
-        """``steps[index(tree)](tree, *others)``."""
+        """Call ``steps[index(tree)](tree, *others)``."""
         branches = [lambda old, step=step: self._changed(step, old, *others) for step in steps]
         return lax.switch(index(self.unpack(packed)).astype(jnp.int32), branches, packed)
 
     def repeat(
         self, going: Callable[[T], jax.Array], step: Callable[..., T], packed: Packed, *others: Any
     ) -> Packed:
-        """``step(tree, *others)`` while ``going``. Unlike ``switch`` it updates arrays in place."""
+        """Repeat ``step(tree, *others)`` while ``going``.
+
+        Unlike ``switch``, this updates arrays in place.
+        """
 
         def body(old: Packed) -> Packed:
             old, rest = lax.optimization_barrier((old, others))  # see loop_around
@@ -112,7 +113,7 @@ def while_loop(
 def loop_around(
     fixed: F, going: Callable[[T], jax.Array], body: Callable[[F, T], T], start: T, value: jax.Array
 ) -> tuple[F, T]:
-    """As ``while_loop``, for a body that works on the arrays in ``fixed``, which come back too.
+    """Act as ``while_loop``, for a body that works on the arrays in ``fixed``, which come back too.
 
     XLA would compute whatever depends on them alone before the loop, each part in a kernel and
     a vector of its own. They are carried through a barrier instead.
@@ -136,7 +137,7 @@ def loop_around(
 
 
 def only_if(condition: jax.Array, change: Callable[[T], T], start: T, value: jax.Array) -> T:
-    """A loop of at most one pass. Unlike ``cond`` it copies nothing, and ``vmap`` can skip it.
+    """Run a loop of at most one pass. Unlike ``cond`` it copies nothing, and ``vmap`` can skip it.
 
     The ``cond`` inside keeps XLA from moving work out of the loop, where it would always be done.
     """

@@ -8,10 +8,10 @@ from directions import plain_broyden as broyden
 from problems import iterates, quadratic, rosenbrock, spd_matrix
 
 import jaxcgd
-from jaxcgd._directions import bfgs, methods
-from jaxcgd._directions.base import LastStep, Metric, NewBatch
-from jaxcgd._directions.compact_lbfgs import CompactBFGS
-from jaxcgd._directions.scaled_conjugate import ScaledConjugateGradient
+from jaxcgd._descent.directions import bfgs, methods
+from jaxcgd._descent.directions.base import LastStep, Metric, NewBatch
+from jaxcgd._descent.directions.compact_lbfgs import CompactBFGS
+from jaxcgd._descent.directions.scaled_conjugate import ScaledConjugateGradient
 
 N = 8
 A = spd_matrix(N, 20)
@@ -206,7 +206,7 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
     for pair in pairs:
         cautious = inverse_update(cautious, *pair)
     for new, matrix in [(g, h), (-g, cautious)]:
-        turned = method.redirected(current, NewBatch(new, g, np.linalg.norm(new), norms[0], new))
+        turned = method.redirect(current, NewBatch(new, g, np.linalg.norm(new), norms[0], new))
         np.testing.assert_allclose(turned.step * turned.direction, -matrix @ new, rtol=1e-8)
 
 

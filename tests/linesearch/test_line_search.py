@@ -9,12 +9,12 @@ from scipy.interpolate import CubicHermiteSpline
 import jaxcgd
 from jaxcgd import LineSearch, Status
 from jaxcgd._base.precision import Precision
-from jaxcgd._linesearch import bracket, interpolation, machine
-from jaxcgd._linesearch.conditions import Trial
-from jaxcgd._linesearch.default import DEFAULT
-from jaxcgd._linesearch.paper import PAPER
-from jaxcgd._linesearch.records import Line
-from jaxcgd._linesearch.rules import Rules
+from jaxcgd._descent.linesearch import bracket, interpolation, machine
+from jaxcgd._descent.linesearch.conditions import Trial
+from jaxcgd._descent.linesearch.default import DEFAULT
+from jaxcgd._descent.linesearch.paper import PAPER
+from jaxcgd._descent.linesearch.records import Line
+from jaxcgd._descent.linesearch.rules import Rules
 
 
 def wiggly(a):

@@ -13,7 +13,7 @@ from test_optax import step, train
 import jaxcgd
 from jaxcgd import Status
 from jaxcgd._base import sizes
-from jaxcgd._directions import auto
+from jaxcgd._descent.directions import auto
 
 get = optax.tree.get
 

@@ -4,25 +4,9 @@ from pathlib import Path
 import jaxcgd
 
 LAYERS = [
-    "_base",
-    "_xla",
-    "_tracing",
-    "_linesearch",
-    "_directions",
-    "_linear",
-    "_formats",
-    "_problem",
-    "_drivers",
-    "_curvature",
-    "_solve",
-    "_newton",
-    "_derivatives",
-    "_constraints",
-    "_least_squares",
-    "_error_bars",
-    "_api",
-    "_scipy",
-    "_optax",
+    *("_base", "_xla", "_tracing", "_formats", "_problem", "_drivers"),
+    *("_descent", "_newton"),
+    *("_derivatives", "_error_bars", "_api", "_adapters"),
 ]
 PACKAGE = Path(jaxcgd.__file__).parent
 
@@ -63,6 +47,6 @@ def test_the_line_search_sees_no_objective_and_jax_no_private_import():
     for path in PACKAGE.rglob("*.py"):
         names = list(imported_modules(path))
         assert not [name for name in names if name.startswith(("jax._", "optax._", "jaxlib"))]
-        if path.parent.name == "_linesearch":
+        if path.parent.name == "linesearch":
             seeing = "jaxcgd._tracing", "jaxcgd._base.objective"
             assert not [name for name in names if name.startswith(seeing)]

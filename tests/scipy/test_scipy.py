@@ -176,3 +176,13 @@ def test_constraints_come_in_any_iterable_and_may_have_no_rows():
     np.testing.assert_allclose(nearest({"budget": budget}.values()).x, [0, 1], atol=1e-5)
     np.testing.assert_allclose(nearest(empty).x, [1, 2], atol=1e-5)
     np.testing.assert_allclose(nearest([empty, budget]).x, [0, 1], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_callback_of_trust_constr_gets_the_point_and_a_result():
+    def stop(x, result):
+        return result.nit == 3 and result.fun == scipy.optimize.rosen(x)
+
+    options = {"jac": scipy.optimize.rosen_der, "method": jaxcgd.scipy_method, "callback": stop}
+    end = scipy.optimize.minimize(scipy.optimize.rosen, [-1.2, 1], **options)
+    assert end.nit == 3 and end.status == jaxcgd.Status.STOPPED

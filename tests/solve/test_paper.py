@@ -19,8 +19,8 @@ from problems import (
 )
 
 import jaxcgd
-from jaxcgd._directions import methods
-from jaxcgd._directions.base import LastStep
+from jaxcgd._descent.directions import methods
+from jaxcgd._descent.directions.base import LastStep
 
 
 @pytest.mark.parametrize("method", ["cg", "cg2005"])

@@ -1,1 +1,0 @@
-"""Fits to data, by the method of Levenberg and Marquardt."""

@@ -1,1 +1,0 @@
-"""Linear algebra with derivatives: forming their matrices, and solving by their products."""

@@ -1,1 +1,0 @@
-"""The one iteration, its state, and the loops that feed it."""
