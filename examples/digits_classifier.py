@@ -25,7 +25,7 @@ def loss(params, x, y):
     return errors.mean() + 1e-4 * optax.tree.norm(params, squared=True)
 
 
-optimiser = jaxcgd.cg_descent()  # where optax.lbfgs() would stand
+optimiser = jaxcgd.cg_descent(method="auto")  # where optax.lbfgs() would stand
 
 
 @jax.jit

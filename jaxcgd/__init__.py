@@ -20,7 +20,7 @@ from jaxcgd._formats.history import History
 from jaxcgd._formats.layouts import State
 from jaxcgd._problem.constraints import Constraint
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "CG",

@@ -45,10 +45,6 @@ class Machine:
         self._layout = jax.eval_shape(parts, like)
         self.packing = Packing(self._layout, like.fun.dtype, by_part=True)
 
-    @property
-    def layout(self) -> Packed:
-        return jax.eval_shape(self.packing.pack, self._layout)
-
     def unpack(self, work: Packed) -> Work:
         return self.packing.unpack(work)
 

@@ -56,10 +56,6 @@ class Wanted(enum.IntEnum):
 class AskAndTell(Protocol):
     """This is an inner loop, one evaluation at a time. Its work is a pytree."""
 
-    @property
-    def layout(self) -> Any:
-        """Return the shapes of the work."""
-
     def started(self, iterate: Any) -> Any:
         """Return the work as it is before the first ``ask``."""
 

@@ -34,7 +34,6 @@ from jaxcgd._problem import joining
 from jaxcgd._problem.functions import Functions
 from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
-from jaxcgd._xla.folding import Folded, Folding
 from jaxcgd._xla.fusion import as_vector
 
 # After so many evaluations, a cheap objective goes on in one program with the inner loop. A count,
@@ -65,7 +64,7 @@ class _Signals(NamedTuple):
 class _Paused(NamedTuple):
     """This is a solve between two runs of its inner loop."""
 
-    work: Folded  # the machine's, which each step overwrites
+    work: Any  # the machine's, which each step overwrites
     rest: Any  # the solve, with only the aux of its iterate
     at: Evaluation  # anything of that shape
     merit: Any
@@ -195,23 +194,21 @@ def _place_start(problem: Problem, x: Tree) -> tuple[Tree, Any]:
     return x, problem.region
 
 
-class _FoldedMachine(NamedTuple):
-    """This is a machine, with its work in the form that passes between programs."""
+class _Hosted(NamedTuple):
+    """This is a machine whose work passes between programs."""
 
     machine: AskAndTell
-    folding: Folding[Any]
 
     @classmethod
-    def of(cls, plan: Plan, problem: Problem, options: Any, x: Tree) -> "_FoldedMachine":
-        machine = cast(AskingLoop, plan.inner(problem, options, x)).machine(x)
-        return cls(machine, Folding(machine.layout))
+    def of(cls, plan: Plan, problem: Problem, options: Any, x: Tree) -> "_Hosted":
+        return cls(cast(AskingLoop, plan.inner(problem, options, x)).machine(x))
 
-    def load(self, iterate: Any) -> tuple[Folded, jax.Array]:
+    def load(self, iterate: Any) -> tuple[Any, jax.Array]:
         work = self.machine.started(iterate._replace(aux=None))
-        return _copy(self.folding.fold(work)), self.signals(work)
+        return _copy(work), self.signals(work)
 
-    def iterate(self, work: Folded, aux: Any) -> Any:
-        return self.machine.unpack(self.folding.unfold(work)).iterate._replace(aux=aux)
+    def iterate(self, work: Any, aux: Any) -> Any:
+        return self.machine.unpack(work).iterate._replace(aux=aux)
 
     def signals(self, work: Any) -> jax.Array:
         iterate, wanted = (unpacked := self.machine.unpack(work)).iterate, unpacked.wanted
@@ -239,40 +236,41 @@ def _begin(plan: Plan, problem: Problem, options: Any, x: Tree, start: Any, at: 
         joining.join_problem(start, EVERYWHERE)[0],
     )
     solve = algorithm.start(start, x, at and (lambda: at))
-    return _FoldedMachine.of(plan, problem, options, x).after_pause(algorithm, solve)
+    return _Hosted.of(plan, problem, options, x).after_pause(algorithm, solve)
 
 
-def _step(plan: Plan, problem: Problem, options: Any, x: Tree, old: Folded, at: Evaluation) -> Any:
-    machine, folding = folded = _FoldedMachine.of(plan, problem, options, x)
-    work = machine.ask(machine.tell(folding.unfold(old), at))
-    return folding.fold(work), _copy(machine.unpack(work).point), folded.signals(work)
+def _step(plan: Plan, problem: Problem, options: Any, x: Tree, old: Any, at: Evaluation) -> Any:
+    hosted = _Hosted.of(plan, problem, options, x)
+    machine = hosted.machine
+    work = machine.ask(machine.tell(old, at))
+    return work, _copy(machine.unpack(work).point), hosted.signals(work)
 
 
 def _advance(
-    plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, aux: Any, last: jax.Array
+    plan: Plan, problem: Problem, options: Any, x: Tree, work: Any, aux: Any, last: jax.Array
 ) -> Any:
-    folded, inner = _FoldedMachine.of(plan, problem, options, x), plan.inner(problem, options, x)
-    iterate = inner.advance(Functions.traced(problem, x), folded.iterate(work, aux), last)
-    work, signals = folded.load(iterate)
+    hosted, inner = _Hosted.of(plan, problem, options, x), plan.inner(problem, options, x)
+    iterate = inner.advance(Functions.traced(problem, x), hosted.iterate(work, aux), last)
+    work, signals = hosted.load(iterate)
     return work, iterate.aux, signals
 
 
 def _tell(
-    turn: int, plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, *rest: Any
+    turn: int, plan: Plan, problem: Problem, options: Any, x: Tree, work: Any, *rest: Any
 ) -> _Paused:
-    folded = _FoldedMachine.of(plan, problem, options, x)
+    hosted = _Hosted.of(plan, problem, options, x)
     algorithm, (solve, answer) = plan.algorithm(problem, options, x), rest
-    solve = solve._replace(iterate=folded.iterate(work, solve.iterate))
+    solve = solve._replace(iterate=hosted.iterate(work, solve.iterate))
     new = (
         algorithm.after_pause(solve)
         if turn == NO_TURN
         else algorithm.turns[turn].tell(solve, answer)
     )
-    return folded.after_pause(algorithm, new)
+    return hosted.after_pause(algorithm, new)
 
 
-def _to_state(plan: Plan, problem: Problem, options: Any, x: Tree, work: Folded, rest: Any) -> Any:
-    iterate = _FoldedMachine.of(plan, problem, options, x).iterate(work, rest.iterate)
+def _to_state(plan: Plan, problem: Problem, options: Any, x: Tree, work: Any, rest: Any) -> Any:
+    iterate = _Hosted.of(plan, problem, options, x).iterate(work, rest.iterate)
     state = plan.algorithm(problem, options, x).to_state(rest._replace(iterate=iterate))
     return _copy(separate(state))
 
