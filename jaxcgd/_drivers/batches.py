@@ -80,7 +80,7 @@ def in_blocks(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     arrays, form = cache.split((function, arguments))
     single = jax.jit(lambda own: (call := form.join(own))[0](*call[1]), inline=True)
-    return with_batching_rule(single, several)(arrays)
+    return _call_with_rule(single, several, arrays)
 
 
 def _for_batches(
@@ -100,9 +100,13 @@ def _for_batches(
         return function(*arguments)
     arrays, form = cache.split(arguments)
     single = jax.jit(lambda arrays: function(*form.join(arrays)), inline=True)  # traced once
+    return _call_with_rule(single, lambda batch: several(batch, single, form), arrays)
+
+
+def _call_with_rule(single: Single, several: Callable[[Batch], Any], arrays: list[Any]) -> Any:
     # A batching rule runs under an empty mesh in place of none, and jit would miss its trace.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-        return with_batching_rule(single, lambda batch: several(batch, single, form))(arrays)
+        return with_batching_rule(single, several)(arrays)
 
 
 def _rules_have_effects(problem: Problem, start: Any) -> bool:

@@ -83,6 +83,7 @@ def errors_of_fit(
     if xp is NUMPY:
         step = following(step, found := estimate_at(x, step))
     else:
+        estimate_at = jax.jit(estimate_at, inline=True)  # one trace, for the shapes and the loop
         found = trees.zeros_like(jax.eval_shape(estimate_at, x, step))
     begun = step, found, found.nullity
     _, found, nullity = xp.while_loop(lambda old: old[0] < _DONE, again, begun, x[0])
