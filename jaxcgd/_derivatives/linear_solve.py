@@ -88,8 +88,10 @@ def _equilibrate(hessian: Operator, ones: Vector, wanted: jax.Array, dtype: Any)
         spread = largest * trees.max_abs([1 / row for row in rows], dtype)
         uneven = spread > jnp.where(passes == 0, _SPREAD_TO_SCALE, _SPREAD_WHEN_SCALED)
         # Even rows are brought to size 1 together, which keeps products in range.
-        energies = [jnp.where(largest > 0, jnp.where(uneven, row, largest), 1) for row in rows]
-        scale = [size / jnp.sqrt(energy) for size, energy in zip(scale, energies, strict=True)]
+        variations = [jnp.where(largest > 0, jnp.where(uneven, row, largest), 1) for row in rows]
+        scale = [
+            size / jnp.sqrt(variation) for size, variation in zip(scale, variations, strict=True)
+        ]
         return scale, passes + 1, uneven
 
     return while_loop(

@@ -23,7 +23,7 @@ class _Schur(NamedTuple):
     u: jax.Array
     residual: jax.Array  # J v - b
     direction: jax.Array
-    size: jax.Array  # the energy of the first v, which the residual's is judged by
+    size: jax.Array  # the squared energy norm of the first v, which the residual's is judged by
     steps: jax.Array
 
 

@@ -65,7 +65,7 @@ class DescentLoop:
     def run_probes(self, functions: Functions, iterate: Iterate) -> Iterate:
         """Make the probes that the iterate waits for, if any."""
 
-        def probed(probing: Probing, probes: Probes) -> Probes:
+        def take_probe(probing: Probing, probes: Probes) -> Probes:
             x = materialise(probing.point(probes))
             return probing.observe(probes, x, functions.evaluate(x))
 
@@ -75,7 +75,7 @@ class DescentLoop:
         # The loop carries only what the probes read, and the rest takes its x and gradient back.
         unread: dict[str, Any] = {"descent": None, "history": None, "aux": None}
         probing = probing._replace(iterate=iterate._replace(**unread))
-        probing, probes = loop_around(probing, lambda p: ~p.done, probed, start, iterate.fun)
+        probing, probes = loop_around(probing, lambda p: ~p.done, take_probe, start, iterate.fun)
         iterate = iterate._replace(x=probing.base.x, jac=probing.base.jac)
         return probing._replace(iterate=iterate).finish(probes)
 
@@ -94,14 +94,14 @@ class DescentLoop:
         """Run one loop, which compiles the objective once."""
         machine = Machine(self.iteration, iterate)
 
-        def evaluated(work: Packed) -> Packed:
+        def take_evaluation(work: Packed) -> Packed:
             work = machine.ask(work)
             return machine.tell(work, functions.evaluate(machine.unpack(work).point))
 
         end = lax.while_loop(
             lambda work: runs_on(machine.unpack(work).iterate, last),
-            evaluated,
-            machine.started(iterate),
+            take_evaluation,
+            machine.first_work(iterate),
         )
         return machine.unpack(end).iterate
 
@@ -109,7 +109,7 @@ class DescentLoop:
         """Run a loop for each search and each set of probes. That takes less time and memory."""
         iteration = self.iteration
 
-        def iterated(iterate: Iterate) -> Iterate:
+        def take_iteration(iterate: Iterate) -> Iterate:
             ray, line, opening = (
                 iteration.ray(iterate),
                 iteration.line(iterate),
@@ -118,14 +118,14 @@ class DescentLoop:
             search, at, slope = search_loop.run(functions, iteration.rules, ray, line, *opening)
             return iteration.finish(iterate, search, ray.point(search), at, slope)
 
-        def searched(iterate: Iterate) -> Iterate:
+        def run_searches(iterate: Iterate) -> Iterate:
             return while_loop(
-                lambda new: runs_on(new, last) & new.iterating, iterated, iterate, iterate.fun
+                lambda new: runs_on(new, last) & new.iterating, take_iteration, iterate, iterate.fun
             )
 
         def both(iterate: Iterate) -> Iterate:
-            return self.run_probes(functions, searched(iterate))
+            return self.run_probes(functions, run_searches(iterate))
 
         if not iteration.takes_probes:
-            return searched(iterate)
+            return run_searches(iterate)
         return while_loop(lambda new: runs_on(new, last), both, iterate, iterate.fun)

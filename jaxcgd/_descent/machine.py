@@ -48,7 +48,7 @@ class Machine:
     def unpack(self, work: Packed) -> Work:
         return self.packing.unpack(work)
 
-    def started(self, iterate: Iterate) -> Packed:
+    def first_work(self, iterate: Iterate) -> Packed:
         return self.packing.pack(Work(iterate, *trees.zeros_like(self._layout[1:])))
 
     def ask(self, work: Packed) -> Packed:

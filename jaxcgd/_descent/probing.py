@@ -41,8 +41,8 @@ class Pace(NamedTuple):
         return jnp.clip(lax.div(nit, jnp.int32(self.period)), self.least, self.most)
 
 
-# Probes for the units, once their energies are even. CG cannot mend a rough scale, and takes more.
-# A tiny problem takes one: it learns its whole matrix in fewer steps.
+# Probes for the units, once their variations are even. CG cannot mend a rough scale, and takes
+# more. A tiny problem takes one: it learns its whole matrix in fewer steps.
 CG_PROBES, OTHER_PROBES = Pace(period=16, least=12, most=64), 8
 # The directions of a large problem's check. After a stall it takes more, since probes are clear of
 # the rounding that stops the steps. A start without a gradient takes the most.
@@ -93,7 +93,7 @@ class Probing(NamedTuple):
         precision, checks = iteration.precision, iterate.phase == Phase.CHECK
         base = BasePoint(iterate.x, iterate.fun, iterate.jac, extent, precision, iteration.region)
         size_of_f = _first_positive(abs(iterate.fun), iterate.rounding / precision.point_eps)
-        energy, error = base.share**2 * size_of_f, Error.at(iterate, precision)
+        variation, error = base.share**2 * size_of_f, Error.at(iterate, precision)
         even_probes: Any = 1 if iteration.size <= sizes.ALWAYS_SCALED else OTHER_PROBES
         if iteration.method.conjugate:
             even_probes = CG_PROBES.at(iterate.nit)
@@ -108,11 +108,11 @@ class Probing(NamedTuple):
             )
             effort = select((iterate.nit == 0) & (iterate.norm == 0), STALLED_CHECK.most, effort)
             test = Krylov(base, error.real_fall, error.negligible, effort)
-            energy = select(checks, test.energy, energy)
+            variation = select(checks, test.variation, variation)
             even_probes = select(checks, OTHER_PROBES, jnp.int32(even_probes))
         noise = iteration.noise_limit(iterate) + iterate.noise + iterate.rounding
         kind = iterate.phase == Phase.FIRST_UNITS, checks
-        equilibration = Equilibration(base, size_of_f, energy, noise, *kind, even_probes)
+        equilibration = Equilibration(base, size_of_f, variation, noise, *kind, even_probes)
         return cls(iteration, iterate, base, equilibration, test)
 
     def point(self, probes: Probes) -> Tree:
@@ -191,15 +191,15 @@ class Probing(NamedTuple):
 
         A small problem also gets ``Metric.root``.
         """
-        energy = self.equilibration.energy
+        variation = self.equilibration.variation
         if self.iteration.size > sizes.WHOLE_HESSIAN:
-            weights = jax.tree.map(lambda h, g: -(h / energy).astype(g.dtype) * g, lengths, grad)
+            weights = jax.tree.map(lambda h, g: -(h / variation).astype(g.dtype) * g, lengths, grad)
             step = jax.tree.map(lambda h, w: h.astype(w.dtype) * w, lengths, weights)
             if self.test:
                 step = trees.where(self._checks, self.base.wide(directions.step), step)
             return step, None
-        diagonal = flattening.flatten_sizes(lengths, grad, energy.dtype) * lax.rsqrt(energy)
-        root = jnp.diag(diagonal), -diagonal * flattening.flatten(grad, energy.dtype)
+        diagonal = flattening.flatten_sizes(lengths, grad, variation.dtype) * lax.rsqrt(variation)
+        root = jnp.diag(diagonal), -diagonal * flattening.flatten(grad, variation.dtype)
         if self.test:
             root = trees.where(self._checks, (self.test.root(directions), directions.weights), root)
         return flattening.unflatten(jnp.dot(*root, precision="highest"), grad), root
@@ -213,7 +213,9 @@ class Probing(NamedTuple):
                 probes.units
             )
         # In the caller's own units, Newton's step is the one that the method would have tried.
-        usual = lax.sqrt(self.equilibration.energy) * lax.sqrt(iterate.descent.step / iterate.norm)
+        usual = lax.sqrt(self.equilibration.variation) * lax.sqrt(
+            iterate.descent.step / iterate.norm
+        )
         plain = jax.tree.map(lambda h: jnp.full_like(h, usual), probes.units.sizes)
         found = trees.where(measured, self.equilibration.smooth_sizes(probes.units), plain)
         if not isinstance(iteration.method, ScaledConjugateGradient):

@@ -92,7 +92,7 @@ def run(
             line.value,
         )
     start = search, ray.here, line.slope
-    return loop_around(line, lambda now: ~now[0].done, take_trial, start, line.value)[1]
+    return loop_around(line, lambda carry: ~carry[0].done, take_trial, start, line.value)[1]
 
 
 def line_from(x: Tree, here: Evaluation, direction: Tree, rules: Rules) -> Line:

@@ -56,7 +56,7 @@ class Wanted(enum.IntEnum):
 class AskAndTell(Protocol):
     """This is an inner loop, one evaluation at a time. Its work is a pytree."""
 
-    def started(self, iterate: Any) -> Any:
+    def first_work(self, iterate: Any) -> Any:
         """Return the work as it is before the first ``ask``."""
 
     def ask(self, work: Any) -> Any:

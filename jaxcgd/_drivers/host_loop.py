@@ -204,7 +204,7 @@ class _Hosted(NamedTuple):
         return cls(cast(AskingLoop, plan.inner(problem, options, x)).machine(x))
 
     def load(self, iterate: Any) -> tuple[Any, jax.Array]:
-        work = self.machine.started(iterate._replace(aux=None))
+        work = self.machine.first_work(iterate._replace(aux=None))
         return _copy(work), self.signals(work)
 
     def iterate(self, work: Any, aux: Any) -> Any:

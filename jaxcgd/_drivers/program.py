@@ -44,17 +44,17 @@ class Task(NamedTuple):
         """Advance until the solve is done, or pauses after iteration ``last``."""
         algorithm = self.algorithm
 
-        def descended(solve: Any) -> Any:
+        def run_inner_loop(solve: Any) -> Any:
             pause = algorithm.until(solve, last)
             iterate = algorithm.inner.advance(self.merit(solve), solve.iterate, pause)
             return vary(algorithm.after_pause(solve._replace(iterate=iterate)), self._axes)
 
         if not algorithm.turns:
-            return descended(solve)
+            return run_inner_loop(solve)
         packing = Packing(solve, solve.iterate.fun.dtype, by_part=True)
         packed = lax.while_loop(
             lambda old: algorithm.goes_on(packing.unpack(old), last),
-            lambda old: self.take_turns(packing, packing.pack(descended(packing.unpack(old)))),
+            lambda old: self.take_turns(packing, packing.pack(run_inner_loop(packing.unpack(old)))),
             packing.pack(solve),
         )
         return packing.unpack(packed)

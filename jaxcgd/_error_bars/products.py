@@ -62,8 +62,8 @@ def by_differences(
         found = jnp.abs(jnp.diagonal(rows(x, steps)))
         known = jnp.where(jnp.isfinite(found), found, 0)
         aim = share**2 * size_of_f + eps * jnp.sum(known * x * x)
-        energies = jnp.maximum(known * steps * steps / aim, share**2)
-        new = jnp.where(jnp.isfinite(found), steps / jnp.sqrt(energies), share * steps)
+        variations = jnp.maximum(known * steps * steps / aim, share**2)
+        new = jnp.where(jnp.isfinite(found), steps / jnp.sqrt(variations), share * steps)
         return jnp.maximum(jnp.where(aim > 0, new, steps), eps**0.5 * jnp.abs(x))
 
     steps = lax.fori_loop(0, RUIZ_PASSES, improved, share * jnp.where(x == 0, 1, jnp.abs(x)))

@@ -65,7 +65,7 @@ class Packing(Generic[T]):
         self, index: Callable[[T], jax.Array], steps: list[Any], packed: Packed, *others: Any
     ) -> Packed:
         """Call ``steps[index(tree)](tree, *others)``."""
-        branches = [lambda old, step=step: self._changed(step, old, *others) for step in steps]
+        branches = [lambda old, step=step: self._apply_step(step, old, *others) for step in steps]
         return lax.switch(index(self.unpack(packed)).astype(jnp.int32), branches, packed)
 
     def repeat(
@@ -78,11 +78,11 @@ class Packing(Generic[T]):
 
         def body(old: Packed) -> Packed:
             old, rest = lax.optimization_barrier((old, others))  # see loop_around
-            return self._changed(step, old, *rest)
+            return self._apply_step(step, old, *rest)
 
         return lax.while_loop(lambda old: going(self.unpack(old)), body, packed)
 
-    def _changed(self, step: Callable[..., T], packed: Packed, *others: Any) -> Packed:
+    def _apply_step(self, step: Callable[..., T], packed: Packed, *others: Any) -> Packed:
         """What the step leaves alone stays packed."""
         old = self.unpack(packed)
         new = step(old, *others)
@@ -124,8 +124,8 @@ def loop_around(
     outer, inner = Packing(values, value.dtype), Packing(start, value.dtype)
 
     def rebuilt(packed: Packed) -> F:
-        now = dict(zip(arrays, outer.unpack(packed), strict=True))
-        return jax.tree.unflatten(structure, [now.get(id(leaf), leaf) for leaf in leaves])
+        carried = dict(zip(arrays, outer.unpack(packed), strict=True))
+        return jax.tree.unflatten(structure, [carried.get(id(leaf), leaf) for leaf in leaves])
 
     def step(carry: tuple[Packed, Packed]) -> tuple[Packed, Packed]:
         kept = lax.optimization_barrier(carry[0])

@@ -18,7 +18,7 @@ from jaxcgd._descent.constraints import rounds, storing
 from jaxcgd._descent.constraints.multipliers import Fitted, MultipliersAt
 from jaxcgd._descent.constraints.penalty import Merit, MeritAt, Penalty, Sample
 from jaxcgd._descent.constraints.rounds import RoundEnd
-from jaxcgd._descent.constraints.scales import Scales, ScalesAt, largest, typical_energies
+from jaxcgd._descent.constraints.scales import Scales, ScalesAt, largest, typical_variations
 from jaxcgd._descent.constraints.state import (
     Candidate,
     ConstrainedSolve,
@@ -384,7 +384,7 @@ class AugmentedLagrangian(Algorithm):
             rounds.move_in_lengths(old, scales),
         )
         gradients = old.own.jac, change, self.iteration.free_gradient(old.iterate)
-        own, bend, slope = typical_energies(scales.lengths, *gradients)
+        own, bend, slope = typical_variations(scales.lengths, *gradients)
         curvature = select(move > 0, bend / move, old.curvature)
         return materialise_scalars((own + CURVATURE_SHARE * curvature, curvature, slope))
 

@@ -15,7 +15,7 @@ from jaxcgd._base import trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.precision import eps
 from jaxcgd._base.trees import Tree
-from jaxcgd._descent.constraints.scales import Scales, inverse, typical_energies
+from jaxcgd._descent.constraints.scales import Scales, inverse, typical_variations
 from jaxcgd._problem import matrices
 from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.functions import Functions
@@ -65,8 +65,8 @@ def _answer(constraints: Constraints, x: Tree, asked: MultipliersAt) -> Fitted:
         return jax.tree.map(jnp.add, asked.jac, pull(y))
 
     def with_residual(y: jax.Array) -> Fitted:
-        residual = typical_energies(lengths, region.free_gradient(x, gradient(y)))[0]
-        return Fitted(y, residual, typical_energies(inside, asked.jac)[0])
+        residual = typical_variations(lengths, region.free_gradient(x, gradient(y)))[0]
+        return Fitted(y, residual, typical_variations(inside, asked.jac)[0])
 
     known = with_residual(asked.guess)
     weights, shrink = abs(asked.sides) / asked.scales.sizes, inverse(known.slope)

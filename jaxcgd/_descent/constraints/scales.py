@@ -74,7 +74,7 @@ def _measure_scales(
     # How many units make a large move: by x, or at 0 by the values. It is at least halfway, in
     # the logarithm, to the move that would end a violation.
     reach, gaps = inverse(norms.of_rows(units)), limits.gaps(sample.values)
-    by_fun = abs(sample.own.fun) * inverse(typical_energies(units, slopes)[0])
+    by_fun = abs(sample.own.fun) * inverse(typical_variations(units, slopes)[0])
     count = _usual(jax.tree.map(lambda a, u: a * inverse(u), seen, units), dtype)
     count = select(count > 0, count, _usual([gaps * reach, by_fun], dtype))
     count = select(count > 0, count, 1)
@@ -95,17 +95,17 @@ def _measure_scales(
     return Scales(lengths, jnp.where(found > 0, found, 1), terms, free_terms)
 
 
-def typical_energies(lengths: Tree, *gradients: Tree) -> tuple[jax.Array, ...]:
+def typical_variations(lengths: Tree, *gradients: Tree) -> tuple[jax.Array, ...]:
     """Return for each gradient the root mean square change of f over a variable's length."""
     dtype = jax.tree.leaves(lengths)[0].dtype
 
-    def energies(length: jax.Array, *slopes: jax.Array) -> list[jax.Array]:
+    def variations(length: jax.Array, *slopes: jax.Array) -> list[jax.Array]:
         return [length * magnitudes(slope, dtype) for slope in slopes]
 
-    peaks = reduce_together(energies, dtype, lengths, *gradients, maxima=len(gradients))
+    peaks = reduce_together(variations, dtype, lengths, *gradients, maxima=len(gradients))
 
     def squares(*leaves: jax.Array) -> list[jax.Array]:
-        return [jnp.square(a * inverse(b)) for a, b in zip(energies(*leaves), peaks, strict=True)]
+        return [jnp.square(a * inverse(b)) for a, b in zip(variations(*leaves), peaks, strict=True)]
 
     sums = reduce_together(squares, dtype, lengths, *gradients)
     return tuple(a * jnp.sqrt(b / trees.size(lengths)) for a, b in zip(peaks, sums, strict=True))
@@ -127,7 +127,7 @@ def _units(norms: Norms, slopes: Tree, movable: Tree) -> tuple[Tree, jax.Array]:
 
     def balance(carry: tuple[Tree, jax.Array, jax.Array]) -> tuple[Tree, jax.Array, jax.Array]:
         units, passes, _ = carry
-        share = inverse(typical_energies(units, slopes)[0] * trees.size(slopes) ** 0.5)
+        share = inverse(typical_variations(units, slopes)[0] * trees.size(slopes) ** 0.5)
         columns = norms.of_columns(inverse(norms.of_rows(units)))
         new = jax.tree.map(
             lambda c, g, free: free * inverse(jnp.hypot(c, share * g)), columns, slopes, movable

@@ -63,10 +63,10 @@ def resume(fresh: Any, saved: State) -> ConstrainedSolve:
         return jax.tree.map(lambda a, b: jnp.asarray(b, a.dtype), new, value)
 
     nit, nfev, njev = like((fresh.iterate.nit,) * 3, (saved.nit, saved.nfev, saved.njev))
-    energy, error, norm, first_grad = like(
+    weight, error, norm, first_grad = like(
         (fresh.fun_scale,) * 4, (old.energy, old.error, old.norm, old.first_grad)
     )
-    history, warm = saved.history, energy > 0
+    history, warm = saved.history, weight > 0
     if (blank := fresh.iterate.history) is not None:
         history = resize(history, blank.nit.size, jax.tree.map(lambda a: a[0], blank))
     iterate = fresh.iterate._replace(
@@ -85,7 +85,7 @@ def resume(fresh: Any, saved: State) -> ConstrainedSolve:
         iterate=iterate,
         penalty=fresh.penalty._replace(
             multipliers=like(fresh.penalty.multipliers, old.estimates),
-            weight=select(warm, energy, 1),
+            weight=select(warm, weight, 1),
         ),
         shown=nit,
         first_grad=select(warm, first_grad, fresh.first_grad),

@@ -1,7 +1,7 @@
 """The curvature along one direction, from a probe of the right length.
 
-A probe's energy is the change in f that its slope at either end would make over its length. At a
-minimiser that is s'Hs, the square of its energy norm. Aiming at an energy makes every test free of
+A probe's variation is the change in f that its slope at either end would make over its length. At a
+minimiser that is s'Hs, the second variation of f. Aiming at a variation makes every test free of
 units: the probe is long enough to rise clear of rounding, and no longer. Each probe is first
 classified, and then either taken or made again.
 """
@@ -20,10 +20,10 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._descent.curvature.base_point import RETREAT, BasePoint, Probe
 from jaxcgd._xla.fusion import materialise_scalars
 
-VISIBLE = 100  # real falls: an energy that f itself must show
-SHORT, LONG = 0.1, 30  # of the energy aimed at: a probe between these is taken
+VISIBLE = 100  # real falls: a variation that f itself must show
+SHORT, LONG = 0.1, 30  # of the variation aimed at: a probe between these is taken
 TRIES = 12  # on each side
-TRACE = 0.02  # a smaller share of a probe's energy counts as none
+TRACE = 0.02  # a smaller share of a probe's variation counts as none
 ROUGHEST = 1e-3  # of f: a larger change is no noise
 FAR_REACH = 0.1  # of x: beyond this, slopes are believed only if f bears them out
 
@@ -64,9 +64,9 @@ class ProbeSums(NamedTuple):
     fall: jax.Array  # -g . s
     curvature: jax.Array  # s . y
     rise: jax.Array  # of f
-    energy: jax.Array
-    wanted: jax.Array  # the energy to aim at
-    rounding_energy: jax.Array  # the energy that rounding error alone could give
+    variation: jax.Array
+    wanted: jax.Array  # the variation to aim at
+    rounding_variation: jax.Array  # the variation that rounding error alone could give
     reach: jax.Array  # see Probe.reaches
 
     @property
@@ -89,21 +89,21 @@ class ProbeSums(NamedTuple):
             return [*products, y * x, (SHORT * base.least_share * y + 10 * error * k) * s, far.real]
 
         vectors = base.x, base.grad, probe.move, probe.change, stiffness, probe.reaches
-        fall, curvature, on_x, rounding_energy, reach = reduce_together(
+        fall, curvature, on_x, rounding_variation, reach = reduce_together(
             terms, rise.dtype, *vectors, maxima=1
         )
         floor = base.least_share * on_x  # clear of x's rounding
-        energy = lax.max(abs(fall), abs(curvature - fall))
+        variation = lax.max(abs(fall), abs(curvature - fall))
         # Between two plateaus there may be a step that no slope shows.
         stepped = abs(rise) > ROUGHEST * abs(base.fun) + VISIBLE * (floor + real_fall)
-        energy = select(stepped, lax.max(energy, abs(rise)), energy)
+        variation = select(stepped, lax.max(variation, abs(rise)), variation)
         # A short probe measures best, but it must dwarf the slope here, and f must judge a far one.
         promise = select((curvature > 0) & (reach < FAR_REACH), fall * (fall / curvature), jnp.inf)
         wanted = jnp.clip(promise / (TRACE * SHORT / 2), SHORT * real_fall, VISIBLE * real_fall)
         # Where f is exactly 0 it has no size, so a length stands in.
-        by_length = energy * jnp.minimum(lax.square(base.share / reach), 1)
+        by_length = variation * jnp.minimum(lax.square(base.share / reach), 1)
         wanted = select(base.fun == 0, lax.max(wanted, by_length), wanted)
-        return cls(fall, curvature, rise, energy, wanted + floor, rounding_energy, reach)
+        return cls(fall, curvature, rise, variation, wanted + floor, rounding_variation, reach)
 
 
 class Curvature(NamedTuple):
@@ -165,21 +165,21 @@ def take_or_resize(
 
 def classify(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Array:
     """Return the probe's ``Kind``."""
-    short = probe.energy < SHORT * probe.wanted
-    # Far enough out, rounding error or a trace of another direction has any energy.
-    is_visible = ~short & (probe.energy > SHORT * VISIBLE * real_fall)
-    f_ignores_slopes = is_visible & (abs(probe.rise) < TRACE * probe.energy)
+    short = probe.variation < SHORT * probe.wanted
+    # Far enough out, rounding error or a trace of another direction has any variation.
+    is_visible = ~short & (probe.variation > SHORT * VISIBLE * real_fall)
+    f_ignores_slopes = is_visible & (abs(probe.rise) < TRACE * probe.variation)
     went_far_in_vain = (probe.reach > 1 / 2) & (
-        f_ignores_slopes | (probe.energy <= probe.rounding_energy)
+        f_ignores_slopes | (probe.variation <= probe.rounding_variation)
     )
     # With little curvature beside the slope, f may have ignored it only for lack of digits.
     needs_length = short | (f_ignores_slopes & (probe.curvature < 8 * abs(probe.fall)))
     cases = [
-        (~lax.is_finite(probe.energy + probe.rise), Kind.OUTSIDE),
+        (~lax.is_finite(probe.variation + probe.rise), Kind.OUTSIDE),
         (went_far_in_vain, Kind.FLAT),
         (_has_fallen(base, real_fall, probe), Kind.FELL),
         (needs_length, Kind.TOO_SHORT),
-        (probe.energy > LONG * probe.wanted, Kind.TOO_LONG),
+        (probe.variation > LONG * probe.wanted, Kind.TOO_LONG),
         (_is_false_curvature(probe), Kind.FLAT),
     ]
     return materialise_scalars(first_that_holds(cases, Kind.CURVED))
@@ -187,18 +187,21 @@ def classify(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Arr
 
 def _has_fallen(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Array:
     """Return whether f really fell, in a way that Newton's step on a parabola would not better."""
-    rise, energy, predicted = probe.rise, probe.energy, probe.predicted_rise
+    rise, variation, predicted = probe.rise, probe.variation, probe.predicted_rise
     is_real = rise < -real_fall - TRACE * probe.wanted
-    is_no_parabola = (probe.curvature < -TRACE * energy) | (abs(rise - predicted) > SHORT * energy)
+    is_no_parabola = (probe.curvature < -TRACE * variation) | (
+        abs(rise - predicted) > SHORT * variation
+    )
     # A slight fall is noise if the slopes point uphill, or account for under a third of it.
-    is_no_noise = ((predicted < 0) & (rise > -3 * energy)) | (rise < -ROUGHEST * abs(base.fun))
+    is_no_noise = ((predicted < 0) & (rise > -3 * variation)) | (rise < -ROUGHEST * abs(base.fun))
     return is_real & is_no_parabola & is_no_noise
 
 
 def _is_false_curvature(probe: ProbeSums) -> jax.Array:
     """Return whether a far probe's slopes show a curvature that f does not bear out.
 
-    If the slope here makes up much of its energy, that may only be a kink, unless it went very far.
+    If the slope here makes up much of its variation, that may only be a kink, unless it went very
+    far.
     """
     predicted = probe.predicted_rise
     unconfirmed = ~(abs(probe.rise - predicted) < SHORT * abs(predicted))
@@ -208,12 +211,12 @@ def _is_false_curvature(probe: ProbeSums) -> jax.Array:
 
 def _terms(kind: jax.Array, probe: ProbeSums) -> tuple[jax.Array, ...]:
     """A probe that is taken only for want of tries counts as curved."""
-    fall, curvature, rise, energy, wanted, _, reach = probe
+    fall, curvature, rise, variation, wanted, _, reach = probe
     flat, fell, outside = kind == Kind.FLAT, kind == Kind.FELL, kind == Kind.OUTSIDE
-    energy = lax.max(energy, SHORT * wanted)
-    pivot = select(fell, -rise, lax.max(abs(curvature), TRACE * energy))
-    pivot = select(flat, lax.max(wanted, energy) * jnp.maximum(reach * reach, 1), pivot)
-    steepness = select(flat, 0, lax.square(fall / energy))
+    variation = lax.max(variation, SHORT * wanted)
+    pivot = select(fell, -rise, lax.max(abs(curvature), TRACE * variation))
+    pivot = select(flat, lax.max(wanted, variation) * jnp.maximum(reach * reach, 1), pivot)
+    steepness = select(flat, 0, lax.square(fall / variation))
     fall = select(fell, -rise, select(flat | outside, 0, fall))
     return materialise_scalars(
         (select(outside, jnp.inf, pivot), fall, select(outside, jnp.inf, steepness))
@@ -222,11 +225,11 @@ def _terms(kind: jax.Array, probe: ProbeSums) -> tuple[jax.Array, ...]:
 
 def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: ProbeSums) -> Length:
     """Choose the next length by the parabola, or halfway in the logarithm once it is bracketed."""
-    fall, curvature, _, energy, wanted, _, reach = probe
+    fall, curvature, _, variation, wanted, _, reach = probe
     size, short = abs(old.value), kind == Kind.TOO_SHORT
     too_short = select(short, size, old.too_short)
     too_long = select(kind >= Kind.TOO_LONG, size, old.too_long)
-    bend, most = lax.max(abs(curvature), energy - abs(fall)), base.precision.point_eps**-0.5
+    bend, most = lax.max(abs(curvature), variation - abs(fall)), base.precision.point_eps**-0.5
     factor = lax.min(wanted / abs(fall), lax.sqrt(wanted / bend))
     factor = select(short, jnp.maximum(factor, 3), jnp.minimum(factor, 1 / 3))
     factor = lax.min(factor, select(reach < 1 / 2, jnp.minimum(1 / reach, most), most))

@@ -1,8 +1,8 @@
 """Finding the units of the variables, by Ruiz's iteration.
 
 A probe moves each variable by about h_i, with a random sign, and changes the gradient by y. The
-product ``|y_i| h_i`` is an energy, in the units of f. Dividing each h_i by the root of its energy
-makes all energies alike, and h then equilibrates the Hessian.
+product ``|y_i| h_i`` is a variation, in the units of f. Dividing each h_i by the root of its
+variation makes all variations alike, and h then equilibrates the Hessian.
 
 A needless scaling does harm: it spreads eigenvalues that were clustered, as a regulariser's
 are. So unless the problem is tiny, the first probe is in the caller's units, and those stay
@@ -26,7 +26,7 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._descent.curvature.base_point import RETREAT, BasePoint, Probe
 from jaxcgd._xla.fusion import in_branch, materialise_scalars
 
-PROBES = 12  # before the energies are even. Each halves the logarithm of the error
+PROBES = 12  # before the variations are even. Each halves the logarithm of the error
 LEAST_ULPS = 32  # a smaller move is mostly rounding error
 ALL_CHANGED = 1 / 8  # a gradient of rounding error changes by this share of itself, or more
 GRADIENT_WEIGHT = 2  # as if the minimiser were half a unit away
@@ -34,7 +34,7 @@ UNEXPLAINED = 1e3  # f changed by so many times what the gradients at both ends 
 
 
 class Spread(NamedTuple):
-    """These limit the scatter of the energies' logarithms, and their peak above the mean."""
+    """These limit the scatter of the variations' logarithms, and their peak above the mean."""
 
     scatter: float
     peak: float
@@ -50,17 +50,17 @@ EVEN = Spread(scatter=1.7, peak=4.6)  # random signs alone give a scatter of 1.1
 TAME = Spread(scatter=4.5, peak=16.0)
 MOST_TILT = 1 / 4  # of log |g h| against -log h. It is 0 for true units, and 1 if x has none
 
-BEFORE_AVERAGING = 4  # a few variables may still be far off when the energies look even
+BEFORE_AVERAGING = 4  # a few variables may still be far off when the variations look even
 NOISE = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
-MOST_PULL = 3  # of one probe on an average, so that a rare large energy cannot upset it
+MOST_PULL = 3  # of one probe on an average, so that a rare large variation cannot upset it
 
 
 class Units(NamedTuple):
     """This holds what changes from probe to probe."""
 
-    sizes: Tree  # h, each with the energy that is aimed at
+    sizes: Tree  # h, each with the variation that is aimed at
     growth: jax.Array  # the factor on them all that takes each clear of rounding
-    even: jax.Array  # probes since the energies were first even
+    even: jax.Array  # probes since the variations were first even
     wild: jax.Array  # the caller's units are far apart, so a tiny gradient need be no error
     suited: jax.Array  # the caller's units will do
     done: jax.Array
@@ -69,7 +69,7 @@ class Units(NamedTuple):
 class Equilibration(NamedTuple):
     base: BasePoint
     size_of_f: jax.Array
-    energy: jax.Array  # to aim at
+    variation: jax.Array  # to aim at
     noise: jax.Array  # a rise of f that needs no explaining
     at_start: jax.Array
     must_measure: jax.Array | bool  # even if the caller's units seem to do
@@ -112,12 +112,12 @@ class Equilibration(NamedTuple):
         )
 
         def following(x: Any, g: Any, s: Any, y: Any, h: jax.Array, kept: jax.Array) -> jax.Array:
-            energy = self._energy(error, g, s, y, h)[0]
+            variation = self._variation(error, g, s, y, h)[0]
             if self._tests_units:
-                energy = _averaged(energy, usual, even)
+                variation = _averaged(variation, usual, even)
             # A size that grew further at once would overshoot wherever f is no parabola.
-            energy = jnp.maximum(energy, min(LEAST_ULPS * base.precision.point_eps, 1e-4))
-            new = select(believed, h / jnp.sqrt(energy), RETREAT * h)
+            variation = jnp.maximum(variation, min(LEAST_ULPS * base.precision.point_eps, 1e-4))
+            new = select(believed, h / jnp.sqrt(variation), RETREAT * h)
             if self._tests_units:
                 new = select(wild, self._guess(0, x, g), new)
             return select(going, new, kept)
@@ -142,20 +142,22 @@ class Equilibration(NamedTuple):
         """
 
         def terms(x: jax.Array, g: jax.Array, h: jax.Array) -> list[jax.Array]:
-            unit, size, pull = (_logarithm(abs(a)) for a in (h, x, abs(g) * (h / self.energy)))
+            unit, size, pull = (_logarithm(abs(a)) for a in (h, x, abs(g) * (h / self.variation)))
             found = []
             for known, other in (x != 0, 2 * size - unit), (g != 0, pull + MOST_TILT * unit):
                 a, b = select(known, unit, 0), select(known, other, 0)
                 found += [known.astype(h.dtype), a, b, a * b]
             return found
 
-        sums = reduce_together(terms, self.energy.dtype, self.base.x, self.base.grad, units.sizes)
+        sums = reduce_together(
+            terms, self.variation.dtype, self.base.x, self.base.grad, units.sizes
+        )
         by_x, by_gradient = (n * ab >= a * b for n, a, b, ab in (sums[:4], sums[4:]))  # covariances
         return by_x | by_gradient
 
     def smooth_sizes(self, units: Units) -> Tree:
         """Return the sizes, without the departures from the usual one that are only chance."""
-        dtype, count = self.energy.dtype, sum(a.size for a in jax.tree.leaves(units.sizes))
+        dtype, count = self.variation.dtype, sum(a.size for a in jax.tree.leaves(units.sizes))
         usual = reduce_together(lambda h: [_logarithm(h) / count], dtype, units.sizes)[0]
         variance = NOISE**2 / jnp.maximum(self.even_probes - BEFORE_AVERAGING, 1).astype(dtype)
 
@@ -176,26 +178,26 @@ class Equilibration(NamedTuple):
 
     def _least(self, x: jax.Array) -> jax.Array:
         share = min(LEAST_ULPS * eps(x.dtype), self.base.share)
-        return share * lax.abs(trees.cast(x, self.energy.dtype))
+        return share * lax.abs(trees.cast(x, self.variation.dtype))
 
     def _guess(self, error: jax.Array | float, x: jax.Array, g: jax.Array) -> jax.Array:
         """Return a size that suits any units: by x, or where that is 0 by the gradient."""
-        x, g = lax.abs(trees.cast(x, self.energy.dtype)), lax.abs(g)
+        x, g = lax.abs(trees.cast(x, self.variation.dtype)), lax.abs(g)
         by_gradient = select(g > error, self.size_of_f / g, self.base.extent)
         return self.base.share * select(x > 0, x, by_gradient)
 
-    def _energy(self, error: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the energy over the one aimed at, and whether it only serves to limit the size.
+    def _variation(self, error: jax.Array, *leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the variation over the one aimed at, and whether it only serves to limit the size.
 
         The gradient is itself a product with the Hessian, so it bounds the change from below. That
         guards against chance cancellation, and without curvature it makes the unit the move that
         would use up f. A gradient that is all rounding error, as a bias's before BatchNorm, must
         not get that enormous unit.
         """
-        base, dtype = self.base, self.energy.dtype
+        base, dtype = self.base, self.variation.dtype
         g, s, y, h = (lax.abs(trees.cast(a, dtype)) for a in leaves)
         change = select(s > 0, y * (h / s), y) + GRADIENT_WEIGHT * base.share * g
-        found, least = change * h / self.energy, lax.square(h / (base.share * base.extent))
+        found, least = change * h / self.variation, lax.square(h / (base.share * base.extent))
         limited = (y >= ALL_CHANGED * g) & (y <= error) & (found < least)
         spent = (y >= ALL_CHANGED * g) & (ALL_CHANGED * y <= g) & (found < jnp.minimum(least, 1))
         found = select(spent, jnp.minimum(least, 1), found)
@@ -208,8 +210,8 @@ class Equilibration(NamedTuple):
         """
 
         def terms(x: Any, g: Any, s: Any, y: Any, h: Any) -> list[jax.Array]:
-            energy, limited = self._energy(error, g, s, y, h)
-            a, allowed = select(limited, 0, _logarithm(energy)), abs(s) * (abs(g) + abs(y))
+            variation, limited = self._variation(error, g, s, y, h)
+            a, allowed = select(limited, 0, _logarithm(variation)), abs(s) * (abs(g) + abs(y))
             return [(~limited).astype(a.dtype), a, a * a, allowed, select(limited, -jnp.inf, a)]
 
         count, total, square, allowed, peak = reduce_together(
@@ -231,8 +233,8 @@ def _logarithm(value: jax.Array) -> jax.Array:
     return bits * (math.log(2) / 2**kind.nmant) - math.log(2) * (kind.maxexp - 1.043)
 
 
-def _averaged(energy: jax.Array, usual: jax.Array, even: jax.Array) -> jax.Array:
-    """Once the energies are even, steps shrink. Logarithms would make much of a cancellation."""
+def _averaged(variation: jax.Array, usual: jax.Array, even: jax.Array) -> jax.Array:
+    """Once the variations are even, steps shrink. Logarithms would make much of a cancellation."""
     count = (even - BEFORE_AVERAGING).astype(usual.dtype)
-    pull = jnp.minimum(energy - usual, MOST_PULL * usual) / (count / 2 + 1)
-    return select(count > 0, usual + pull, energy)
+    pull = jnp.minimum(variation - usual, MOST_PULL * usual) / (count / 2 + 1)
+    return select(count > 0, usual + pull, variation)

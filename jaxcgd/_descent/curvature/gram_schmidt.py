@@ -105,9 +105,9 @@ class GramSchmidt(NamedTuple):
 
     def root(self, basis: Basis) -> jax.Array:
         """Return R such that R R' is the inverse Hessian, as far as that was measured."""
-        energy = lax.max(self.real_fall, select(basis.findings.fell, basis.findings.promise, 0))
+        variation = lax.max(self.real_fall, select(basis.findings.fell, basis.findings.promise, 0))
         taken = self._free & (basis.turns == 0)
-        return basis.columns * select(taken, 1, lax.rsqrt(energy))[None, :]
+        return basis.columns * select(taken, 1, lax.rsqrt(variation))[None, :]
 
     def _current(self, basis: Basis) -> tuple[jax.Array, jax.Array]:
         column = lax.dynamic_index_in_dim(basis.columns, basis.place, 1, keepdims=False)
@@ -139,7 +139,7 @@ class _ColumnUpdate(NamedTuple):
         cls, basis: Basis, reading: ProbeSums, line: Curvature, length: Length, excess: jax.Array
     ) -> "_ColumnUpdate":
         explained = jnp.sum(excess * excess)
-        mends = (explained > 0) & (explained < 2 * reading.energy)
+        mends = (explained > 0) & (explained < 2 * reading.variation)
         far = abs(length.value / basis.length.value) * reading.reach > 1 / 2
         return cls(
             eliminated=line.taken & (line.pivot < jnp.inf),

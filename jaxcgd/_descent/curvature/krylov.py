@@ -18,7 +18,7 @@ from jaxcgd._descent.curvature import directional
 from jaxcgd._descent.curvature.base_point import BasePoint, Probe
 from jaxcgd._descent.curvature.directional import VISIBLE, Findings, Kind, Length, ProbeSums
 
-RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's energy
+RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's variation
 CONVERGED = 0.03  # the residual's length, over one element of that part
 
 
@@ -42,8 +42,8 @@ class Krylov(NamedTuple):
     most: jax.Array  # directions
 
     @property
-    def energy(self) -> jax.Array:
-        """Return the energy of the first try along each direction."""
+    def variation(self) -> jax.Array:
+        """Return the variation of the first try along each direction."""
         return VISIBLE * self.real_fall
 
     def begin(self, spare: Tree) -> KrylovState:
@@ -51,7 +51,7 @@ class Krylov(NamedTuple):
 
         The step is ``spare`` until it is written, to save a vector.
         """
-        zeros, one = trees.zeros_like(self.base.grad), jnp.ones_like(self.energy)
+        zeros, one = trees.zeros_like(self.base.grad), jnp.ones_like(self.variation)
         findings, no = Findings.none(one), jnp.bool_(False)
         return KrylovState(
             residual=zeros,
@@ -71,8 +71,8 @@ class Krylov(NamedTuple):
         self, old: KrylovState, sizes: Tree, probe: Probe, opening: jax.Array, checks: jax.Array
     ) -> KrylovState:
         """Take in one probe. While ``opening`` it was for the sizes, and counts only if f fell."""
-        base, dtype = self.base, self.energy.dtype
-        stiffness = jax.tree.map(lambda h: lax.sqrt(self.energy) / h, sizes)
+        base, dtype = self.base, self.variation.dtype
+        stiffness = jax.tree.map(lambda h: lax.sqrt(self.variation) / h, sizes)
         reading = ProbeSums.of(probe, self.real_fall, stiffness)
         kind = directional.classify(base, self.real_fall, reading)
         length, line = directional.take_or_resize(base, old.length, kind, reading)
@@ -99,7 +99,7 @@ class Krylov(NamedTuple):
         kept = trees.where(old.steps == 0, trees.zeros_like(old.step), old.step)
         step = trees.add_scaled(kept, line.fall / line.pivot, probe.move)
         # The next direction is guessed to have the curvature of this one.
-        guess = old.length.value * jnp.sqrt(self.energy / line.pivot / beta)
+        guess = old.length.value * jnp.sqrt(self.variation / line.pivot / beta)
         first = Length.first(jnp.where(opening, lax.rsqrt(square), guess))
         count = old.steps + line.taken.astype(jnp.int32)
         solved = square < (CONVERGED * RANDOM_PART / trees.size(base.x) ** 0.5) ** 2
@@ -121,7 +121,9 @@ class Krylov(NamedTuple):
         noise = jax.tree.map(
             lambda g: jnp.full_like(g, part + 1j * part if jnp.iscomplexobj(g) else part), grad
         )
-        return trees.add_scaled(times_random(noise, 0), -1 / self.energy, self._times(sizes, grad))
+        return trees.add_scaled(
+            times_random(noise, 0), -1 / self.variation, self._times(sizes, grad)
+        )
 
     @staticmethod
     def _times(sizes: Tree, vector: Tree) -> Tree:
