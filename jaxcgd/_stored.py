@@ -54,6 +54,7 @@ _FORMER_MODULES = """
     _solve.iterate _solve.recovery _solve.state _directions.base _directions.bfgs
     _directions.compact_lbfgs _directions.conjugate _directions.lbfgs _directions.methods
     _directions.scaled_conjugate _linesearch.constants _directions _linesearch _solve _constraints
+    _optax _optax.any_method _optax.plain_cg _optax.protocol
 """
 
 
