@@ -55,7 +55,9 @@ def check_optimality(
     response = xp.max(abs(merit.lagrangian_slopes(active.prices, of_f=0)[0]) * spans)
     infeasible = response < IMBALANCE * xp.sum(abs(active.prices) * outside)
     lift = xp.sum(abs(active.sides) * (penalty.roots * rounding) ** 2)  # of the merit, by rounding
-    excused = xp.sum(abs(multipliers) * xp.minimum(excess, tolerance.needed))
+    promise = abs(promise - xp.sum(across * across) / 2) + xp.sum(abs(multipliers) * excess)
+    # Once f has vanished below that, a promise too small to show in its earlier values is noise.
+    is_noise = promise < lift + settings.precision.eps * penalty.greatest_fun_scale
     found = Optimality(
         feasibility=Feasibility(
             multipliers=None,
@@ -66,8 +68,8 @@ def check_optimality(
             ),
         ),
         max_grad=xp.max(xp.maximum(abs(slopes), xp.where(held, 0, cancelled)) / own.units),
-        promise=abs(promise - xp.sum(across * across) / 2) + xp.sum(abs(multipliers) * excess),
-        excused=xp.where(abs(own.value) <= lift, excused + lift, excused),
+        promise=xp.where((abs(own.value) <= lift) & is_noise, 0, promise),
+        excused=xp.sum(abs(multipliers) * xp.minimum(excess, tolerance.needed)),
         noise=xp.sum(abs(active.prices) * rounding) + lift,
         is_met=balanced & ~xp.any(~(errors <= tolerance.needed)),
         is_settled=balanced & ~xp.any(~(errors <= tolerance.wanted)),
@@ -108,7 +110,9 @@ def _is_balanced(
     accounted = 2 * xp.matmul(abs(own.matrix), abs(newton)) + eps**0.55 * terms
     # Where f has a free minimum its slopes vanish, and their earlier size stands in.
     scale = xp.maximum(xp.max(abs(own.slopes) * spans), STALE * IMBALANCE * greatest)
-    most = xp.minimum(accounted * spans + eps * greatest, IMBALANCE * scale) + rounding * spans
+    most = xp.minimum(accounted * spans + eps * greatest, IMBALANCE * scale)
+    # Rounding excuses more, but never as much as f's own slopes have ever been.
+    most += xp.minimum(rounding * spans, greatest)
     stale = xp.matmul(abs(penalty.at_point - multipliers), abs(own.constraints.rows))
     is_fresh = xp.max(stale * spans) <= STALE * xp.max(terms * spans) + IMBALANCE * greatest
     return ~xp.any(~(abs(slopes) * spans <= most)) & is_fresh

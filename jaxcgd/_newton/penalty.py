@@ -106,6 +106,9 @@ def adapt_penalty(
     # A multiplier from where the constraint was flatter would push x far beyond its limit.
     most = level * fun_scale / sizes
     multipliers = xp.where(moves, estimate, old.multipliers)
+    falls = abs(own.slopes) * spans
+    # The Lagrangian's curvature grows with the multipliers, so it counts only before they move.
+    own_scale = xp.where(old.greatest_fun_scale > 0, xp.max(xp.where(held, 0, falls)), fun_scale)
     new = AdaptivePenalty(
         multipliers=xp.minimum(xp.maximum(multipliers, -most), most),
         roots=xp.compute_once(roots),
@@ -114,7 +117,7 @@ def adapt_penalty(
         at_point=xp.where(trial.accepted, old.at_trial, old.at_point),
         sizes=sizes,
         fun_scale=fun_scale,
-        greatest_fun_scale=xp.maximum(old.greatest_fun_scale, fun_scale),
+        greatest_fun_scale=xp.maximum(old.greatest_fun_scale, own_scale),
         error=xp.where(moves, error, old.error),
         stuck=xp.where(moves, stuck, old.stuck),
     )
