@@ -112,7 +112,7 @@ class AdaptivePenalty(NamedTuple):
     at_point: Array  # those that the model's Hessian was taken with
     sizes: Array  # what a large move does to each constraint
     fun_scale: Array  # and to f, with a fading memory
-    greatest_fun_scale: Array
+    greatest_fun_scale: Array  # the most that f's own slopes have shown
     error: Array  # of the constraints in their sizes, when the multipliers last moved
     stuck: Array  # such moves in a row that have hardly lowered it
 

@@ -91,6 +91,34 @@ def test_at_a_cusp_the_multiplier_still_balances_the_gradient():
     np.testing.assert_allclose(end.jac[0], -3 * end.multipliers * (1 - end.x[0]) ** 2, rtol=1e-3)
 
 
+def test_a_loss_that_vanishes_to_high_order_is_a_success():
+    """Hock and Schittkowski's problem 46."""
+
+    def fun(x):
+        return (x[0] - x[1]) ** 2 + (x[2] - 1) ** 2 + (x[3] - 1) ** 4 + (x[4] - 1) ** 6
+
+    def both(x):
+        first = x[0] ** 2 * x[3] + jnp.sin(x[3] - x[4]) - 1
+        return jnp.stack([first, x[1] + x[2] ** 4 * x[3] ** 2 - 2])
+
+    end = minimize(fun, np.array([0.5**0.5, 1.75, 0.5, 2, 2]), constraints=Constraint(both, 0, 0))
+    assert end.success
+    np.testing.assert_allclose(end.x, 1, atol=1e-4)
+
+
+def test_a_solution_at_the_tip_of_a_cone_is_a_success():
+    """Boggs and Tolle's problem 13."""
+
+    def cone(x):
+        return x[0] ** 2 + jnp.sum((x[:3] - np.array([2, 3, 4]) * x[1:4]) ** 2) - x[4] ** 2
+
+    bounds = np.array([-np.inf] * 4 + [0]), None
+    start = np.array([1.0, 2, 3, 3, 228])
+    end = minimize(lambda x: x[4], start, bounds=bounds, constraints=Constraint(cone, 0, 0))
+    assert end.success and end.nfev < 500
+    np.testing.assert_allclose(end.x, 0, atol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_saddle_at_the_start_is_left(float32):
     weights = np.diag([5.0, 4, 1, 2])
