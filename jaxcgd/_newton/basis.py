@@ -75,15 +75,16 @@ class _Elimination(NamedTuple):
     Its arrays may have any further axes, for many matrices at once.
     """
 
-    rows: Array  # of the matrix that is left, each beside its direction
+    # The matrix that is left. Once a variable is eliminated, its column holds how far it moves in
+    # the later directions.
+    rows: Array
     curvatures: Array
     pivots: Array  # negative until that variable has been eliminated
 
     @classmethod
     def start(cls, xp: Namespace, matrix: Array, places: Array) -> "_Elimination":
-        identity = xp.where(places[:, None] == places[None], 1, xp.zeros_like(matrix))
-        curvatures = xp.sum(identity * matrix)
-        return cls(xp.concatenate([matrix, identity], 1), curvatures, xp.full_like(curvatures, -1))
+        curvatures = xp.sum(xp.where(places[:, None] == places[None], matrix, 0))
+        return cls(matrix, curvatures, xp.full_like(curvatures, -1))
 
     def eliminate_stiffest(self, xp: Namespace, shift: Array, places: Array) -> "_Elimination":
         """Eliminate the variable with the greatest curvature, or the first of several."""
@@ -91,20 +92,21 @@ class _Elimination(NamedTuple):
         curvature = xp.max(xp.where(left, self.curvatures, -np.inf))
         ranks = xp.where(left & ~(self.curvatures < curvature[None]), size - places, 0)
         this = size - places == xp.max(ranks)[None]
-        row = xp.sum(xp.where(this[:, None], self.rows, 0))
-        couplings = xp.where(left & ~this, row[:size], 0)
-        shifted = xp.sum(shift * row[size:] * row[size:])
+        row = xp.compute_once(xp.where(this, 1, xp.sum(xp.where(this[:, None], self.rows, 0))))
+        couplings, direction = xp.where(left & ~this, row, 0), xp.where(left & ~this, 0, row)
+        shifted = xp.sum(shift * direction * direction)
         pivot = xp.maximum(shifted + abs(curvature - shifted), xp.max(couplings**2) / GROWTH)
         shares = xp.compute_once(xp.where(couplings != 0, couplings / pivot[None], 0))
         return _Elimination(
-            rows=self.rows - shares[:, None] * row[None],
+            rows=xp.where(this[None], 0, self.rows) - shares[:, None] * row[None],
             curvatures=self.curvatures - shares * couplings,
             pivots=xp.where(this, pivot[None], self.pivots),
         )
 
-    @property
-    def basis(self) -> Directions:
-        return Directions(self.rows[:, len(self.rows) :], self.curvatures, self.pivots)
+    def basis(self, xp: Namespace, places: Array) -> Directions:
+        """Return the result, in which each direction moves its own variable by 1."""
+        directions = xp.where(places[:, None] == places[None], 1, self.rows)
+        return Directions(directions, self.curvatures, self.pivots)
 
 
 @members_last
@@ -115,7 +117,7 @@ def _eliminate_traced(matrix: jax.Array, shift: jax.Array) -> Directions:
         np.int32(len(matrix)),
         lambda _, work: work.eliminate_stiffest(TRACED, shift, places),
         _Elimination.start(TRACED, matrix, places),
-    ).basis
+    ).basis(TRACED, places)
 
 
 def _eliminate_in_numpy(matrices: np.ndarray, shifts: np.ndarray) -> Directions:
@@ -123,5 +125,5 @@ def _eliminate_in_numpy(matrices: np.ndarray, shifts: np.ndarray) -> Directions:
     work = _Elimination.start(NUMPY, matrices.transpose(1, 2, 0), places)
     for _ in places:
         work = work.eliminate_stiffest(NUMPY, shifts.T, places)
-    directions, curvatures, pivots = work.basis
+    directions, curvatures, pivots = work.basis(NUMPY, places)
     return Directions(directions.transpose(2, 0, 1), curvatures.T, pivots.T)
