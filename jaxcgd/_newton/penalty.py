@@ -67,7 +67,7 @@ def adapt_penalty(
     )
     estimate = xp.where(trial.accepted, old.at_trial, merit.prices())
     slopes, terms, held = merit.lagrangian_slopes(estimate)
-    fun_scale, reach, sizes = _measure_scales(merit, spans, held, trial.accepted)
+    slope_scale, fun_scale, reach, sizes = _measure_scales(merit, spans, held, trial.accepted)
 
     # Once the prices dwarf f's own slopes, a larger one cannot help until the steps have caught up.
     change, starts = abs(estimate - old.multipliers), trial.accepted & ~trial.is_step
@@ -106,9 +106,8 @@ def adapt_penalty(
     # A multiplier from where the constraint was flatter would push x far beyond its limit.
     most = level * fun_scale / sizes
     multipliers = xp.where(moves, estimate, old.multipliers)
-    falls = abs(own.slopes) * spans
     # The Lagrangian's curvature grows with the multipliers, so it counts only before they move.
-    own_scale = xp.where(old.greatest_fun_scale > 0, xp.max(xp.where(held, 0, falls)), fun_scale)
+    own_scale = xp.where(old.greatest_fun_scale > 0, slope_scale, fun_scale)
     new = AdaptivePenalty(
         multipliers=xp.minimum(xp.maximum(multipliers, -most), most),
         roots=xp.compute_once(roots),
@@ -127,16 +126,17 @@ def adapt_penalty(
 def _measure_scales(
     merit: LocalMerit, spans: Array, held: Array, moved: Array
 ) -> tuple[Array, ...]:
-    """Return a large change of f, the move of each variable that gives it, and what those do to c.
+    """Return what f's slopes alone would change it by, and three scales that outlast them.
 
+    Those are a large change of f, the move of each variable that gives it, and what that does to c.
     The slopes of f vanish at a free minimum, and a constraint's may by chance, so both only fade.
     """
     xp, settings, old, own = merit
     falls, curvatures = abs(own.slopes) * spans, abs(xp.diagonal(own.matrix))
-    fun_scale = xp.max(xp.where(held, 0, falls))
-    faded = xp.where(moved & (fun_scale > 0), SCALE_MEMORY * old.fun_scale, old.fun_scale)
+    slope_scale = xp.max(xp.where(held, 0, falls))
+    faded = xp.where(moved & (slope_scale > 0), SCALE_MEMORY * old.fun_scale, old.fun_scale)
     least = settings.precision.eps**0.5 * xp.max(curvatures * spans * spans)
-    fun_scale = xp.maximum(xp.maximum(fun_scale, faded), least)
+    fun_scale = xp.maximum(xp.maximum(slope_scale, faded), least)
     fun_scale = xp.where(fun_scale > 0, fun_scale, xp.max(falls))
     fun_scale = xp.where(fun_scale > 0, fun_scale, 1)
     reach = xp.compute_once(xp.minimum(spans, xp.sqrt(fun_scale / curvatures)))
@@ -146,4 +146,4 @@ def _measure_scales(
     sizes = xp.maximum(
         xp.maximum(sizes, SMALL_ERROR**2 * outside), xp.where(moved, faded, old.sizes)
     )
-    return fun_scale, reach, xp.compute_once(xp.where(sizes > 0, sizes, 1))
+    return slope_scale, fun_scale, reach, xp.compute_once(xp.where(sizes > 0, sizes, 1))
