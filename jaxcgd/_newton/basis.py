@@ -88,11 +88,11 @@ class _Elimination(NamedTuple):
 
     def eliminate_stiffest(self, xp: Namespace, shift: Array, places: Array) -> "_Elimination":
         """Eliminate the variable with the greatest curvature, or the first of several."""
-        size, left = len(self.rows), self.pivots < 0
-        curvature = xp.max(xp.where(left, self.curvatures, -np.inf))
-        ranks = xp.where(left & ~(self.curvatures < curvature[None]), size - places, 0)
-        this = size - places == xp.max(ranks)[None]
-        row = xp.compute_once(xp.where(this, 1, xp.sum(xp.where(this[:, None], self.rows, 0))))
+        left = self.pivots < 0
+        curvatures = xp.where(left, self.curvatures, -np.inf)
+        curvature, place = xp.max(curvatures), xp.argmax(curvatures, 0).astype(np.int32)
+        this, row = places == place[None], xp.take_along_axis(self.rows, place[None, None], 0)[0]
+        row = xp.compute_once(xp.where(this, 1, row))
         couplings, direction = xp.where(left & ~this, row, 0), xp.where(left & ~this, 0, row)
         shifted = xp.sum(shift * direction * direction)
         pivot = xp.maximum(shifted + abs(curvature - shifted), xp.max(couplings**2) / GROWTH)

@@ -46,7 +46,7 @@ def of_objective(
 
     flat, jaxpr = flattening.flatten(x, units.dtype), problem.for_gradient.code.jaxpr
     backwards = holds_reverse_rules(jaxpr)
-    in_turn = runs_on_cpu() and flat.size <= sizes.NEWTON and holds(jaxpr, _is_small_scan)
+    in_turn = runs_on_cpu() and flat.size <= sizes.NEWTON and holds(jaxpr, _is_quicker_in_turn)
 
     def rows_at(vector: jax.Array) -> tuple[jax.Array, jax.Array, Evaluation]:
         if in_turn and not backwards:
@@ -57,10 +57,14 @@ def of_objective(
     return found and (found[2], found[1])
 
 
-def _is_small_scan(eqn: Any) -> bool:
-    """A CPU runs such a loop as one kernel. With all the tangents at once it would be too large."""
+def _is_quicker_in_turn(eqn: Any) -> bool:
+    """Return whether a CPU does better with one tangent at a time.
+
+    XLA would take a sine afresh for each tangent. And it runs a small loop as one kernel, which
+    all the tangents at once would make too large.
+    """
     if eqn.primitive is not lax.scan_p:
-        return False
+        return eqn.primitive in (lax.sin_p, lax.cos_p)
     results = [var.aval for step in eqn.params["jaxpr"].eqns for var in step.outvars]
     return bytes_of(results) <= SMALL_BODY
 
