@@ -186,9 +186,7 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
     method, random = CompactBFGS(size), np.random.default_rng(0)
     advance, g = jax.jit(method.advance), random.normal(size=N)
     current, pairs, b = method.start(jnp.array(g), jnp.linalg.norm(g)), [], np.ones(N)
-    power = 1.0
     for length in random.uniform(0.05, 0.1, 7):
-        power = min(power + (-0.1 if length < current.step else 0.035), 1)
         s = length * np.asarray(current.direction)
         y = A @ s
         norms = np.linalg.norm(g + y), np.linalg.norm(g)
@@ -197,17 +195,20 @@ def test_compact_lbfgs_matches_dense_updates_of_its_learnt_diagonal(size):
         b *= (y @ (y / b)) / (s @ y)  # Gilbert and Lemarechal's (4.9)
         b += y**2 / (s @ y) - (b * s) ** 2 / (s @ (b * s))
         least, most = (s @ y) / (y @ (y / b)), (s @ (b * s)) / (s @ y)
-        h = np.diag(1 / b) * least * (1 if size == 3 else (most / least) ** (power / 2))
+        h = np.diag(1 / b) * least * (1 if size == 3 else np.sqrt(most / least))
         for pair in pairs:
             h = inverse_update(h, *pair)
-        np.testing.assert_allclose(current.step * current.direction, -h @ g, rtol=1e-8)
+        last_fall = ((g - y) @ s) ** 2 / (s @ y)
+        share = 1 if size == 3 else min(last_fall / (g @ h @ g), 1)
+        np.testing.assert_allclose(current.step * current.direction, -share * h @ g, rtol=1e-8)
     # The same batch gets the same matrix, and a very different one the least initial matrix.
     cautious = np.diag(least / b)
     for pair in pairs:
         cautious = inverse_update(cautious, *pair)
     for new, matrix in [(g, h), (-g, cautious)]:
         turned = method.redirect(current, NewBatch(new, g, np.linalg.norm(new), norms[0], new))
-        np.testing.assert_allclose(turned.step * turned.direction, -matrix @ new, rtol=1e-8)
+        share = 1 if size == 3 else min(-current.step * current.slope / (new @ matrix @ new), 1)
+        np.testing.assert_allclose(turned.step * turned.direction, -share * matrix @ new, rtol=1e-8)
 
 
 @pytest.mark.slow

@@ -37,9 +37,6 @@ from jaxcgd._xla.fusion import materialise_scalars
 
 LEAST_SHARE = 1e-3  # of its curvature that a variable keeps in one update
 LONG_MEMORY = 150  # pairs; with 100, a stretched initial matrix saves no evaluations
-# The power of that stretch moves by so much after a search that did not, or did, shorten its first
-# trial. So it falls if more than one first trial in four is too long.
-POWER_GAIN, POWER_LOSS, LEAST_POWER = 0.035, 0.1, 0.05
 
 _dot = functools.partial(jnp.dot, precision="highest")
 
@@ -53,9 +50,7 @@ class CompactMemory(NamedTuple):
     weights: jax.Array  # ratio * curvature
     slopes: jax.Array  # S g
     newest: jax.Array
-    # Of the initial inverse Hessian, up to a factor. This stored layout has no other room for the
-    # power of the stretch, so that is its largest element.
-    diagonal: Tree
+    diagonal: Tree  # of the initial inverse Hessian, up to a factor
 
     def newest_row(self, ring: Tree) -> Tree:
         """Return that of ``directions`` or ``changes``, in the form of the diagonal."""
@@ -99,17 +94,17 @@ class CompactBFGS:
         dtype = last.norm.dtype
         pair = secant_pair(current, last)
         restart = materialise_scalars(restart | ~pair.usable)
-        power = trees.max_abs(current.memory.diagonal, dtype)
-        power += jnp.where(last.step < current.step, -POWER_LOSS, POWER_GAIN).astype(dtype)
-        power = materialise_scalars(jnp.clip(power, LEAST_POWER, 1))
-        memory = self._with_pair(current, last, pair, restart, power)
+        memory = self._with_pair(current, last, pair, restart)
         square = trees.dot(pair.change, _times(memory.diagonal, pair.change), dtype)
         initial = jnp.where(restart, 1, pair.ratio * last.norm * pair.curvature / square)
         stretch = self._stretch(memory.diagonal, current.direction, pair.change, 1 / pair.curvature)
-        initial *= jnp.where(restart, 1, stretch**power)
+        initial *= jnp.where(restart, 1, stretch)
         direction, length = _descent(memory, last.grad, initial, last.norm)
         slope = trees.dot(last.grad, direction, dtype)
-        return SearchDirection(direction, slope, jnp.where(restart, last.step, length), memory)
+        # The secant puts the minimum of the last line here.
+        best_step = last.step * (current.slope / (current.slope - last.slope))
+        step = self._first_trial(length, best_step * (current.slope / slope))
+        return SearchDirection(direction, slope, jnp.where(restart, last.step, step), memory)
 
     def redirect(self, current: SearchDirection, batch: NewBatch) -> SearchDirection:
         """Apply the inverse Hessian."""
@@ -121,30 +116,38 @@ class CompactBFGS:
         # The pairs do not hold what the batch changed. Stretched, that would drive training apart.
         change = trees.norm(jax.tree.map(jnp.subtract, batch.grad, batch.old_grad), dtype)
         stretch = self._stretch(old.diagonal, old.newest_row(old.directions), y, inverses.sum())
-        stretch **= jnp.minimum(trees.max_abs(old.diagonal, dtype), 1)
         initial *= jnp.minimum(stretch, jnp.maximum(batch.norm / change, 1))
         aimed = memory = old._replace(slopes=_products(old.directions, batch.grad, dtype))
         if batch.ascent is not batch.grad:
             aimed = old._replace(slopes=_products(old.directions, batch.ascent, dtype))
         direction, length = _descent(aimed, batch.ascent, initial, batch.norm)
         slope = trees.dot(batch.grad, direction, dtype)
-        return SearchDirection(direction, slope, jnp.where(empty, current.step, length), memory)
+        step = self._first_trial(length, current.step * (current.slope / slope))
+        return SearchDirection(direction, slope, jnp.where(empty, current.step, step), memory)
 
     def _stretch(self, diagonal: Tree, s: Tree, y: Tree, inverse: jax.Array) -> jax.Array | float:
         """Return the factor that takes the initial matrix from the usual s.y / y.y to |s| / |y|.
 
         The usual one fits the stiff directions. A long memory holds those, and leaves the initial
-        matrix only flatter ones, unless there are too many stiff ones to hold. Then first trials
-        are too long, and a smaller power of this is taken. Lengths are in the diagonal's metric,
-        and ``inverse`` is 1 / s.y.
+        matrix only flatter ones. Lengths are in the diagonal's metric, and ``inverse`` is 1 / s.y.
         """
         if self.memory_size < LONG_MEMORY:
             return 1.0
         sbs, ydy = _squared_lengths(diagonal, s, y, inverse.dtype)
         return jnp.maximum(jnp.sqrt(sbs) * jnp.sqrt(ydy) * inverse, 1)
 
+    def _first_trial(self, length: jax.Array, same_fall: jax.Array) -> jax.Array:
+        """Return the quasi-Newton step, or the one that repeats the last fall if that is shorter.
+
+        A stretched matrix gives good directions, but may overrate their length a thousandfold. The
+        limit is that of Nocedal and Wright, section 3.5.
+        """
+        if self.memory_size < LONG_MEMORY:
+            return length
+        return jnp.where(same_fall > 0, jnp.minimum(length, same_fall), length)
+
     def _with_pair(
-        self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array, power: Any
+        self, current: SearchDirection, last: LastStep, pair: Pair, restart: jax.Array
     ) -> CompactMemory:
         old: CompactMemory = current.memory
         slot = (old.newest + 1) % self.memory_size
@@ -165,7 +168,7 @@ class CompactBFGS:
         inverse = jnp.where(is_slot[:, None] | is_slot[None, :], 0, old.inverse)
         column = jnp.where(is_slot, 1, -_dot(inverse, column)) / pair.curvature
         inverse = jnp.where(is_slot[None, :], column[:, None], inverse)
-        learnt = _update_diagonal(old.diagonal, current.direction, pair.change, power)
+        learnt = _update_diagonal(old.diagonal, current.direction, pair.change, last.norm.dtype)
         return CompactMemory(
             directions=directions,
             changes=store(old.changes, pair.change),
@@ -218,9 +221,8 @@ def _squared_lengths(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> tuple[jax.
     )
 
 
-def _update_diagonal(diagonal: Tree, s: Tree, y: Tree, largest: jax.Array) -> Tree:
+def _update_diagonal(diagonal: Tree, s: Tree, y: Tree, dtype: Any) -> Tree:
     """Return the diagonal of the BFGS update of its inverse, once that fits the pair."""
-    dtype = largest.dtype
     sbs, ydy = _squared_lengths(diagonal, s, y, dtype)
 
     def updated(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
@@ -228,7 +230,7 @@ def _update_diagonal(diagonal: Tree, s: Tree, y: Tree, largest: jax.Array) -> Tr
         return jnp.where(ydy > 0, d / jnp.maximum(share, LEAST_SHARE), d)
 
     new = jax.tree.map(updated, diagonal, s, y)
-    shrink, least = largest / trees.max_abs(new, dtype), least_scale(dtype) ** 2
+    shrink, least = 1 / trees.max_abs(new, dtype), least_scale(dtype) ** 2
     return jax.tree.map(lambda d: jnp.maximum(shrink * d, least), new)
 
 
