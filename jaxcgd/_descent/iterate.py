@@ -10,6 +10,7 @@ from jaxcgd._base.precision import Precision
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._descent.directions.base import SearchDirection
+from jaxcgd._descent.linesearch.noise import from_cancelling
 from jaxcgd._formats.history import History
 from jaxcgd._formats.layouts import Origin
 
@@ -118,8 +119,5 @@ class Iterate(NamedTuple):
         return (self.status == Status.PRECISION_LIMIT) | (self.status == Status.LINE_SEARCH_FAILED)
 
     def cancelled(self, precision: Precision) -> jax.Array:
-        """Return the most noise from terms of f that cancel.
-
-        Only its fall shows how large they are.
-        """
-        return precision.value_noise * abs(self.origin.fun - self.fun)
+        """Return the most noise from terms of f that cancel."""
+        return from_cancelling(precision, self.origin.fun, self.fun)

@@ -146,7 +146,7 @@ class Iteration:
 
     def noise_limit(self, iterate: Iterate) -> jax.Array:
         """Return the largest rise in f that may be noise."""
-        return noise.LARGEST_SHARE * abs(iterate.fun) + iterate.cancelled(self.precision)
+        return noise.limit(self.precision, iterate.origin.fun, iterate.fun)
 
     def line(self, iterate: Iterate) -> Line:
         """Return the line that the next iteration searches."""

@@ -300,3 +300,14 @@ def test_many_leaves_take_the_steps_of_one(options):
     path, _ = train(optimiser, lambda p: rosenbrock(ravel_pytree(p)[0]), leaves, 10)
     end = ravel_pytree([leaf[-1] for leaf in path])[0]
     np.testing.assert_allclose(end, train(optimiser, rosenbrock, start, 10)[0][-1], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_training_keeps_its_matrix_where_the_noise_is_a_large_share_of_the_loss(float32):
+    curvatures = jnp.geomspace(1, 1e-4, 20)
+
+    def loss(p):
+        return jnp.sum(curvatures * p * p) + 1e-6 * jax.lax.stop_gradient(jnp.sin(1e6 * p.sum()))
+
+    path, _ = train(jaxcgd.cg_descent(method="auto"), loss, jnp.ones(20), 150)
+    assert abs(path[-1]).max() < 1e-4

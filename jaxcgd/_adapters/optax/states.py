@@ -41,7 +41,14 @@ class DescentState(NamedTuple):
     def norm(self) -> None:
         """The gradient's norm is not stored."""
 
-    def advance(self, course: SearchDirection, norm: jax.Array, search: SearchState) -> Self:
+    @property
+    def first_value(self) -> jax.Array:
+        """Return the earliest loss that is stored, which is the last."""
+        return self.search.value
+
+    def advance(
+        self, course: SearchDirection, norm: jax.Array, first_value: jax.Array, search: SearchState
+    ) -> Self:
         """Return the state after one more update."""
         return self._replace(count=optax.safe_increment(self.count), course=course, search=search)
 
@@ -50,7 +57,7 @@ class IterationState(NamedTuple):
     """This is the state of ``cg_descent`` with any other options."""
 
     count: jax.Array  # type: ignore[assignment]
-    internal: Internal  # as in a solve's state, but only its course and its norm are used
+    internal: Internal  # as in a solve's state, but only the properties below are used
     search: SearchState
 
     @classmethod
@@ -77,9 +84,17 @@ class IterationState(NamedTuple):
         """Return the norm of the gradient that the memory is scaled by."""
         return self.internal.norm
 
-    def advance(self, course: SearchDirection, norm: jax.Array, search: SearchState) -> Self:
+    @property
+    def first_value(self) -> jax.Array:
+        """Return the loss at which the method last had no direction."""
+        return self.internal.origin.fun
+
+    def advance(
+        self, course: SearchDirection, norm: jax.Array, first_value: jax.Array, search: SearchState
+    ) -> Self:
         """Return the state after one more update."""
-        internal = self.internal._replace(course=course, norm=norm)
+        origin = self.internal.origin._replace(fun=first_value)
+        internal = self.internal._replace(course=course, norm=norm, origin=origin)
         return self._replace(
             count=optax.safe_increment(self.count), internal=internal, search=search
         )

@@ -56,7 +56,9 @@ def take_step(
     jac, old_jac, ascent = in_form_of(x, (here.jac, before.jac, ascent))
     free = box.free_gradient(x, jac)
     sizes = measuring.in_full(x, free, free, precision)
-    stepper = _Stepper(method, call.rules, box, x, here._replace(jac=jac), sizes)
+    first_value = jnp.where(course.slope < 0, state.first_value, call.here.fun)
+    first_value = jnp.where(jnp.isfinite(first_value), first_value, 0).astype(precision.dtype)
+    stepper = _Stepper(method, call.rules, box, x, here._replace(jac=jac), sizes, first_value)
     # To join the rings of pairs, each update would have to copy them.
     course = in_form_of(x, course.without_rings()).with_rings_of(course)
     current, line = stepper.aim(course, old_jac, state.norm, ascent)
@@ -72,7 +74,7 @@ def take_step(
     updates, outcome = call.outcome(search, at, trees.where(empty, call.params, end), state.search)
     if isinstance(region, Box):
         updates = region.map(_keep_inside, call.params, updates)
-    return updates, stored_like(state.advance(separate(course), norm, outcome), state)
+    return updates, stored_like(state.advance(separate(course), norm, first_value, outcome), state)
 
 
 class _Stepper(NamedTuple):
@@ -82,6 +84,7 @@ class _Stepper(NamedTuple):
     x: Tree
     here: Evaluation
     sizes: measuring.GradientSizes  # of its gradient
+    first_value: jax.Array  # of the loss
 
     def aim(
         self, old: SearchDirection, old_jac: Tree, old_norm: Any, ascent: Tree | None
@@ -128,7 +131,7 @@ class _Stepper(NamedTuple):
             value=value,
             slope=current.slope,
             rounding=sizes.resolution * sizes.norm,
-            noise_limit=noise.LARGEST_SHARE * abs(value),
+            noise_limit=noise.limit(self.rules.precision, self.first_value, value),
             exact=self.method.conjugate,
         )
         return current._replace(step=jnp.where(is_new, guess, current.step)), line

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxcgd._base.precision import Precision
 from jaxcgd._descent.linesearch.bracket import is_finite
 from jaxcgd._descent.linesearch.conditions import Trial
 from jaxcgd._descent.linesearch.records import Line, Search
@@ -14,6 +15,16 @@ BEYOND_WRONG_SIGN = 10  # a gradient of the wrong sign gives a rise of about the
 NOISE_MARGIN = 4  # one rise is only a sample of the noise
 FADING = 0.98  # for each search, since noise often shrinks with f
 DIGITS = 100  # a difference must be this many times its error to be worth interpolating
+
+
+def from_cancelling(precision: Precision, first_value: jax.Array, value: jax.Array) -> jax.Array:
+    """Return the most noise from terms of f that cancel. Only its fall shows how large they are."""
+    return precision.value_noise * abs(first_value - value)
+
+
+def limit(precision: Precision, first_value: jax.Array, value: jax.Array) -> jax.Array:
+    """Return the largest rise in f that may be noise."""
+    return LARGEST_SHARE * abs(value) + from_cancelling(precision, first_value, value)
 
 
 def shows_noise(rules: Rules, line: Line, search: Search, trial: Trial) -> jax.Array:
