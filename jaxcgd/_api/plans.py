@@ -112,7 +112,10 @@ def may_need_hessian(problem: Problem, start: Tree | State, options: Options) ->
 
 
 def _may_take_newton(problem: Problem, start: Tree | State, options: Options) -> bool:
-    """Return whether the call allows it. Raises if it is required, and something rules it out."""
+    """Return whether the call allows Newton's method.
+
+    Raise if it is required, and something rules it out.
+    """
     name, size = (
         options.method if isinstance(options.method, str) else None,
         trees.size(point_of(start)),
@@ -238,7 +241,7 @@ class NewtonPlan:
     def in_numpy(
         self, functions: Functions, problem: Problem, start: Any, options: Options, reopens: bool
     ) -> NumpyRun:
-        """Return its run outside ``jit``."""
+        """Return the solve that NumPy runs outside ``jit``."""
         home = devices.home_of((problem, start))
         with on_host():
             aux = start.aux if isinstance(start, State) else None
@@ -262,6 +265,6 @@ class Fitting:
         return self.plan
 
     def in_numpy(self, problem: Problem, start: Tree, options: Options, reopens: bool) -> NumpyRun:
-        """Return its run outside ``jit``."""
+        """Return the fit that NumPy runs outside ``jit``."""
         functions = Functions.compiled(problem, start, self.fast_compile)
         return self.plan.in_numpy(functions, problem, start, options, reopens)

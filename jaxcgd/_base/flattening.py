@@ -23,7 +23,7 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def is_sharded(leaf: jax.Array) -> bool:
-    """Return whether its type says so, as it does with explicit mesh axes."""
+    """Return whether the leaf's type is split over explicit mesh axes."""
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
 
 
@@ -54,7 +54,7 @@ def on_mesh(tree: Tree) -> Tree:
 
 
 def replicated(tree: Tree) -> Tree:
-    """Return it with no leaf split over explicit axes."""
+    """Return the tree with no leaf split over explicit axes."""
 
     def whole(leaf: jax.Array) -> jax.Array:
         return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))

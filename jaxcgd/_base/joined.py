@@ -64,7 +64,7 @@ class Joined:
 
 
 def separate(whole: T) -> T:
-    """Return it with the caller's leaves again."""
+    """Return the tree with the caller's leaves again."""
     return jax.tree.map(
         lambda part: part.as_tree() if isinstance(part, Joined) else part,
         whole,

@@ -64,7 +64,7 @@ def is_missing_rule(error: Exception) -> bool:
 
 
 def is_foreign_array(leaf: Any) -> bool:
-    """Return whether this is an array of another library, or a masked one."""
+    """Return whether the leaf is an array of another library, or a masked one."""
     if isinstance(leaf, np.ndarray):
         return isinstance(leaf, np.ma.MaskedArray)
     native = isinstance(leaf, jax.Array | np.generic | type) or _package(leaf).startswith("jax")

@@ -23,7 +23,7 @@ class Refusal(TypeError):
 
 
 def is_number(leaf: Any) -> bool:
-    """Tell whether this is a number. A bool does not count."""
+    """Tell whether the leaf is a number. A bool does not count."""
     return isinstance(leaf, int | float | complex | np.number) and not isinstance(leaf, bool)
 
 

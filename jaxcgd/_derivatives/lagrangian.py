@@ -36,7 +36,7 @@ def with_derivatives(problem: Problem, x0: Tree, state: State) -> State:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Lagrangian:
-    """It stands for a ``Problem`` in (x, y), where only the constraints that hold x count."""
+    """This stands for a ``Problem`` in (x, y), where only the constraints that hold x count."""
 
     problem: Problem
     sides: jax.Array  # 1 on an upper limit, -1 on a lower, and 0 if the multiplier is 0

@@ -27,7 +27,7 @@ class Error(NamedTuple):
 
     @classmethod
     def at(cls, iterate: Iterate, precision: Precision) -> "Error":
-        """Estimate it from f, the noise seen there, and a negligible change of x."""
+        """Estimate the error from f, the noise seen there, and a negligible change of x."""
         size, by_x = abs(iterate.fun), NEGLIGIBLE * iterate.rounding
         # A value of exactly 0 has cancelled, and says nothing of its own error.
         noise = select(size > 0, iterate.noise, by_x) + precision.underflow
@@ -91,7 +91,7 @@ class ByCurvature(Stopping):
     def check_termination(
         self, iterate: Iterate, max_grad: jax.Array, settled: Callable[[], jax.Array], phase: Any
     ) -> Iterate:
-        """After a check has passed, it ends once the gradient is as small as can be."""
+        """End a solve whose check has passed, once the gradient is as small as can be."""
         ripe = settled() & (iterate.evidence.retries == 0)
         iterate, small = (
             self.continue_unless_done(iterate, phase),

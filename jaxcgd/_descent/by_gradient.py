@@ -20,7 +20,10 @@ RETRY_SHARE = 1e-2  # of x: far beyond rounding error, yet still nearby
 
 
 class ByGradient(Stopping):
-    """After a stall it retries. Close to the tolerance it waits longer, and tries neighbours."""
+    """This rule retries after a stall.
+
+    Close to the tolerance it waits longer, and tries neighbours.
+    """
 
     checks = False
 

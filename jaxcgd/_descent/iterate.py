@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """While it waits for a check, ``status`` is the one that holds if that changes nothing."""
+    """While an iterate waits for a check, ``status`` is what holds if that changes nothing."""
 
     x: Tree
     fun: jax.Array

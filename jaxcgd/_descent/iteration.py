@@ -83,7 +83,7 @@ class Iteration:
 
     @property
     def takes_probes(self) -> bool:
-        """Return whether it ever probes the curvature."""
+        """Return whether the solve ever probes the curvature."""
         return self.finds_units or self.stopping.checks
 
     @property

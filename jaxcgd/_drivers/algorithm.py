@@ -132,7 +132,7 @@ class Algorithm:
         return OwnObjective()
 
     def pause(self, solve: Any) -> jax.Array | None:
-        """Return the iteration after which it next wants the inner loop to pause."""
+        """Return the iteration after which the inner loop should next pause."""
         return None
 
     def after_pause(self, solve: Any) -> Any:

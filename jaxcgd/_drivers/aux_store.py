@@ -46,7 +46,7 @@ class AuxStore:
             self._kept = {int(part.number) for part in parts if _is_key(part)}
 
     def drop_unused(self) -> None:
-        """Free their outputs."""
+        """Free the outputs whose keys are no longer kept."""
         self._outputs = {
             k: aux for k, aux in self._outputs.items() if k in self._kept or k == self._latest
         }

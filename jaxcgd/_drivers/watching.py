@@ -29,7 +29,7 @@ def require_tqdm() -> None:
 
 
 def asks_to_stop(callback: Callable[[Any], Any], argument: Any) -> bool:
-    """Call it. It asks by returning True or by raising StopIteration."""
+    """Run the callback. It asks by returning True or by raising StopIteration."""
     try:
         answer = callback(argument)
     except StopIteration:

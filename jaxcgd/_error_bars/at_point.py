@@ -58,7 +58,7 @@ class Model(NamedTuple):
         return flat[0] if self.residuals is None else jnp.sum(flat * flat) / 2
 
     def gradient(self, vector: jax.Array) -> jax.Array:
-        """Return it by whichever mode JAX has."""
+        """Return the gradient by whichever mode JAX has."""
         mode = jax.grad if matrices.reverses(self.value, vector) else jax.jacfwd
         return mode(self.value)(vector)
 

@@ -101,7 +101,7 @@ class ResidualSummary(NamedTuple):
     def of(
         cls, xp: Namespace, at: Linearisation, absolute_sigma: bool, free: Array
     ) -> "ResidualSummary":
-        """Count them."""
+        """Summarise the residuals of a linearisation."""
         residuals = at.residuals
         counted = ((residuals != 0) | (at.rows != 0).any(axis=0)).sum(dtype=np.int32)
         faults = ~(xp.isfinite(residuals) & xp.isfinite(at.rows).all(axis=0))
@@ -168,7 +168,7 @@ class Inverse(NamedTuple):
 
     @classmethod
     def of(cls, xp: Namespace, columns: Columns, eps: float, normals: Array = None) -> "Inverse":
-        """Factor it twice. No move may change the constraints, which are columns of ``normals``."""
+        """Invert J'J. No move may change the constraints, which are columns of ``normals``."""
         counts, one = columns.norms > 0, xp.ones_like(columns.norms)
         rounding = xp.where(counts, (COLUMN_ERROR * eps) ** 2, one)
         shift = xp.where(counts, 4 * eps * len(counts), one)

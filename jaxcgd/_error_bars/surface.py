@@ -84,7 +84,7 @@ def restrict_root(root: jax.Array, normals: jax.Array, eps: float) -> tuple[jax.
 
 
 def row_norms(rows: jax.Array) -> jax.Array:
-    """Return their lengths, even where a square is out of range."""
+    """Return the length of each row, even where a square is out of range."""
     largest = abs(rows).max(axis=1)
     return largest * jnp.linalg.norm(rows / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
 

@@ -217,13 +217,13 @@ def is_stationary(state: State) -> Any:
 
 
 def has_constraints(start: Any) -> bool:
-    """Return whether this is the state of a constrained solve."""
+    """Return whether ``start`` is the state of a constrained solve."""
     kinds = ConstrainedInternal, NewtonConstrainedInternal
     return isinstance(start, State) and isinstance(start.internal, kinds)
 
 
 def is_newton(start: Any) -> bool:
-    """Return whether this is a state of Newton's method."""
+    """Return whether ``start`` is a state of Newton's method."""
     kinds = NewtonInternal, NewtonConstrainedInternal
     return isinstance(start, State) and isinstance(start.internal, kinds)
 

@@ -27,7 +27,7 @@ class TrialOutcome(NamedTuple):
 
 
 def first_damping(zeros: Array, weight: float = 1.0) -> Damping:
-    """Return that of a new start. A smaller weight is bolder, and more often lost."""
+    """Return the damping of a new start. A smaller weight is bolder, and more often lost."""
     number = zeros.dtype.type
     return Damping(
         weight=number(weight), growth=number(2), escape=number(ESCAPE_SHARE), stiffness=zeros

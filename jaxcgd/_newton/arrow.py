@@ -50,7 +50,7 @@ class ArrowMatrix(NamedTuple):
 
     @classmethod
     def zeros(cls, sets: Sets, dtype: jnp.dtype) -> "ArrowMatrix":
-        """Return one of these sizes."""
+        """Return a matrix of zeros for these sets."""
         number, shared, own = sets
         shapes = (shared, shared), (number, own, shared), (number, own, own)
         return cls(*(jnp.zeros(shape, dtype) for shape in shapes))
@@ -60,11 +60,11 @@ class ArrowMatrix(NamedTuple):
         return Sets(len(self.own), len(self.shared), self.own.shape[-1])
 
     def diagonal(self) -> jax.Array:
-        """Return it as one vector."""
+        """Return the diagonal as one vector."""
         return self.sets.join(jnp.diagonal(self.shared), jnp.diagonal(self.own, 0, 1, 2))
 
     def times(self, vector: jax.Array) -> jax.Array:
-        """Return its product with the vector."""
+        """Return the product of the matrix with the vector."""
         shared, own = self.sets.split(vector)
         of_shared = contract("st,t->s", self.shared, shared) + contract(
             "nks,nk->s", self.couplings, own

@@ -24,7 +24,7 @@ GAIN = 2  # times what a stall may promise: the fall by which a try overrules a 
 
 
 def first_doubt(xp: Namespace, start: Array) -> Doubt:
-    """Return that of a new solve."""
+    """Return the doubt of a new solve, which has had no stop."""
     count, no = np.int32(0), np.False_
     stop = Stop(
         status=np.int32(Status.RUNNING),
@@ -57,7 +57,7 @@ def real_gain(settings: Settings, model: LocalModel, rounding: Rounding) -> Arra
 
 
 def _idle_variables(xp: Namespace, settings: Settings, point: CurrentPoint, start: Array) -> Array:
-    """Return those whose whole size changes f by next to nothing of itself, or of its fall."""
+    """Return the variables whose whole size changes f by next to nothing of f, or of its fall."""
     model, share = point.model, dead_share(settings.precision)
     s = xp.maximum(abs(model.x), abs(start)) / model.units
     least = share * abs(model.value)

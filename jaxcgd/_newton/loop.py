@@ -101,7 +101,7 @@ class NewtonLoop:
     def advance(
         self, functions: Functions, iterate: NewtonIterate, last: Array | None
     ) -> NewtonIterate:
-        """Take passes until it is done, or may pause after iteration ``last``."""
+        """Take passes until the solve is done, or may pause after iteration ``last``."""
         return self.xp.while_loop(
             lambda new: runs_on(new, last),
             functools.partial(self.take_pass, functions),
@@ -149,7 +149,7 @@ class NumpyRun:
             )
 
     def advance(self, iterations: float = np.inf, may_change_over: bool = False) -> State:
-        """Return that state on the device, as ``HostLoop.advance`` does."""
+        """Act as ``advance_on_host``, but return the state on the device, as ``HostLoop`` does."""
         return jax.device_put(self.advance_on_host(iterations), self.home)
 
 

@@ -55,7 +55,7 @@ class LocalMerit(NamedTuple):
         return eps * (xp.matmul(abs(rows), x) + abs(values)), eps * xp.matmul(abs(own.matrix), x)
 
     def lagrangian_slopes(self, multipliers: Array, of_f: int = 1) -> tuple[Array, Array, Array]:
-        """Return them with 0 where a bound holds, the sizes of their terms, and where that is."""
+        """Return the slopes, the sizes of their terms, and which are 0 because a bound holds."""
         xp, own, rows = self.xp, self.own, self.own.constraints.rows
         slopes, held = of_f * own.slopes + xp.matmul(multipliers, rows), np.zeros(own.x.shape, bool)
         if (bounds := self.settings.bounds) is not None:
@@ -81,12 +81,12 @@ class LocalMerit(NamedTuple):
         return [multipliers + roots * (roots * gap) for gap in gaps]
 
     def prices(self, changes: Array = None) -> Array:
-        """Return them here, or after each row of changes in the constraints."""
+        """Return the constraints' prices here, or after each row of changes in their values."""
         below, above = self.pressures(changes)
         return self.xp.minimum(self.xp.maximum(above, 0), below)
 
     def local_model(self, expected: Array = 0) -> tuple[LocalModel, ActiveSet]:
-        """Return its model, whose matrix leaves out most of the penalty's curvature.
+        """Return the merit's model, whose matrix leaves out most of the penalty's curvature.
 
         So the damping and the estimates of rounding do not grow with the penalty. A constraint that
         is slack counts as holding if it is ``expected`` to have a price.

@@ -12,9 +12,8 @@ from jaxcgd._newton.state import AdaptivePenalty, LocalModel, NewtonIterate, Pur
 from jaxcgd._newton.step import Analysis, free_variables, project, propose
 
 JUDGING_LEVEL = 100  # of the penalty that a trial is judged by, however stiff that of the step is
-MOST_VIOLATION_GROWTH = (
-    1e3  # on the violation, in the moves that would end it: no trial may raise it so far
-)
+# No trial may raise the violation by this factor, as measured in the moves that would end it.
+MOST_VIOLATION_GROWTH = 1e3
 SHORTEST_CUT = 0.03  # a step that the limits cut shorter raises the damping no further
 MOST_STUCK = 12  # moves of the multipliers in vain
 
@@ -66,7 +65,7 @@ def move_within_bounds(
 def move_with_constraints(
     xp: Namespace, settings: Settings, old: NewtonIterate, new: LocalModel
 ) -> Move:
-    """Take it in, adapt the penalty, and step on the augmented Lagrangian."""
+    """Judge the trial point, adapt the penalty, and step on the augmented Lagrangian."""
     before = LocalMerit(xp, settings, old.penalty, old.model)
     outcome, last = _judge_on_merit(before, old, new)
     own = xp.choose(outcome.accepted | (old.purpose == Purpose.OPENING), new, old.model)

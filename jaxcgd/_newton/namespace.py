@@ -49,7 +49,7 @@ class Namespace:
         return self.sum(flags.astype(np.int32)).astype(np.int32)
 
     def diagonal(self, matrix: Array) -> Array:
-        """Return that of an array, or of a global fit's blocks."""
+        """Return the diagonal of an array, or of a global fit's blocks."""
         return matrix.diagonal() if is_in_blocks(matrix) else cholesky.diagonal(matrix)
 
     def times(self, matrix: Array, vector: Array) -> Array:
@@ -73,7 +73,7 @@ class Namespace:
 
 
 def is_in_blocks(matrix: Array) -> bool:
-    """Return whether it is the ``ArrowMatrix`` of a global fit."""
+    """Return whether the matrix is the ``ArrowMatrix`` of a global fit."""
     return isinstance(matrix, tuple)
 
 
@@ -86,7 +86,7 @@ def _written_out(pairwise: Any, whole: Any, array: Array) -> Array:
 
 
 class NumpyNamespace(Namespace):
-    """These are the same operations on the host, where nothing has to be compiled."""
+    """These are the operations of ``Namespace`` on the host, where nothing has to be compiled."""
 
     library = np
     sum = staticmethod(np.add.reduce)  # type: ignore[assignment]

@@ -39,7 +39,7 @@ class LastTrial(NamedTuple):
 
 
 def first_penalty(multipliers: Array) -> AdaptivePenalty:
-    """Return that of a new start. The first pass gives it its scales."""
+    """Return the penalty of a new start. The first pass gives it its scales."""
     zero, zeros = multipliers.dtype.type(0), 0 * multipliers
     return AdaptivePenalty(
         multipliers=multipliers,

@@ -38,7 +38,7 @@ class Residuals:
         return flattening.flatten(values, self.precision.dtype), aux
 
     def objective(self, x: Tree) -> Any:
-        """Return the sum of their losses, as ``minimize`` would take it."""
+        """Return the sum of the residuals' losses, as ``minimize`` would take it."""
         residuals, aux = self.vector(x)
         if self.loss == "linear":
             value = jnp.sum(residuals * residuals)

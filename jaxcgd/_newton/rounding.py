@@ -28,7 +28,10 @@ class Rounding(NamedTuple):
     def at(
         cls, xp: Namespace, model: LocalModel, free: Array, precision: Precision, fall: Array
     ) -> "Rounding":
-        """Estimate them. A model's terms are rounded as x is, and their squares magnify that."""
+        """Estimate the errors.
+
+        A model's terms are rounded as x is, and their squares magnify that.
+        """
         ulps, size = precision.point_eps * abs(model.x / model.units), abs(model.value)
         by_variable = xp.where(free, abs(xp.diagonal(model.matrix)) * ulps * ulps / 2, 0)
         of_point, linear = xp.sum(by_variable), xp.sum(xp.where(free, abs(model.slopes) * ulps, 0))

@@ -182,7 +182,7 @@ class NewtonIterate(NamedTuple):
     first_nfev: Array
     may_pause: Array  # the last pass gave a new reported point, and began no try
     # These two are None without constraints.
-    penalty: Any = None  # a AdaptivePenalty
+    penalty: Any = None  # an AdaptivePenalty
     best: Any = None  # the Reported point that a failure returns
 
     @property

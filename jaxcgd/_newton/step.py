@@ -176,7 +176,7 @@ def _most_concave(xp: Namespace, solved: _Solved, negative: Array) -> Array:
 
 
 def euclidean_norm(xp: Namespace, vector: Array) -> Array:
-    """Return it, or that of each column, even where its square is out of range."""
+    """Return the length of a vector or of each column, even where its square is out of range."""
     peak = xp.max(abs(vector))
     return xp.where(peak > 0, peak * xp.sqrt(xp.sum((vector / peak[None]) ** 2)), 0)
 

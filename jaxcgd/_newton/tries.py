@@ -69,10 +69,10 @@ def _rounding_hides(settings: Settings, point: CurrentPoint, confirmed: Array) -
 def _starts_without_cancelling(
     xp: Namespace, point: CurrentPoint, start: Array, nearby: Array
 ) -> tuple[Array, Array]:
-    """Return one with the variables of those terms at 0, and one with all the others at 0.
+    """Return a start with the cancelling variables at 0, and one with all the others at 0.
 
-    The second puts them back to their starts, but for those on their way to 0. If all of them are,
-    it moves them ``nearby``.
+    The second puts the former back to their starts, but for those on their way to 0. If all of
+    them are, it moves them ``nearby``.
     """
     x, large = point.model.x, point.rounding.by_variable > point.rounding.of_point / VANISHED
     returns = large & (x * start >= start * start / 2)

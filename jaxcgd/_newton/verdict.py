@@ -12,9 +12,8 @@ from jaxcgd._newton.state import FallRecord, Settings
 
 STALL_PASSES = 12  # idle passes that make a stall
 LAST_PASSES = 2  # likewise, once only rounding is left to gain
-STALLED_CHI_SQUARED = (
-    0.05  # in chi-squared: what a stalled fit may promise, a fifth of a standard error
-)
+# A stalled fit may still promise so much in chi-squared, which is a fifth of a standard error.
+STALLED_CHI_SQUARED = 0.05
 
 
 class StopTest(NamedTuple):
@@ -27,7 +26,7 @@ class StopTest(NamedTuple):
 
 
 def no_falls(zero: Array) -> FallRecord:
-    """Return that of a new start."""
+    """Return the record of a new start."""
     return FallRecord(total=zero, recent=zero, promise=zero + np.inf, idle=np.int32(0))
 
 

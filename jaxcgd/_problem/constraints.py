@@ -94,12 +94,12 @@ class Constraints(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Return how many numbers they limit."""
+        """Return how many numbers the constraints limit."""
         return trees.size([part.lower for part in self.parts])
 
     @property
     def varying_axes(self) -> frozenset[Any]:
-        """Return those of ``shard_map`` that anything in them varies over."""
+        """Return the axes of ``shard_map`` that anything in the constraints varies over."""
         return manual_axes.of_leaves(self)
 
     def with_functions(self, functions: list[Any]) -> "Constraints":

@@ -46,12 +46,15 @@ class Functions(NamedTuple):
     store_aux: Callable[[Any], Any] = lambda aux: aux  # gives an aux as ``evaluate`` would
 
     def cost(self) -> float:
-        """Return that of a gradient, with the constraints'."""
+        """Return the cost of a gradient, with the constraints'."""
         return self.survey().cost
 
     @classmethod
     def traced(cls, problem: Problem, x: Tree) -> "Functions":
-        """Return them for use inside a program. Each is traced once, however often it is used."""
+        """Return the functions for use inside a program.
+
+        Each is traced once, however often it is used.
+        """
         objective = joining.objective_for_joined(problem.objective)
         evaluate: Callable[[Tree], Evaluation] = jax.jit(objective.evaluate, inline=True)
         like, fit = separate(x), problem.linearise
@@ -83,7 +86,7 @@ class Functions(NamedTuple):
 
     @classmethod
     def compiled(cls, problem: Problem, x: Tree, fast_compile: bool | None = None) -> "Functions":
-        """Return them for a Python loop. Values are in the working dtype.
+        """Return the functions for a Python loop. Values are in the working dtype.
 
         A second derivative that ``fast_compile`` is compiled in haste. By default its cost decides.
         """

@@ -21,7 +21,7 @@ SMALL_BODY = 256  # bytes of results in one pass of a loop, as in a filter of a 
 
 
 def suits(program: Any) -> bool:
-    """Return whether its second derivative is worth taking.
+    """Return whether the program's second derivative is worth taking.
 
     That of a while loop, as in an adaptive solver, is slow to trace and seldom exists. And effects
     would not happen once for each evaluation that is counted.

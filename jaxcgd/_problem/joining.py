@@ -38,7 +38,7 @@ def join_problem(start: Tree | State, region: Region) -> tuple[Tree | State, Reg
 
 
 def objective_for_joined(objective: Objective) -> Objective:
-    """Make it work on points in either form. The gradient is still taken leaf by leaf."""
+    """Make the objective take points in either form. The gradient is still taken leaf by leaf."""
 
     def evaluate(x: Tree) -> Evaluation:
         at = objective.evaluate(separate(x))

@@ -20,7 +20,7 @@ dot = functools.partial(jnp.dot, precision="highest")
 
 
 def with_undetermined(covariance: Any, these: Any, free: Any, library: Any = jnp) -> Any:
-    """Return it with inf for their variances, and NaN for their covariances with free variables."""
+    """Give these variables a variance of inf, and covariances of NaN with the free ones."""
     either = (these[:, None] | these[None, :]) & free[:, None] & free[None, :]
     undefined = library.where(library.eye(free.size, dtype=bool), jnp.inf, jnp.nan)
     return library.where(either, undefined.astype(covariance.dtype), covariance)
@@ -83,7 +83,7 @@ def if_differentiable(derivative: Callable[[jax.Array], T], x: jax.Array) -> T |
 
 
 def reverses(function: Function, x: jax.Array) -> bool:
-    """Return whether it has reverse mode."""
+    """Return whether the function has reverse mode."""
     return traces(lambda x: jax.vjp(function, x)[1](function(x)), x)
 
 

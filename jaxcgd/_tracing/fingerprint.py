@@ -97,7 +97,7 @@ class Fingerprint:
 
 
 class _Identity:
-    """It keeps its object alive, so that no other can take its address."""
+    """This keeps its object alive, so that no other can take its address."""
 
     def __init__(self, value: Any) -> None:
         self._value = value
@@ -126,7 +126,7 @@ def _under_rule(eqn: Any) -> Any:
 
 
 def holds(jaxpr: Any, wanted: Callable[[Any], bool]) -> bool:
-    """Return whether it has such an equation, at any depth."""
+    """Return whether the jaxpr has a ``wanted`` equation, at any depth."""
     return any(
         wanted(eqn) or any(holds(inner, wanted) for inner in jaxprs_in_params(eqn.params))
         for eqn in jaxpr.eqns
@@ -134,7 +134,7 @@ def holds(jaxpr: Any, wanted: Callable[[Any], bool]) -> bool:
 
 
 def holds_reverse_rules(jaxpr: Any) -> bool:
-    """Return whether it calls a ``custom_vjp``."""
+    """Return whether the jaxpr calls a ``custom_vjp``."""
 
     def is_one(eqn: Any) -> bool:
         kind = type(eqn.params.get("_prim")).__name__
@@ -144,7 +144,7 @@ def holds_reverse_rules(jaxpr: Any) -> bool:
 
 
 def holds_rules(jaxpr: Any) -> bool:
-    """Return whether it calls a function with a custom derivative."""
+    """Return whether the jaxpr calls a function with a custom derivative."""
     return holds(jaxpr, lambda eqn: _under_rule(eqn) is not None)
 
 

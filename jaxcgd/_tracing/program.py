@@ -75,7 +75,7 @@ def _with_inputs(given: Any, places: list[Place]) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Call it as the function that was traced."""
+    """This is a traced function with its data, and is called as that function was."""
 
     arrays: list[Any]
     numbers: dict[str, Any]  # a vector for each dtype, since each argument of jit has a cost

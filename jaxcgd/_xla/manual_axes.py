@@ -19,7 +19,7 @@ def of_leaves(tree: Any) -> frozenset[Any]:
 
 
 def lacks(tree: Any, axes: frozenset[Any]) -> bool:
-    """Return whether ``vary`` would change it."""
+    """Return whether ``vary`` would change the tree."""
     return any(axes - varying_axes(leaf) for leaf in jax.tree.leaves(tree))
 
 

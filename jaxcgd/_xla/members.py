@@ -41,7 +41,7 @@ class Batch(NamedTuple):
 
     @property
     def can_be_split(self) -> bool:
-        """Tell whether its sizes are numbers, and each device can take whole members."""
+        """Tell whether the batch's sizes are numbers, and each device can take whole members."""
         if not all(isinstance(n, int) for leaf in self.leaves for n in jnp.shape(leaf)):
             return False
         if self.devices == 1:
@@ -93,7 +93,7 @@ class Batch(NamedTuple):
 
     @property
     def takes_turns(self) -> bool:
-        """Return whether its members are better off one after another."""
+        """Return whether the members are better off one after another."""
         return self.on_cpu and self.can_be_split and self.devices == 1 and self.size > 0
 
     def in_turn(self, function: Callable[[list[Any]], T]) -> T:

@@ -8,13 +8,13 @@ from jax.extend.core import Var, jaxprs_in_params
 
 
 def bytes_of(tree: Any) -> int:
-    """Return the size of all its arrays."""
+    """Return the size of all the arrays in a tree."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
 def peak_bytes(jaxpr: Any) -> int:
-    """Return the most that its results hold at one time. XLA's fusions need less."""
+    """Return the most that a jaxpr's results hold at one time. XLA's fusions need less."""
     last_use = {
         variable: place
         for place, inputs in enumerate([*(eqn.invars for eqn in jaxpr.eqns), jaxpr.outvars])

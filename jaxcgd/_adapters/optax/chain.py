@@ -19,7 +19,7 @@ DECAY_ULPS = 8  # of the gradient: how far a sum of it and a decay may be from t
 
 
 def is_untouched(updates: Tree, grad: Tree) -> bool:
-    """Return whether these are the same arrays, so that nothing came before in the chain."""
+    """Return whether ``updates`` is ``grad`` itself, so that nothing came before in the chain."""
     return all(map(operator.is_, jax.tree.leaves(updates), jax.tree.leaves(grad)))
 
 

@@ -20,9 +20,8 @@ from jaxcgd._xla.fusion import materialise_scalars
 from jaxcgd._xla.packed_loop import while_loop
 
 SINKHORN_PASSES = 4  # of Sinkhorn's iteration
-TAME_SCATTER = (
-    2.3  # a large problem keeps the caller's units if its columns' logarithms scatter less
-)
+# A large problem keeps the caller's units if the logarithms of its columns scatter less than this.
+TAME_SCATTER = 2.3
 MEMORY = 0.3  # of its last size, which a variable keeps when it falls to 0
 MOST_GROWTH = 1e3  # of a length over its variable: a column may be nearly 0 by chance
 

@@ -40,7 +40,7 @@ class Spread(NamedTuple):
     peak: float
 
     def holds(self, variance: jax.Array, peak: jax.Array) -> jax.Array:
-        """Return whether these are within the limits."""
+        """Return whether the variance and the peak are within the limits."""
         return (variance <= self.scatter**2) & (peak <= self.peak)
 
 

@@ -25,7 +25,7 @@ class SearchDirection(NamedTuple):
     memory: Any  # the method's own
 
     def without_rings(self) -> "SearchDirection":
-        """Return it with None for any rings of L-BFGS's pairs."""
+        """Return the direction with None for any rings of L-BFGS's pairs."""
         return self._with_rings(None, None) if hasattr(self.memory, "changes") else self
 
     def with_rings_of(self, other: "SearchDirection") -> "SearchDirection":
@@ -92,7 +92,7 @@ class Method(Protocol):
 
     @property
     def rescales(self) -> bool:
-        """Return whether it can work in scaled variables."""
+        """Return whether the method can work in scaled variables."""
 
     def start(self, grad: Tree, norm: jax.Array) -> SearchDirection:
         """Start along steepest descent, with an empty memory."""
@@ -115,7 +115,7 @@ class Method(Protocol):
 
 
 def takes_quad_steps(method: Method, size: int) -> bool:
-    """Return whether its searches may open with a value alone."""
+    """Return whether the method's searches may open with a value alone."""
     return method.conjugate and size > method.strategy.no_quad_step_up_to
 
 

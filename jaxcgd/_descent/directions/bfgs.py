@@ -152,7 +152,7 @@ def spreads(current: SearchDirection, norm: jax.Array) -> jax.Array:
 def _stretch_factor(
     memory: DenseMemory, jy: jax.Array, jg: jax.Array, h: jax.Array, wanted: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """Return whether it applies, tau, and the J, J'y and J'g whose BFGS update is Broyden's.
+    """Return whether to stretch, tau, and the J, J'y and J'g whose BFGS update is Broyden's.
 
     J is stretched along the part of J'y that is orthogonal to the step's preimage.
     """

@@ -53,7 +53,7 @@ class CompactMemory(NamedTuple):
     diagonal: Tree  # of the initial inverse Hessian, up to a factor
 
     def newest_row(self, ring: Tree) -> Tree:
-        """Return that of ``directions`` or ``changes``, in the form of the diagonal."""
+        """Return the newest of the ``directions`` or ``changes``, in the form of the diagonal."""
         return in_form_of(self.diagonal, jax.tree.map(self._newest_of, ring))
 
     def _newest_of(self, rows: jax.Array) -> jax.Array:
@@ -256,7 +256,7 @@ def _products(ring: Tree, vector: Tree, dtype: Any) -> jax.Array:
 
 
 def _with_row(ring: Tree, row: Tree, slot: jax.Array) -> Tree:
-    """Store it in place.
+    """Store the row in place.
 
     A product reads a ring as a matrix. XLA would merge the store with that reshaping, and make it
     twice, in copies of the ring. A loop of one pass keeps the two apart.

@@ -12,9 +12,8 @@ PSI_0 = 0.01  # the very first step, as a share of x
 PSI_1 = 0.1  # the QuadStep, as a share of the last step
 PSI_2 = 2.0  # the first trial without a QuadStep, as a multiple of the last step
 
-PAPER_STRAY = (
-    100  # the paper has no such test, so this one hardly ever holds within a single valley
-)
+# The paper has no test for strays, so this one hardly ever holds within a single valley.
+PAPER_STRAY = 100
 
 
 def _after_quad_step(origin: Trial, quad_step: Trial) -> jax.Array:

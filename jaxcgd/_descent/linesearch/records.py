@@ -50,5 +50,5 @@ class Search(NamedTuple):
 
     @property
     def failed(self) -> jax.Array:
-        """Return whether it ended without an acceptable step."""
+        """Return whether the search ended without an acceptable step."""
         return (self.status != Status.CONVERGED) & (self.status != Status.STEP_LIMIT)
