@@ -36,12 +36,17 @@ from jaxcgd._tracing import cache
 from jaxcgd._tracing.staging import Problem
 from jaxcgd._xla.fusion import as_vector
 
-# After so many evaluations, a cheap objective goes on in one program with the inner loop. A count,
-# unlike a time, gives the same answer in every call.
+# After so many evaluations, or iterations in NumPy, a cheap objective goes on in one program. A
+# count, unlike a time, gives the same answer in every call.
 CHANGE_OVER = 1500
 CHEAP = 1e6  # a gradient that costs less takes no longer than Python's part of an evaluation
 BETWEEN_INTERRUPTS = 2000  # iterations of that program
 NO_TURN = -1
+
+
+def is_worth_a_program(problem: Problem, functions: Functions) -> bool:
+    """Return whether a long solve is so cheap that it should go on in one program."""
+    return problem.constraints is None and functions.cost() < CHEAP
 
 
 class _Signals(NamedTuple):
@@ -120,8 +125,8 @@ class HostLoop:
     def advance(self, iterations: float = math.inf, may_change_over: bool = False) -> Any:
         """Return the state after up to so many more iterations."""
         last = self._signals.nit + iterations
-        may_change_over &= self._whole.constraints is None
-        limit = CHANGE_OVER if may_change_over and self._functions.cost() < CHEAP else math.inf
+        changes_over = may_change_over and is_worth_a_program(self._whole, self._functions)
+        limit = CHANGE_OVER if changes_over else math.inf
         with jax.transfer_guard_device_to_host("allow"):
             while self._turn != NO_TURN or self._signals.runs_on(last):
                 turn, answer = self._turn, None

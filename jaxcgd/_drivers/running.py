@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcgd._base import sizes, trees
-from jaxcgd._drivers import batches, program
+from jaxcgd._base.status import Status
+from jaxcgd._drivers import batches, host_loop, program
 from jaxcgd._drivers.algorithm import Planner
 from jaxcgd._drivers.host_loop import HostLoop
 from jaxcgd._formats.layouts import point_of
@@ -34,9 +35,21 @@ class Run(NamedTuple):
     whole: bool = False  # Python must not run it
 
     def solution(self) -> Any:
-        if self.is_plain:
-            return self.python_loop().advance(may_change_over=True)
-        return cache.call(batches.solution, (self.planner,), *self._inputs)
+        """Return the last state."""
+        if not self.is_plain:
+            return cache.call(batches.solution, (self.planner,), *self._inputs)
+        loop = self.python_loop()
+        if isinstance(loop, HostLoop):
+            return loop.advance(may_change_over=True)
+        state = loop.advance(host_loop.CHANGE_OVER)
+        if loop.done:
+            return state
+        if not host_loop.is_worth_a_program(self.problem, loop.functions):
+            return loop.advance()
+        while jax.device_get(state.status) == Status.RUNNING:
+            rest = self._replace(start=state, whole=True)
+            state = rest.after(host_loop.BETWEEN_INTERRUPTS, reopens=False)
+        return state
 
     def after(self, iterations: int, reopens: bool) -> Any:
         """Return the state after up to so many iterations. See ``Task.begin``."""

@@ -137,6 +137,11 @@ class NumpyRun:
             start, loop.like, functools.partial(functions.evaluate, loop.like) if reopens else None
         )
 
+    @property
+    def done(self) -> bool:
+        """Return whether the solve has ended."""
+        return bool(self._iterate.done)
+
     def advance_on_host(self, iterations: float = np.inf) -> State:
         """Return the state after up to so many more iterations, in NumPy."""
         with on_host():

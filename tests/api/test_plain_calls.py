@@ -105,6 +105,26 @@ def test_a_long_solve_changes_over_to_one_program_at_the_same_place_each_time(mo
     assert solve(maxiter=50)[0].nit == 50
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"maxiter": 30}, {"maxfev": 30}, {"bounds": (-2, 0.9)}])
+def test_a_long_solve_in_numpy_goes_on_in_one_program_to_the_same_end(monkeypatch, options):
+    def solve():
+        fun = lambda p: (rosenbrock(jnp.append(p["a"], p["b"])), p["b"])  # noqa: E731
+        start = {"a": jnp.array([-1.2, 1]), "b": -1.0}
+        with compilations() as compiled:
+            result = jaxcgd.minimize(fun, start, has_aux=True, history=99, max_step=0.1, **options)
+        return result, len(compiled)
+
+    in_numpy, _ = solve()
+    monkeypatch.setattr(host_loop, "CHANGE_OVER", 10)
+    monkeypatch.setattr(host_loop, "BETWEEN_INTERRUPTS", 7)
+    result, compiled = solve()
+    assert compiled or "maxiter" in options
+    assert result.nit > 20 and result.status == in_numpy.status and result.aux == result.x["b"]
+    np.testing.assert_allclose(result.x["a"], in_numpy.x["a"], rtol=1e-7)
+    assert result.history.nit[: result.nit].tolist() == list(range(result.nit))
+
+
 def test_the_caller_s_arrays_outlive_the_solve():
     x0 = jnp.array([-1.2, 1.0])
     state = jaxcgd.minimize(rosenbrock, x0, maxiter=3).state
