@@ -60,7 +60,7 @@ def first_iterate(
         reported=reported,
         best=reported,
         model=iterate.model._replace(constraints=tangents),
-        penalty=first_penalty(multipliers),
+        penalty=first_penalty(multipliers, zeros),
     )
 
 
@@ -171,7 +171,7 @@ def _keep_constraints(
         | ~(feasibility.violation >= best.violation)
         | (best.violation == np.inf)
     )
-    afresh = first_penalty(0 * move.penalty.multipliers)
+    afresh = first_penalty(0 * move.penalty.multipliers, move.penalty.steepest)
     afresh = afresh._replace(greatest_fun_scale=move.penalty.greatest_fun_scale)
     return iterate._replace(
         reported=reported,

@@ -57,7 +57,7 @@ class NewtonLoop:
             require_same_layout(start.internal, self.to_state(iterate).internal)
             if limits is not None:
                 own, start = start.internal, start._replace(internal=start.internal.rest)
-                penalty = first_penalty(xp.asarray(own.estimates, dtype))
+                penalty = first_penalty(xp.asarray(own.estimates, dtype), xp.zeros_like(vector))
                 level = xp.maximum(xp.asarray(own.level, dtype)[()], penalty.level)
                 iterate = iterate._replace(penalty=penalty._replace(level=level))
             saved = storing.load(xp, start, dtype)

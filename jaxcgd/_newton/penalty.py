@@ -17,10 +17,8 @@ FIRST_LEVEL = 10  # and the factor by which it is raised
 WARM_LEVEL = 1e3  # at most, from the multipliers of a nearby problem
 SCALE_MEMORY = 0.3  # the share of an old scale that a step keeps
 RIPE = 0.2  # the multipliers move once the merit's slopes are this share of what that changes
-FAST_MOVE, STUCK_MOVE = (
-    0.1,
-    0.9,
-)  # the share of the error that is left from one such move to the next
+# These are shares of the error that is left from one such move to the next.
+FAST_MOVE, STUCK_MOVE = 0.1, 0.9
 MOST_IDLE = 4  # passes without progress, after which they move in any case
 # Errors, in a constraint's size. Below the first, a move should leave only that share.
 SMALL_ERROR, LARGE_ERROR = 1e-3, 0.1
@@ -38,7 +36,7 @@ class LastTrial(NamedTuple):
     value: Array  # of f there
 
 
-def first_penalty(multipliers: Array) -> AdaptivePenalty:
+def first_penalty(multipliers: Array, steepest: Array) -> AdaptivePenalty:
     """Return the penalty of a new start. The first pass gives it its scales."""
     zero, zeros = multipliers.dtype.type(0), 0 * multipliers
     return AdaptivePenalty(
@@ -50,6 +48,7 @@ def first_penalty(multipliers: Array) -> AdaptivePenalty:
         sizes=zeros,
         fun_scale=zero,
         greatest_fun_scale=zero,
+        steepest=steepest,
         error=zero + np.inf,
         stuck=np.int32(0),
     )
@@ -67,7 +66,7 @@ def adapt_penalty(
     )
     estimate = xp.where(trial.accepted, old.at_trial, merit.prices())
     slopes, terms, held = merit.lagrangian_slopes(estimate)
-    slope_scale, fun_scale, reach, sizes = _measure_scales(merit, spans, held, trial.accepted)
+    falls, fun_scale, reach, sizes = _measure_scales(merit, spans, held, trial.accepted)
 
     # Once the prices dwarf f's own slopes, a larger one cannot help until the steps have caught up.
     change, starts = abs(estimate - old.multipliers), trial.accepted & ~trial.is_step
@@ -106,8 +105,7 @@ def adapt_penalty(
     # A multiplier from where the constraint was flatter would push x far beyond its limit.
     most = level * fun_scale / sizes
     multipliers = xp.where(moves, estimate, old.multipliers)
-    # The Lagrangian's curvature grows with the multipliers, so it counts only before they move.
-    own_scale = xp.where(old.greatest_fun_scale > 0, slope_scale, fun_scale)
+    greatest_fun_scale, steepest = _remember_slopes(merit, spans, falls, fun_scale)
     new = AdaptivePenalty(
         multipliers=xp.minimum(xp.maximum(multipliers, -most), most),
         roots=xp.compute_once(roots),
@@ -116,24 +114,42 @@ def adapt_penalty(
         at_point=xp.where(trial.accepted, old.at_trial, old.at_point),
         sizes=sizes,
         fun_scale=fun_scale,
-        greatest_fun_scale=xp.maximum(old.greatest_fun_scale, own_scale),
+        greatest_fun_scale=greatest_fun_scale,
+        steepest=steepest,
         error=xp.where(moves, error, old.error),
         stuck=xp.where(moves, stuck, old.stuck),
     )
     return new, moves
 
 
+def _remember_slopes(
+    merit: LocalMerit, spans: Array, falls: Array, fun_scale: Array
+) -> tuple[Array, Array]:
+    """Return the greatest scale of f so far, and each variable's steepest slope.
+
+    Once x has come back from far away, the scale that f had there would excuse any slope. So no
+    more is kept than those slopes give over the present sizes.
+    """
+    xp, old, lengths = merit.xp, merit.penalty, spans * merit.own.units
+    # The Lagrangian's curvature grows with the multipliers, so it counts only before they move.
+    falls = xp.where(old.greatest_fun_scale > 0, falls, fun_scale + 0 * lengths)
+    steepest = xp.maximum(old.steepest, xp.where(lengths > 0, falls / lengths, 0))
+    kept = xp.minimum(old.greatest_fun_scale, xp.max(steepest * lengths))
+    return xp.maximum(kept, xp.max(falls)), steepest
+
+
 def _measure_scales(
     merit: LocalMerit, spans: Array, held: Array, moved: Array
 ) -> tuple[Array, ...]:
-    """Return what f's slopes alone would change it by, and three scales that outlast them.
+    """Return what each free slope alone would change f by, and three scales that outlast them.
 
     Those are a large change of f, the move of each variable that gives it, and what that does to c.
     The slopes of f vanish at a free minimum, and a constraint's may by chance, so both only fade.
     """
     xp, settings, old, own = merit
     falls, curvatures = abs(own.slopes) * spans, abs(xp.diagonal(own.matrix))
-    slope_scale = xp.max(xp.where(held, 0, falls))
+    free_falls = xp.where(held, 0, falls)
+    slope_scale = xp.max(free_falls)
     faded = xp.where(moved & (slope_scale > 0), SCALE_MEMORY * old.fun_scale, old.fun_scale)
     least = settings.precision.eps**0.5 * xp.max(curvatures * spans * spans)
     fun_scale = xp.maximum(xp.maximum(slope_scale, faded), least)
@@ -146,4 +162,4 @@ def _measure_scales(
     sizes = xp.maximum(
         xp.maximum(sizes, SMALL_ERROR**2 * outside), xp.where(moved, faded, old.sizes)
     )
-    return slope_scale, fun_scale, reach, xp.compute_once(xp.where(sizes > 0, sizes, 1))
+    return free_falls, fun_scale, reach, xp.compute_once(xp.where(sizes > 0, sizes, 1))

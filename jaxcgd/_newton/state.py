@@ -113,6 +113,7 @@ class AdaptivePenalty(NamedTuple):
     sizes: Array  # what a large move does to each constraint
     fun_scale: Array  # and to f, with a fading memory
     greatest_fun_scale: Array  # the most that f's own slopes have shown
+    steepest: Array  # the greatest of those slopes in each variable, in the caller's units
     error: Array  # of the constraints in their sizes, when the multipliers last moved
     stuck: Array  # such moves in a row that have hardly lowered it
 

@@ -278,3 +278,19 @@ def test_a_constraint_whose_derivative_is_nan_on_a_bound(either_route):
     end = minimize(lambda x: x[0] + x[1] ** 2 / 9, np.zeros(2), bounds=(0, None), constraints=curve)
     assert end.success
     np.testing.assert_allclose([*end.x, end.multipliers], [0, 1, 2 / 9], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_scale_of_f_far_away_excuses_no_slope_back_home(float32):
+    """The rate of this caster has no limit. A solve may run off to 1e19, and then come back."""
+
+    def limits(y):
+        thick, wide, length, rate, speed = y
+        balances = 117.37 * rate / (wide * thick) - speed, thick * thick * speed / 48 - length
+        return jnp.array([*balances, wide / thick - 2, thick * wide - 200])
+
+    bounds = np.float32([7, 0, 0, 0, 0]), np.float32([np.inf, np.inf, 60, np.inf, np.inf])
+    constraint = Constraint(limits, 0, np.float32([0, 0, np.inf, np.inf]))
+    starts = [7, 0.5, 0.5, 0.5, 0.5] * np.random.default_rng(0).uniform(0.7, 1.3, (200, 5))
+    solve = jax.vmap(lambda x: minimize(lambda y: -y[3], x, bounds=bounds, constraints=constraint))
+    assert not solve(np.float32(np.clip(starts, *bounds))).success.any()
