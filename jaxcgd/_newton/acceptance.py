@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxcgd._descent.linesearch.noise import BEYOND_WRONG_SIGN, LARGEST_SHARE
 from jaxcgd._newton.namespace import Array, Namespace
-from jaxcgd._newton.rounding import CURVATURE_ERROR, MOST_NOISE
+from jaxcgd._newton.rounding import CURVATURE_ERROR, MARGIN, MOST_NOISE, VANISHED, rounding_lifts
 from jaxcgd._newton.state import Damping, LocalModel, NewtonIterate, Purpose, Settings
 
 LEAST_RATIO, LEAST_ESCAPE_RATIO = 1e-4, 0.1  # of the fall to its prediction
@@ -80,6 +80,8 @@ def judge_trial(
         numbers += xp.max(abs(xp.where(free[:, None] & free[None, :], new.matrix, 0)))
     finite = xp.isfinite(new.value) & ~xp.any(~xp.isfinite(numbers))
     fell = (predicted > 0) & (ratio > LEAST_RATIO) & (~escapes | (ratio > LEAST_ESCAPE_RATIO))
+    if not settings.is_fit and settings.limits is None:
+        fell &= ~_jams(xp, settings, here, new, free, predicted / rescale / rescale)
     accepted = finite & (fell | ~steps)
 
     # Nielsen's rule. A refusal must shorten the step, however small the weight has become.
@@ -110,6 +112,19 @@ def judge_trial(
     return TrialOutcome(
         accepted, finite, fall, predicted, Damping(weight, growth, escape, stiffness)
     )
+
+
+def _jams(
+    xp: Namespace, settings: Settings, old: LocalModel, new: LocalModel, free: Array, gain: Array
+) -> Array:
+    """Tell whether a step doubles what the rounding of x hides, to about its own ``gain``.
+
+    It has then run into a wall, as of a logarithmic barrier. The curvature there holds for less
+    than a rounding, and would pass any slope along the wall off as rounding error.
+    """
+    before, after = (xp.sum(rounding_lifts(xp, m, free, settings.precision)) for m in (old, new))
+    doubles = after > 2 * before * (old.scale / new.scale) ** 2
+    return doubles & (MARGIN * after > gain) & (abs(new.value) > VANISHED * after)
 
 
 def _stiffness(xp: Namespace, model: LocalModel) -> Array:

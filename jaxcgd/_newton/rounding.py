@@ -9,12 +9,23 @@ from jaxcgd._newton.state import LocalModel
 MARGIN = 10  # a change must be so many times its rounding error to be believed
 CURVATURE_ERROR = 4  # roundings, beside a diagonal of 1
 MOST_NOISE = 1e-4  # of f: a larger change is never put down to rounding
+VANISHED = 100  # times what rounding x adds to f: a smaller f is as good as 0
+
+
+def rounding_lifts(xp: Namespace, model: LocalModel, free: Array, precision: Precision) -> Array:
+    """Return how far each variable lifts f above a minimum, once it is rounded."""
+    ulps = _ulps(model, precision)
+    return xp.where(free, abs(xp.diagonal(model.matrix)) * ulps * ulps / 2, 0)
+
+
+def _ulps(model: LocalModel, precision: Precision) -> Array:
+    return precision.point_eps * abs(model.x / model.units)
 
 
 class Rounding(NamedTuple):
     """These are the changes of f that cannot be told from none."""
 
-    by_variable: Array  # how far each lifts f above a minimum, once it is rounded
+    by_variable: Array  # see rounding_lifts
     of_point: Array  # their sum
     by_slopes: Array  # the change to first order
     as_zero: Array  # a smaller value is as good as 0
@@ -32,8 +43,8 @@ class Rounding(NamedTuple):
 
         A model's terms are rounded as x is, and their squares magnify that.
         """
-        ulps, size = precision.point_eps * abs(model.x / model.units), abs(model.value)
-        by_variable = xp.where(free, abs(xp.diagonal(model.matrix)) * ulps * ulps / 2, 0)
+        ulps, size = _ulps(model, precision), abs(model.value)
+        by_variable = rounding_lifts(xp, model, free, precision)
         of_point, linear = xp.sum(by_variable), xp.sum(xp.where(free, abs(model.slopes) * ulps, 0))
         noise = precision.value_eps * size + xp.sqrt(of_point) * xp.sqrt(size) + of_point + linear
         # A value that started near underflow must be followed for as long as it has digits.

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcgd._newton.namespace import Array, Namespace
-from jaxcgd._newton.rounding import MOST_NOISE, Rounding
+from jaxcgd._newton.rounding import MOST_NOISE, VANISHED, Rounding
 from jaxcgd._newton.state import Doubt, LocalModel, Settings
 from jaxcgd._newton.step import Analysis
 from jaxcgd._newton.verdict import StopTest
 
-VANISHED = 100  # times what rounding x adds to f: a smaller f is as good as 0
 CANCELLED = 1e6  # times f: the size of terms whose cancelling is suspect, where f is flat
 UNSATURATE = 0.1  # on a variable that has been idle from the start, as in a tail of a sigmoid
 LEAST_JITTER, MOST_JITTER = 0.1, 1.0  # by which a try changes a variable's logarithm

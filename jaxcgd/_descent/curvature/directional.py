@@ -154,11 +154,14 @@ def take_or_resize(
     """Act on a probe's kind. Unless it is taken, the length is the one to try next."""
     cornered = (kind == Kind.TOO_SHORT) & (length.too_long < 2 * abs(length.value))
     ended = (kind <= Kind.FELL) | cornered | (length.tries >= TRIES - 1)
+    pivot, fall, steepness = _terms(kind, probe, is_walled=length.too_long < jnp.inf)
     # A plateau may end on either side, and at the edge of the domain the other side has room.
-    turns = ended & (kind != Kind.CURVED) & (kind != Kind.FELL)
+    # But the other side cannot excuse a slope on this one.
+    is_level = (steepness <= TRACE) | (kind == Kind.OUTSIDE)
+    turns = ended & is_level & (kind != Kind.CURVED) & (kind != Kind.FELL)
     turns |= (kind == Kind.OUTSIDE) & (length.too_short == 0)
     turns &= length.value > 0
-    line = Curvature(kind, ended & ~turns, probe.reach > FAR_REACH, *_terms(kind, probe))
+    line = Curvature(kind, ended & ~turns, probe.reach > FAR_REACH, pivot, fall, steepness)
     following = _next_length(base, length, kind, probe)
     return trees.where(turns, Length.first(-length.value), following), line
 
@@ -209,14 +212,17 @@ def _is_false_curvature(probe: ProbeSums) -> jax.Array:
     return (probe.reach > FAR_REACH) & unconfirmed & ((probe.reach > 2) | mostly_curvature)
 
 
-def _terms(kind: jax.Array, probe: ProbeSums) -> tuple[jax.Array, ...]:
+def _terms(kind: jax.Array, probe: ProbeSums, is_walled: jax.Array) -> tuple[jax.Array, ...]:
     """A probe that is taken only for want of tries counts as curved."""
     fall, curvature, rise, variation, wanted, _, reach = probe
     flat, fell, outside = kind == Kind.FLAT, kind == Kind.FELL, kind == Kind.OUTSIDE
     variation = lax.max(variation, SHORT * wanted)
     pivot = select(fell, -rise, lax.max(abs(curvature), TRACE * variation))
     pivot = select(flat, lax.max(wanted, variation) * jnp.maximum(reach * reach, 1), pivot)
-    steepness = select(flat, 0, lax.square(fall / variation))
+    # A probe that a wall has kept short must show a greater slope all the same, and so must move.
+    share = fall / select(is_walled, probe.variation, variation)
+    steepness = select(flat | (fall == 0), 0, share * share)
+    steepness = select(is_walled & (reach == 0), jnp.inf, steepness)
     fall = select(fell, -rise, select(flat | outside, 0, fall))
     return materialise_scalars(
         (select(outside, jnp.inf, pivot), fall, select(outside, jnp.inf, steepness))
