@@ -123,8 +123,8 @@ def _jams(
     than a rounding, and would pass any slope along the wall off as rounding error.
     """
     before, after = (xp.sum(rounding_lifts(xp, m, free, settings.precision)) for m in (old, new))
-    doubles = after > 2 * before * (old.scale / new.scale) ** 2
-    return doubles & (MARGIN * after > gain) & (abs(new.value) > VANISHED * after)
+    before *= (old.scale / new.scale) ** 2
+    return (after > 2 * before) & (MARGIN * after > gain) & (abs(new.value) > VANISHED * before)
 
 
 def _stiffness(xp: Namespace, model: LocalModel) -> Array:
