@@ -134,7 +134,10 @@ class LocalMerit(NamedTuple):
         falls, prices = self.predicted_falls(moves / own.units[None, :])
         # The whole step is taken unless another is clearly better.
         falls = xp.where(np.arange(len(falls)) == 0, falls + noise, falls)
-        best = xp.argmax(xp.where(falls == falls, falls, -np.inf))
+        falls = xp.where(falls == falls, falls, -np.inf)
+        # JAX cannot compile an argmax of float64 once `enable_x64` has been left.
+        places = np.arange(len(falls), dtype=np.int32)
+        best = xp.where(falls == xp.max(falls), places, places[-1]).min()
         trial = own.x + (move := moves[best])
         if bounds is not None:
             trial = xp.where(move <= down, bounds[0], xp.where(move >= up, bounds[1], trial))

@@ -436,11 +436,14 @@ def wells(x, centre):
 
 
 @pytest.mark.slow
-def test_vmap_may_come_after_the_x64_context_has_ended(float32):
+@pytest.mark.parametrize("constraints", [(), jaxcgd.Constraint(lambda x: x[0], upper=9)])
+def test_vmap_may_come_after_the_x64_context_has_ended(constraints, float32):
     @jax.jit
     def solve(centre):
         with jax.enable_x64(True):
-            return jaxcgd.minimize(wells, np.zeros(2), (centre.astype(float),)).x.astype("float32")
+            args = (centre.astype(float),)
+            result = jaxcgd.minimize(wells, np.zeros(2), args, constraints=constraints)
+            return result.x.astype("float32")
 
     np.testing.assert_allclose(jax.vmap(solve)(jnp.arange(3.0))[:, 0], [0, 1, 2], atol=1e-6)
 
