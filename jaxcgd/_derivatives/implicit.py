@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
 from jaxcgd._base import mistakes, trees
 from jaxcgd._base.precision import Precision
@@ -25,24 +26,38 @@ from jaxcgd._tracing.staging import Problem
 
 
 def with_derivatives(
-    problem: Problem, x0: Tree, x: Tree, jac: Tree, fun: jax.Array, aux: Any, success: jax.Array
+    problem: Problem,
+    x0: Tree,
+    x: Tree,
+    jac: Tree,
+    fun: jax.Array,
+    aux: Any,
+    success: jax.Array,
+    solver: Partial | None = None,
 ) -> tuple[Tree, jax.Array, Any]:
-    """Make ``x``, ``fun`` and ``aux`` differentiable in ``problem``. Failure gives NaN."""
+    """Make ``x``, ``fun`` and ``aux`` differentiable in ``problem``. Failure gives NaN.
+
+    A Hessian that is not positive needs a ``solver`` in place of ``linear_solve.solve``.
+    """
     face = FinalFace.of(problem.region, x, jac)
-    x = _solution(problem, x0, x, face, success)
+    x = _solution(problem, x0, x, face, success, solver or Partial(linear_solve.solve))
     aux = _auxiliary(problem, x, aux) if jax.tree.leaves(aux) else aux
     return x, _minimum(problem, x0, x, face, fun, success), aux
 
 
 @jax.custom_jvp
-def _solution(problem: Problem, x0: Tree, x: Tree, face: FinalFace, success: jax.Array) -> Tree:
+def _solution(
+    problem: Problem, x0: Tree, x: Tree, face: FinalFace, success: jax.Array, solver: Partial
+) -> Tree:
     return x
 
 
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    problem, _, _, face, success = primals
+    problem, _, _, face, success, solver = primals
     x, change = _solution(*primals), _Change(problem, tangents[0])
-    x_dot = change.or_nan("result.x", lambda: _solution_tangent(change, x, face, success), x)
+    x_dot = change.or_nan(
+        "result.x", lambda: _solution_tangent(change, x, face, success, solver), x
+    )
     return x, _add_nan_from_start(x_dot, tangents[1], success)
 
 
@@ -207,7 +222,9 @@ def _add_nan_from_start(tangent: Tree, x0_dot: Tree, success: jax.Array) -> Tree
     return jax.tree.map(jnp.add, tangent, spread)
 
 
-def _solution_tangent(change: _Change, x: Tree, face: FinalFace, success: jax.Array) -> Tree:
+def _solution_tangent(
+    change: _Change, x: Tree, face: FinalFace, success: jax.Array, solver: Partial
+) -> Tree:
     """Solve ``H x_dot = -d(gradient)`` on the face, in real coordinates, where H is symmetric."""
     if not change.values or not trees.size(x):
         return trees.zeros_like(x)
@@ -223,8 +240,7 @@ def _solution_tangent(change: _Change, x: Tree, face: FinalFace, success: jax.Ar
     _, pull = jax.jvp(lambda values: gradient(values, point), (change.values,), (change.tangents,))
     # Reverse mode twice, because an objective with a custom_vjp has no forward mode.
     _, transposed = jax.vjp(lambda point: gradient(change.values, point), point)
-    # The Hessian of a Lagrangian is not positive, so it comes with its own solver.
-    given, solver = here.preconditioner, getattr(here, "solve_linear", linear_solve.solve)
+    given = here.preconditioner
     precondition = given and (
         lambda v: _as_reals(face.free_part(given(_from_reals(v, x))), precision)
     )

@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from jaxcgd._base import flattening, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import Evaluation, Objective
-from jaxcgd._base.precision import Precision
 from jaxcgd._base.trees import Preconditioner, Tree
 from jaxcgd._derivatives import implicit, saddle
-from jaxcgd._derivatives.linear_solve import Operator, Vector
 from jaxcgd._formats.layouts import State
 from jaxcgd._tracing.staging import Problem
 
@@ -21,14 +20,15 @@ def with_derivatives(problem: Problem, x0: Tree, state: State) -> State:
     """Make ``x``, ``fun``, ``aux`` and the multipliers differentiable in ``problem``."""
     own: Any = state.internal
     y = -flattening.flatten(own.multipliers, state.fun.dtype)
-    # The penalty that the solve ended with is stiff enough to make f's curvature positive.
-    lagrangian = _Lagrangian(problem, jnp.sign(y), own.weights)
+    lagrangian = _Lagrangian(problem, jnp.sign(y))
     jac = state.jac
     if isinstance(problem.region, Box):
         fixed = jax.lax.stop_gradient(lagrangian)
         jac = jax.tree.map(jnp.add, jac, jax.grad(fixed.pressure)(state.x, y))
     inputs = (state.x, y), (jac, jnp.zeros_like(y)), state.fun, state.aux, state.success
-    (x, y), fun, aux = implicit.with_derivatives(lagrangian, x0, *inputs)  # type: ignore[arg-type]
+    # The penalty that the solve ended with is stiff enough to make f's curvature positive.
+    solver = Partial(saddle.solve, own.weights)
+    (x, y), fun, aux = implicit.with_derivatives(lagrangian, x0, *inputs, solver)  # type: ignore[arg-type]
     own = own._replace(multipliers=problem.constraints.as_trees(0 - y))
     return state._replace(x=x, fun=fun, aux=aux, internal=own)
 
@@ -40,7 +40,6 @@ class _Lagrangian:
 
     problem: Problem
     sides: jax.Array  # 1 on an upper limit, -1 on a lower, and 0 if the multiplier is 0
-    weights: jax.Array  # rho
 
     def pressure(self, x: Tree, y: jax.Array) -> jax.Array:
         """Return what the constraints add to f."""
@@ -75,13 +74,3 @@ class _Lagrangian:
     def preconditioner(self) -> Preconditioner | None:
         own = self.problem.preconditioner
         return own and (lambda both: (own(both[0]), trees.zeros_like(both[1])))
-
-    def solve_linear(
-        self,
-        matrix: Operator,
-        precondition: Operator | None,
-        target: Vector,
-        wanted: jax.Array,
-        precision: Precision,
-    ) -> Vector:
-        return saddle.solve(matrix, self.weights, precondition, target, wanted, precision)

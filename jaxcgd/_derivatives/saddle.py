@@ -28,8 +28,8 @@ class _Schur(NamedTuple):
 
 
 def solve(
-    matrix: Operator,
     rho: jax.Array,
+    matrix: Operator,
     precondition: Operator | None,
     target: Vector,
     wanted: jax.Array,
