@@ -31,6 +31,7 @@ from jaxcgd._descent.directions.base import (
     unit_scale,
 )
 from jaxcgd._descent.linesearch.default import DEFAULT
+from jaxcgd._descent.linesearch.interpolation import secant_share
 from jaxcgd._descent.linesearch.strategy import Strategy
 from jaxcgd._xla.batching import any_member
 from jaxcgd._xla.fusion import materialise_scalars
@@ -101,8 +102,7 @@ class CompactBFGS:
         initial *= jnp.where(restart, 1, stretch)
         direction, length = _descent(memory, last.grad, initial, last.norm)
         slope = trees.dot(last.grad, direction, dtype)
-        # The secant puts the minimum of the last line here.
-        best_step = last.step * (current.slope / (current.slope - last.slope))
+        best_step = last.step * secant_share(current.slope, last.slope)  # along the last line
         step = self._first_trial(length, best_step * (current.slope / slope))
         return SearchDirection(direction, slope, jnp.where(restart, last.step, step), memory)
 

@@ -8,7 +8,12 @@ from jaxcgd._descent.linesearch.conditions import Trial
 
 def secant(a: Trial, b: Trial) -> jax.Array:
     """Return the zero of the line through two slopes."""
-    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+    return a.step + (b.step - a.step) * secant_share(a.slope, b.slope)
+
+
+def secant_share(near_slope: jax.Array, far_slope: jax.Array) -> jax.Array:
+    """Return that zero as a share of the way from the one slope to the other."""
+    return near_slope / (near_slope - far_slope)
 
 
 def quadratic(a: Trial, b: Trial) -> jax.Array:
