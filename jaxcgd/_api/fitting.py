@@ -108,7 +108,7 @@ def fit(
 
 def _fit_in_numpy(run: Run, known_noise: bool, progress: bool) -> Fit:
     """Fit outside ``jit``. The errors come from the same compiled model."""
-    python = run.python_loop()
+    python = run.planner.in_numpy(run.problem, run.start, run.options, reopens=True)
     state = (
         jax.device_get(watching.solve(run, None, True)) if progress else python.advance_on_host()
     )

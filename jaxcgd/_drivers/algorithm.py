@@ -180,4 +180,4 @@ class Planner(Protocol):
         """Return the plan."""
 
     def in_numpy(self, problem: Problem, start: Any, options: Any, reopens: bool) -> Any:
-        """Return a run like a ``HostLoop`` if NumPy can run the plan, and otherwise None."""
+        """Return a ``NumpyRun`` if NumPy can run the plan, and otherwise None."""

@@ -1,6 +1,7 @@
 """The driver that a call gets."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,23 +39,12 @@ class Run(NamedTuple):
         """Return the last state."""
         if not self.is_plain:
             return cache.call(batches.solution, (self.planner,), *self._inputs)
-        loop = self.python_loop()
-        if isinstance(loop, HostLoop):
-            return loop.advance(may_change_over=True)
-        state = loop.advance(host_loop.CHANGE_OVER)
-        if loop.done:
-            return state
-        if not host_loop.is_worth_a_program(self.problem, loop.functions):
-            return loop.advance()
-        while jax.device_get(state.status) == Status.RUNNING:
-            rest = self._replace(start=state, whole=True)
-            state = rest.after(host_loop.BETWEEN_INTERRUPTS, reopens=False)
-        return state
+        return self._python_loop().advance(may_change_over=True)
 
     def after(self, iterations: int, reopens: bool) -> Any:
         """Return the state after up to so many iterations. See ``Task.begin``."""
         if self.is_plain:
-            return self.python_loop(reopens).advance(iterations)
+            return self._python_loop(reopens).advance(iterations)
         return cache.call(
             program.take_iterations, (reopens, self.planner, iterations), *self._inputs
         )
@@ -65,7 +55,7 @@ class Run(NamedTuple):
         Unless its members must keep ``in_step``, each part of a batch finishes a few.
         """
         if self.is_plain:
-            loop = self.python_loop()
+            loop = self._python_loop()
             return InParts(
                 loop.advance(0), lambda _, n: loop.advance(int(n), not in_step), lambda s: s
             )
@@ -77,10 +67,11 @@ class Run(NamedTuple):
             functools.partial(cache.call, program.to_state, static, inputs),
         )
 
-    def python_loop(self, reopens: bool = True) -> Any:
-        """Return the run in NumPy if there is one, and otherwise a ``HostLoop``."""
-        in_numpy = self.planner.in_numpy(*self._inputs, reopens)
-        return in_numpy or HostLoop(self.planner, *self._inputs, reopens)
+    def _python_loop(self, reopens: bool = True) -> "HostLoop | _NumpyFirst":
+        """Return the loop that runs the solve outside ``jit``."""
+        if (in_numpy := self.planner.in_numpy(*self._inputs, reopens)) is None:
+            return HostLoop(self.planner, *self._inputs, reopens)
+        return _NumpyFirst(self, in_numpy)
 
     @property
     def _inputs(self) -> tuple[Problem, Any, Any]:
@@ -101,3 +92,30 @@ class Run(NamedTuple):
             and not (jax.debug_nans.value or jax.debug_infs.value)  # a search may well meet NaN
             and not inside_jit()
         )
+
+
+class _NumpyFirst:
+    """This runs a solve in NumPy. As with a ``HostLoop``, a long one may go on in one program."""
+
+    def __init__(self, run: Run, in_numpy: Any) -> None:
+        self._run, self._in_numpy = run, in_numpy
+        self._left: float = host_loop.CHANGE_OVER  # iterations
+        self._state: Any = None
+
+    def advance(self, iterations: float = math.inf, may_change_over: bool = False) -> Any:
+        """Return the state after so many more iterations, or after a program's whole stretch."""
+        if not may_change_over:
+            return self._in_numpy.advance(iterations)
+        while True:
+            if self._left > 0:
+                stretch = min(iterations, self._left)
+                self._state, self._left = self._in_numpy.advance(stretch), self._left - stretch
+            elif host_loop.is_worth_a_program(self._run.problem, self._in_numpy.functions):
+                rest = self._run._replace(start=self._state, whole=True)
+                stretch = host_loop.BETWEEN_INTERRUPTS
+                self._state = rest.after(host_loop.BETWEEN_INTERRUPTS, reopens=False)
+            else:
+                return self._in_numpy.advance(iterations)
+            iterations -= stretch
+            if iterations <= 0 or jax.device_get(self._state.status) != Status.RUNNING:
+                return self._state

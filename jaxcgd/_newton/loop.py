@@ -137,11 +137,6 @@ class NumpyRun:
             start, loop.like, functools.partial(functions.evaluate, loop.like) if reopens else None
         )
 
-    @property
-    def done(self) -> bool:
-        """Return whether the solve has ended."""
-        return bool(self._iterate.done)
-
     def advance_on_host(self, iterations: float = np.inf) -> State:
         """Return the state after up to so many more iterations, in NumPy."""
         with on_host():
@@ -153,8 +148,8 @@ class NumpyRun:
                 self._iterate._replace(history=jax.tree.map(np.copy, self._iterate.history))
             )
 
-    def advance(self, iterations: float = np.inf, may_change_over: bool = False) -> State:
-        """Act as ``advance_on_host``, but return the state on the device, as ``HostLoop`` does."""
+    def advance(self, iterations: float = np.inf) -> State:
+        """Act as ``advance_on_host``, but return the state on the device."""
         return jax.device_put(self.advance_on_host(iterations), self.home)
 
 

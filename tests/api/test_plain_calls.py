@@ -12,6 +12,7 @@ from problems import compilations, rosenbrock, rosenbrock_start, slow
 
 import jaxcgd
 from jaxcgd._drivers import host_loop
+from jaxcgd._drivers.running import Run
 
 
 def assert_same(a, b):
@@ -106,23 +107,38 @@ def test_a_long_solve_changes_over_to_one_program_at_the_same_place_each_time(mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"maxiter": 30}, {"maxfev": 30}, {"bounds": (-2, 0.9)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"maxiter": 30}, {"maxfev": 30}, {"bounds": (-2, 0.9)}, {"progress": True}]
+)
 def test_a_long_solve_in_numpy_goes_on_in_one_program_to_the_same_end(monkeypatch, options):
     def solve():
         fun = lambda p: (rosenbrock(jnp.append(p["a"], p["b"])), p["b"])  # noqa: E731
         start = {"a": jnp.array([-1.2, 1]), "b": -1.0}
-        with compilations() as compiled:
-            result = jaxcgd.minimize(fun, start, has_aux=True, history=99, max_step=0.1, **options)
-        return result, len(compiled)
+        return jaxcgd.minimize(fun, start, has_aux=True, history=99, max_step=0.1, **options)
 
-    in_numpy, _ = solve()
+    in_numpy = solve()
     monkeypatch.setattr(host_loop, "CHANGE_OVER", 10)
     monkeypatch.setattr(host_loop, "BETWEEN_INTERRUPTS", 7)
-    result, compiled = solve()
-    assert compiled or "maxiter" in options
+    programs, after = [], Run.after
+    monkeypatch.setattr(Run, "after", lambda *a, **k: programs.append(a) or after(*a, **k))
+    result = solve()
+    assert len(programs) >= (result.nit - 10) / 7
     assert result.nit > 20 and result.status == in_numpy.status and result.aux == result.x["b"]
     np.testing.assert_allclose(result.x["a"], in_numpy.x["a"], rtol=1e-7)
     assert result.history.nit[: result.nit].tolist() == list(range(result.nit))
+
+
+@pytest.mark.slow
+def test_a_long_fit_ends_in_the_same_place_with_a_progress_bar(monkeypatch):
+    def fit(**options):
+        residuals = lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0], 0.1 * x[1]])  # noqa: E731
+        return jaxcgd.least_squares(residuals, jnp.array([-1.2, 1]), **options)
+
+    monkeypatch.setattr(host_loop, "CHANGE_OVER", 3)
+    plain, shown = fit(), fit(progress=True)
+    assert plain.success and shown.success and shown.nit > 3
+    np.testing.assert_allclose(shown.x, plain.x, rtol=1e-7)
+    np.testing.assert_allclose(shown.stderr, plain.stderr, rtol=1e-6)
 
 
 def test_the_caller_s_arrays_outlive_the_solve():
