@@ -181,16 +181,14 @@ class Takeover(Algorithm):
 
     def _adopt(self, solve: Descending, end: NewtonEnd) -> Descending:
         iterate, iteration = solve.iterate, self.inner.iteration
-        lower = is_really_below(
-            iteration.precision,
-            iterate._replace(fun=end.at.fun, success=end.success),
-            iterate.fun,
-            iterate.origin.fun - iterate.fun,
-        )
-        moves = (end.nfev > 0) & (lower | end.success & ~iterate.success)
+        there = iterate._replace(x=end.x, fun=end.at.fun, jac=end.at.jac, aux=end.at.aux)
+        precision, fall = iteration.precision, iterate.origin.fun - iterate.fun
+        lower = is_really_below(precision, there._replace(success=end.success), iterate.fun, fall)
+        # Beside a jump in f, the Hessian's program may round to the other side of it.
+        higher = is_really_below(precision, iterate, there.fun, fall)
+        moves = (end.nfev > 0) & (lower | end.success & ~iterate.success & ~higher)
         overruled = (end.status == Status.PLATEAU) | (end.status == Status.MAX_EVALUATIONS)
         judges = moves | iterate.success & overruled
-        there = iterate._replace(x=end.x, fun=end.at.fun, jac=end.at.jac, aux=end.at.aux)
         new = self.inner.charge_evaluations(trees.where(moves, there, iterate), end.nfev)
         if new.history is not None:
             max_grad = trees.max_abs(iteration.free_gradient(new), iterate.fun.dtype)

@@ -1,4 +1,4 @@
-"""In float32 a solve can come within a rounding of a curved wall, where no straight step gains."""
+"""A solve can come within a rounding of a curved wall, where no straight step gains."""
 
 import jax
 import jax.numpy as jnp
@@ -47,3 +47,24 @@ def test_a_success_beside_a_barrier_has_the_least_value(size, outside, float32):
         assert not result.success or result.fun < 1.001 * least, seed
         successes += bool(result.success)
     assert successes >= 45
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("power", [0, 2])
+def test_a_stop_against_a_jump_is_no_success_and_stays_below_it(power, x64):
+    """Rounding decides which side of the jump a point is on, and two programs may disagree."""
+
+    @jax.jit
+    def solve(start, target, centre):
+        def fun(x):
+            square = jnp.sum((x - centre) ** 2)
+            return jnp.sum((x - target) ** 2) + jnp.where(square < 1, 0, 1e10 * square**power)
+
+        return jaxcgd.minimize(fun, start)
+
+    with jax.enable_x64(x64):
+        for seed in range(70):
+            inputs, _ = pulled_against_a_sphere(20, seed)
+            result = solve(*(jnp.asarray(a, float) for a in inputs[:3]))
+            assert not result.success and result.fun < 1e4, seed

@@ -95,7 +95,7 @@ class ProbeSums(NamedTuple):
         floor = base.least_share * on_x  # clear of x's rounding
         variation = lax.max(abs(fall), abs(curvature - fall))
         # Between two plateaus there may be a step that no slope shows.
-        stepped = abs(rise) > ROUGHEST * abs(base.fun) + VISIBLE * (floor + real_fall)
+        stepped = abs(rise) > ROUGHEST * abs(base.fun) + floor + VISIBLE * real_fall
         variation = select(stepped, lax.max(variation, abs(rise)), variation)
         # A short probe measures best, but it must dwarf the slope here, and f must judge a far one.
         promise = select((curvature > 0) & (reach < FAR_REACH), fall * (fall / curvature), jnp.inf)
