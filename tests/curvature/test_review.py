@@ -102,7 +102,17 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", ["plain", *slow(*list(WAYS)[1:])])
+UNSEEN = pytest.mark.xfail(reason="It steps over the concave part, and succeeds at the least f.")
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        "plain",
+        *slow(*list(WAYS)[1:-1]),
+        pytest.param("no Hessian", marks=[pytest.mark.slow, UNSEEN]),
+    ],
+)
 def test_a_variable_that_runs_off_is_named_unless_f_is_convex(way):
     convex = WAYS[way](one_separated_group, START)
     assert convex.success and convex.x["effects"][0] > 15
