@@ -106,11 +106,9 @@ class Fit:
         rows, listed, size = [], 0, trees.size(self.x)
         pairs = zip(jax.tree.leaves_with_path(self.x), jax.tree.leaves(self.stderr), strict=True)
         for (path, leaf), stderr in pairs:
-            name, values, errors = (
-                f"x{jax.tree_util.keystr(path)}",
-                np.array(leaf),
-                np.array(stderr),
-            )
+            name = f"x{jax.tree_util.keystr(path)}"
+            values = np.array(leaf)
+            errors = np.array(stderr)
             is_own, listed = listed >= len(self.covariance), listed + trees.size(leaf)
             if values.size and (is_own or (size > ROWS and values.size > FEW)):
                 ranges = [

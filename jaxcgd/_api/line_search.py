@@ -120,10 +120,8 @@ def _search(
     rules = Rules.of(constants, max_step, precision, PAPER)
     line = search_loop.line_from(x, here, direction, rules)
     if first_step is None:
-        step, quad_step = (
-            search_loop.step_without_history(x, direction, line, rules),
-            jnp.bool_(True),
-        )
+        step = search_loop.step_without_history(x, direction, line, rules)
+        quad_step = jnp.bool_(True)
     else:
         step, quad_step = checks.as_scalar("first_step", first_step, precision.dtype), None
     search = machine.refuse_unless_downhill(

@@ -116,10 +116,8 @@ def _may_take_newton(problem: Problem, start: Tree | State, options: Options) ->
 
     Raise if it is required, and something rules it out.
     """
-    name, size = (
-        options.method if isinstance(options.method, str) else None,
-        trees.size(point_of(start)),
-    )
+    name = options.method if isinstance(options.method, str) else None
+    size = trees.size(point_of(start))
     stored = is_newton(start)
     given = {
         "linesearch": options.linesearch,

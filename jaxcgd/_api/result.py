@@ -71,8 +71,7 @@ class Result:
 
     @property
     def success(self) -> jax.Array:
-        """This says whether ``x`` is a local minimiser, to working precision, that meets any
-        constraints.
+        """This says whether ``x`` is a feasible local minimiser, to working precision.
 
         With ``gtol`` or ``grtol``, that test of the gradient replaces the check for a minimiser.
         """

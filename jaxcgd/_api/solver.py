@@ -69,8 +69,7 @@ class Solver:
             return call.differentiable(call.run().after(1, reopens=False))
 
     def restore(self, saved: Any, x0: Any, args: Any = ()) -> State:
-        """Return the state that this or any earlier release stored, whichever method ``auto``
-        chose.
+        """Return the state that any release stored, whichever method ``auto`` chose.
 
         Args:
             saved: The list of its leaves, or the tree that Orbax gives back without a target.

@@ -207,10 +207,8 @@ def _linear_cg(
         product = hessian(direction)
         curvature = trees.dot(direction, product, dtype)
         residual = trees.add_scaled(old.residual, -square / curvature, product)
-        x, left = (
-            trees.add_scaled(old.x, square / curvature, direction),
-            trees.dot(residual, residual, dtype),
-        )
+        x = trees.add_scaled(old.x, square / curvature, direction)
+        left = trees.dot(residual, residual, dtype)
         best = trees.where(left < old.least, (x, left), (old.best, old.least))
         counted = old.steps + 1, excess(residual)
         return _Descent(

@@ -93,15 +93,11 @@ class ByCurvature(Stopping):
     ) -> Iterate:
         """End a solve whose check has passed, once the gradient is as small as can be."""
         ripe = settled() & (iterate.evidence.retries == 0)
-        iterate, small = (
-            self.continue_unless_done(iterate, phase),
-            max_grad <= self.tolerance(iterate),
-        )
+        iterate = self.continue_unless_done(iterate, phase)
+        small = max_grad <= self.tolerance(iterate)
         stalled, passed = iterate.has_stalled, iterate.evidence.passed
-        due, status = (
-            ~passed & (ripe | stalled | (small & iterate.done) | (max_grad == 0)),
-            iterate.status,
-        )
+        due = ~passed & (ripe | stalled | (small & iterate.done) | (max_grad == 0))
+        status = iterate.status
         if (left := self.evaluations_left(iterate)) is not None:
             status = select(due & (left < 1), int(Status.MAX_EVALUATIONS), status)
             due &= left >= 1
@@ -130,10 +126,8 @@ class ByCurvature(Stopping):
         success = passed & (found.promise <= select(tries_step, iterate.rounding / 4, least))
         success &= small | stalled | (found.promise <= 0)
 
-        retries, some_flat = (
-            select(passed, 0, iterate.evidence.retries + 1),
-            passed & found.some_flat,
-        )
+        retries = select(passed, 0, iterate.evidence.retries + 1)
+        some_flat = passed & found.some_flat
         cases = [
             (~running & ~stalled, iterate.status),
             (~complete, Status.MAX_EVALUATIONS),
@@ -154,8 +148,7 @@ class ByCurvature(Stopping):
         return end_if_successful(self.continue_unless_done(iterate), success, small)
 
     def _is_rough(self, iterate: Iterate) -> jax.Array:
-        """Return whether noise or the rounding of x could hide a fall that matters, in one step or
-        probe.
+        """Return whether noise or the rounding of x could hide a real fall in one step or probe.
 
         A pass then says little, and only many steps can show that f falls no further.
         """

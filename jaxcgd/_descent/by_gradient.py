@@ -47,10 +47,8 @@ class ByGradient(Stopping):
         self, old: Iterate, new: Iterate, line: Line, search: Search
     ) -> SearchVerdict:
         """Steps are idle if they are lost in rounding."""
-        lost, long = (
-            stalling.is_negligible(line, search),
-            stalling.is_long(new, search, self.precision),
-        )
+        lost = stalling.is_negligible(line, search)
+        long = stalling.is_long(new, search, self.precision)
         records = stalling.records_after(new, lost, new.fun < new.records.fun, long)
         overdue, patience = stalling.is_overdue(new, records, self.size), stalling.patience(records)
         stalled = search.failed | overdue | (records.idle >= patience)
@@ -76,10 +74,8 @@ class ByGradient(Stopping):
         self, iterate: Iterate, max_grad: jax.Array, settled: Callable[[], jax.Array], phase: Any
     ) -> Iterate:
         """The tolerance overrules any other end."""
-        iterate, small = (
-            self.continue_unless_done(iterate, phase),
-            max_grad <= self.tolerance(iterate),
-        )
+        iterate = self.continue_unless_done(iterate, phase)
+        small = max_grad <= self.tolerance(iterate)
         if isinstance(self.region, Box):
             # While it can, a solve goes on, to bring variables that are near a bound onto it.
             projected = self.region.projected_gradient(iterate.x, iterate.jac)

@@ -249,10 +249,8 @@ class Iteration:
 
         vectors = new.x, old.x, *trees.conj((new.jac, old.jac))
         first, last = reduce_together(terms, self.precision.dtype, *vectors)
-        rise, error = (
-            new.fun - old.fun,
-            noise.least_difference(self.rules, self.line(old), new.noise),
-        )
+        rise = new.fun - old.fun
+        error = noise.least_difference(self.rules, self.line(old), new.noise)
         error += noise.LARGEST_SHARE * abs(rise) + old.cancelled(self.precision)
         return (rise < first - error) | (rise > last + error)
 

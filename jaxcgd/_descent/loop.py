@@ -110,11 +110,9 @@ class DescentLoop:
         iteration = self.iteration
 
         def take_iteration(iterate: Iterate) -> Iterate:
-            ray, line, opening = (
-                iteration.ray(iterate),
-                iteration.line(iterate),
-                iteration.begin(iterate),
-            )
+            ray = iteration.ray(iterate)
+            line = iteration.line(iterate)
+            opening = iteration.begin(iterate)
             search, at, slope = search_loop.run(functions, iteration.rules, ray, line, *opening)
             return iteration.finish(iterate, search, ray.point(search), at, slope)
 

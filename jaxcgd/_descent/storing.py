@@ -46,10 +46,8 @@ def to_state(iterate: Iterate) -> State:
     """Return the iterate as users store it."""
     retries, perturbs, passed, some_flat, all_flat = iterate.evidence
     codes = [(all_flat, ALL_FLAT), (some_flat, SOME_FLAT), (passed, PASSED), (perturbs, PERTURBS)]
-    fall, idle = (
-        iterate.fall_before_retry,
-        jnp.where(iterate.nonconvex, -1 - iterate.records.idle, iterate.records.idle),
-    )
+    fall = iterate.fall_before_retry
+    idle = jnp.where(iterate.nonconvex, -1 - iterate.records.idle, iterate.records.idle)
     own = Internal(
         origin=iterate.origin._replace(
             max_grad=jnp.where(fall > 0, -fall, iterate.origin.max_grad)

@@ -236,10 +236,8 @@ class _Hosted(NamedTuple):
 
 
 def _begin(plan: Plan, problem: Problem, options: Any, x: Tree, start: Any, at: Any) -> _Paused:
-    algorithm, start = (
-        plan.algorithm(problem, options, x),
-        joining.join_problem(start, EVERYWHERE)[0],
-    )
+    algorithm = plan.algorithm(problem, options, x)
+    start = joining.join_problem(start, EVERYWHERE)[0]
     solve = algorithm.start(start, x, at and (lambda: at))
     return _Hosted.of(plan, problem, options, x).after_pause(algorithm, solve)
 

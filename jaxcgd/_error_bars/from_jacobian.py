@@ -121,11 +121,9 @@ class ResidualSummary(NamedTuple):
         A robust fit draws a point into the core of the loss for each variable, wherever the others
         lie. Its factor allows for that, and is NaN if the others show too little curvature.
         """
-        counted, dof, one = (
-            self.counted.astype(at.scale.dtype),
-            dof.astype(at.scale.dtype),
-            1 + 0 * at.scale,
-        )
+        counted = self.counted.astype(at.scale.dtype)
+        dof = dof.astype(at.scale.dtype)
+        one = 1 + 0 * at.scale
         if at.loss is None:
             return (one, 1 / at.scale) if absolute_sigma else (self.squares / dof, one)
         core = counted + (at.loss[2] - 1).sum()

@@ -160,10 +160,8 @@ def _keep_constraints(
 ) -> NewtonIterate:
     """Update the reported multipliers, the best point and the penalty."""
     # The multipliers improve even in a pass that leaves x alone.
-    feasibility, best = (
-        xp.choose(hidden, iterate.reported.feasibility, move.optimality.feasibility),
-        iterate.best.feasibility,
-    )
+    feasibility = xp.choose(hidden, iterate.reported.feasibility, move.optimality.feasibility)
+    best = iterate.best.feasibility
     reported = iterate.reported._replace(feasibility=feasibility)
     lower = feasibility.is_nearly_feasible & (feasibility.fair_value <= best.fair_value)
     nearer = (

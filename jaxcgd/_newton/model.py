@@ -23,8 +23,7 @@ FEW_ELEMENTS = 512  # of a Jacobian: one pass over them costs less than calling 
 
 
 class Linearisation(NamedTuple):
-    """This holds a fit's residuals and derivatives, each divided by a power of 2 that brings it
-    near 1.
+    """This holds a fit's residuals and derivatives, each brought near 1 by a power of 2.
 
     Scaling comes before any square is taken, so whatever fits in the dtype can be fitted.
     """
@@ -154,8 +153,6 @@ def expand_packed(problem: Problem, like: Tree, *arrays: Any) -> Expansion | Non
 
 def unpack(packed: tuple[jax.Array, Any]) -> LocalModel:
     """Return the model of ``expand_packed`` in NumPy."""
-    rows, constraints = (
-        np.asarray(packed[0]),
-        packed[1] and packed[1]._make(map(np.asarray, packed[1])),
-    )
+    rows = np.asarray(packed[0])
+    constraints = packed[1] and packed[1]._make(map(np.asarray, packed[1]))
     return LocalModel(rows[0], rows[1], rows[2, 0], rows[3, 0], rows[4], rows[5:], constraints)

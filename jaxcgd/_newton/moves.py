@@ -128,10 +128,8 @@ def _judge_on_merit(
     lengths = xp.maximum(xp.maximum(abs(new.x), abs(here.x)), abs(old.doubt.start))
 
     def distance(at: LocalMerit) -> Array:
-        outside, sizes = (
-            at.violations(),
-            xp.matmul(abs(at.own.constraints.rows), lengths / at.own.units),
-        )
+        outside = at.violations()
+        sizes = xp.matmul(abs(at.own.constraints.rows), lengths / at.own.units)
         return xp.max(xp.where(outside > 0, outside / sizes, 0))
 
     strayed = is_step & (distance(after) > MOST_VIOLATION_GROWTH * (1 + distance(before)))

@@ -102,11 +102,9 @@ def _is_balanced(
     one that was taken with far too large multipliers.
     """
     xp, settings, penalty, own = merit
-    eps, rounding, greatest = (
-        settings.precision.eps,
-        merit.rounding_errors()[1],
-        penalty.greatest_fun_scale,
-    )
+    eps = settings.precision.eps
+    rounding = merit.rounding_errors()[1]
+    greatest = penalty.greatest_fun_scale
     accounted = 2 * xp.matmul(abs(own.matrix), abs(newton)) + eps**0.55 * terms
     # Where f has a free minimum its slopes vanish, and their earlier size stands in.
     scale = xp.maximum(xp.max(abs(own.slopes) * spans), STALE * IMBALANCE * greatest)

@@ -59,11 +59,9 @@ def adapt_penalty(
 ) -> tuple[AdaptivePenalty, Array]:
     """Return the penalty for the next step, and whether its multipliers have moved."""
     xp, settings, old, own = merit
-    eps, outside, (of_values, of_slopes) = (
-        settings.precision.eps,
-        merit.violations(),
-        merit.rounding_errors(),
-    )
+    eps = settings.precision.eps
+    outside = merit.violations()
+    of_values, of_slopes = merit.rounding_errors()
     estimate = xp.where(trial.accepted, old.at_trial, merit.prices())
     slopes, terms, held = merit.lagrangian_slopes(estimate)
     falls, fun_scale, reach, sizes = _measure_scales(merit, spans, held, trial.accepted)

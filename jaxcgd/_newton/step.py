@@ -78,10 +78,8 @@ def propose(
     roots = _diagonal_roots(xp, settings, model, damping, lengths, leads)
     solved = _solve_both(xp, settings, model, free, damping.weight, roots, active)
     (newton, step), curvatures = solved.steps, solved.curvatures[0]
-    positive, negative = (
-        ~solved.is_flat[0] & (curvatures > 0),
-        ~solved.is_flat[0] & (curvatures < 0),
-    )
+    positive = ~solved.is_flat[0] & (curvatures > 0)
+    negative = ~solved.is_flat[0] & (curvatures < 0)
 
     # A direction in which a whole size changes f by nothing that matters confirms no minimum.
     least = settings.precision.real_share * xp.minimum(size, fall)

@@ -113,10 +113,8 @@ def load(xp: Namespace, saved: State, dtype: Any) -> NewtonIterate:
             **{k: fields[k] for k in record._fields if k in fields and k not in left_out}
         )
 
-    iterate, model = (
-        first_iterate(xp, x, saved.aux),
-        LocalModel(*(fields[k] for k in LocalModel._fields[:-1])),
-    )
+    iterate = first_iterate(xp, x, saved.aux)
+    model = LocalModel(*(fields[k] for k in LocalModel._fields[:-1]))
     stop = filled(iterate.doubt.stop, "status", "rank")._replace(dead=dead != 0)
     return filled(iterate)._replace(
         reported=iterate.reported._replace(

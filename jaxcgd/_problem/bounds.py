@@ -71,10 +71,8 @@ def as_region(bounds: Any, x: Tree) -> Region:
 
 
 def _side(name: str, given: Any, x: Tree, wording: _Wording) -> Tree:
-    side, missing = (
-        f"The {name} side of {wording.option}",
-        math.inf * (-1 if name == "lower" else 1),
-    )
+    side = f"The {name} side of {wording.option}"
+    missing = math.inf * (-1 if name == "lower" else 1)
     given = _completed(given, x, side, wording.target)
     filled = jax.tree.map(lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None)
     try:

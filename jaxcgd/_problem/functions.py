@@ -92,10 +92,8 @@ class Functions(NamedTuple):
         """
         whole = dataclasses.replace(problem, precondition=None, region=EVERYWHERE)
         whole, x = jax.device_put((whole, x))  # once for all
-        alone, constraints = (
-            dataclasses.replace(whole, hessian=None, constraints=None),
-            whole.constraints,
-        )
+        alone = dataclasses.replace(whole, hessian=None, constraints=None)
+        constraints = whole.constraints
         plain = functools.cache(lambda function: cache.repeated(function, (), alone))
         on_constraints = functools.cache(lambda function: cache.repeated(function, (), constraints))
 

@@ -152,10 +152,9 @@ _of_jitted: weakref.WeakKeyDictionary[Any, dict[bool, Fingerprint]] = weakref.We
 
 
 def of_jitted(closed: Any, with_constants: bool) -> Fingerprint:
-    """Return the fingerprint of a jitted function's trace, which JAX reuses with its arrays and
-    rules.
+    """Return the fingerprint of a jitted function's trace.
 
-    If it has any, its identity stands for them.
+    JAX reuses that trace with its arrays and rules. If it has any, its identity stands for them.
     """
     known = _of_jitted.setdefault(closed, {})
     if with_constants not in known:

@@ -90,12 +90,10 @@ class _Stepper(NamedTuple):
         self, old: SearchDirection, old_jac: Tree, old_norm: Any, ascent: Tree | None
     ) -> tuple[SearchDirection, Line]:
         """Return what to search. The method keeps its memory, unless that leads uphill."""
-        region, x, sizes, position = (
-            self.region,
-            self.x,
-            self.sizes,
-            Position(self.x, self.here.jac),
-        )
+        region = self.region
+        x = self.x
+        sizes = self.sizes
+        position = Position(self.x, self.here.jac)
         dtype, value = self.rules.precision.dtype, self.here.fun.astype(old.slope.dtype)
         grad, old_grad = (trees.conj(region.free_gradient(x, g)) for g in (position.jac, old_jac))
         # Rounding may have left a variable just off the bound that held it.

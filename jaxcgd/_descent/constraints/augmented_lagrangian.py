@@ -204,12 +204,10 @@ class AugmentedLagrangian(Algorithm):
         return Candidate(iterate.x, iterate.aux, multipliers, most, excess <= 0)
 
     def _round_end(self, old: ConstrainedSolve) -> RoundEnd:
-        iterate, region, limits, values = (
-            old.iterate,
-            self.iteration.region,
-            self.limits,
-            old.iterate.aux.values,
-        )
+        iterate = old.iterate
+        region = self.iteration.region
+        limits = self.limits
+        values = old.iterate.aux.values
         scales = ScalesAt(
             iterate.x, old.round.x, old.own, region, old.scales, rounds.rescaling_move(old) > 0
         )
@@ -379,10 +377,8 @@ class AugmentedLagrangian(Algorithm):
 
     def _fun_scales(self, old: ConstrainedSolve, scales: Scales) -> tuple[jax.Array, ...]:
         """Return three scales: the objective's, its curvature's part, and the merit's."""
-        change, move = (
-            jax.tree.map(jnp.subtract, old.own.jac, old.round.jac),
-            rounds.move_in_lengths(old, scales),
-        )
+        change = jax.tree.map(jnp.subtract, old.own.jac, old.round.jac)
+        move = rounds.move_in_lengths(old, scales)
         gradients = old.own.jac, change, self.iteration.free_gradient(old.iterate)
         own, bend, slope = typical_variations(scales.lengths, *gradients)
         curvature = select(move > 0, bend / move, old.curvature)

@@ -51,11 +51,9 @@ class MultipliersAt(NamedTuple):
 
 
 def _answer(constraints: Constraints, x: Tree, asked: MultipliersAt) -> Fitted:
-    limits, lengths, region = (
-        constraints.limits(asked.guess.dtype),
-        asked.scales.lengths,
-        asked.region,
-    )
+    limits = constraints.limits(asked.guess.dtype)
+    lengths = asked.scales.lengths
+    region = asked.region
     pull, dtype = limits.pressing(x)[1], asked.guess.dtype
     inside = lengths
     if isinstance(region, Box):

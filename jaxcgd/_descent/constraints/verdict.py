@@ -78,10 +78,8 @@ class Verdict(NamedTuple):
         # Rounding may keep the wanted tolerance out of reach, even of a stiffer penalty.
         met = settled | (near & ~(rate < SLOW_ROUND) & (old.tally.stuck > 0))
 
-        minimised, success = (
-            iterate.done & ~restoring,
-            ~restoring & iterate.success & met & stationary,
-        )
+        minimised = iterate.done & ~restoring
+        success = ~restoring & iterate.success & met & stationary
         ran_away = (ending == Ending.RAN_AWAY) | (iterate.status == Status.UNBOUNDED)
         ran_away |= ~responds & (old.tally.runaways < MOST_RUNAWAYS // 2)
         ran_away = (ran_away & ~feasible) | (iterate.status == Status.NONFINITE_START)

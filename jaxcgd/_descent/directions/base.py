@@ -122,10 +122,8 @@ def takes_quad_steps(method: Method, size: int) -> bool:
 def as_scale(sizes: Tree) -> Tree:
     """Return the scale in which these lengths are alike."""
     dtype = jax.tree.leaves(sizes)[0].dtype
-    shrink, least = (
-        1 / reduce_together(lambda h: [h], dtype, sizes, maxima=1)[0],
-        least_scale(dtype),
-    )
+    shrink = 1 / reduce_together(lambda h: [h], dtype, sizes, maxima=1)[0]
+    least = least_scale(dtype)
     return jax.tree.map(lambda h: jnp.maximum(shrink * h, least).astype(jnp.float32), sizes)
 
 

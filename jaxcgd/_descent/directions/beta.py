@@ -11,8 +11,7 @@ MOST_DAI_LIAO_T = 100  # as a multiple of the curvature along the last step
 
 
 class Products(NamedTuple):
-    """These are the inner products of g = g+, the old gradient h, y = g - h and the old direction
-    d.
+    """These are the inner products of the gradient g, the old one h, y = g - h and the old d.
 
     Every vector is divided by ``scale``, which leaves all but one formula unchanged.
     With a preconditioner P, products of two gradients have P between them, and ``dd``

@@ -123,10 +123,8 @@ class ConjugateGradient:
         """Return -P g + beta d with the new g, or steepest descent if that is not downhill."""
         dtype, shrink = batch.norm.dtype, trees.reciprocal(batch.norm)
         fresh, memory = self.start(batch.ascent, batch.norm), current.memory
-        swap, length = (
-            jax.tree.map(jnp.subtract, batch.old_grad, batch.ascent),
-            memory.length * shrink,
-        )
+        swap = jax.tree.map(jnp.subtract, batch.old_grad, batch.ascent)
+        length = memory.length * shrink
         if self.precondition is None:
             direction = trees.combine(length, current.direction, shrink, swap)
             stretch = trees.norm(direction, dtype)
