@@ -79,8 +79,7 @@ def global_fit(
     layout = _Layout(jax.eval_shape(lambda: start), _sizes(*start, data))
     region = as_region(bounds, start)
     if isinstance(region, Box):
-        sides = (jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), s, start) for s in region)
-        region = Box(*map(layout.pack, sides))
+        region = Box(*map(layout.pack, region.in_shapes_of(start)))
 
     def trace(x: Tree) -> Any:
         def of_all(bound: Callable[..., Any]) -> Callable[[Tree], Any]:

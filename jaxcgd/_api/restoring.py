@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcgd._base import trees
 from jaxcgd._descent.directions import auto
-from jaxcgd._formats.history import History, resize
+from jaxcgd._formats.history import resize
 from jaxcgd._formats.layouts import (
     NewtonInternal,
     State,
@@ -42,8 +42,7 @@ def restore(saved: Any, fresh: Iterable[State], any_method: bool) -> State:
 
 
 def _layouts(fresh: State, lengths: list[int], any_method: bool) -> Iterator[State]:
-    row = History(fresh.nit, fresh.fun, fresh.fun, fresh.fun, fresh.nit)
-    histories = [jax.eval_shape(lambda row, n=n: resize(None, n, row), row) for n in lengths]
+    histories = [jax.eval_shape(lambda n=n: resize(None, n, fresh.fun.dtype)) for n in lengths]
     if isinstance(fresh.internal, NewtonInternal):
         yield from (fresh._replace(history=history) for history in [None, *histories])
         return

@@ -24,6 +24,10 @@ class Box(NamedTuple):
         """Apply ``function(lower, upper, *others)`` leaf by leaf."""
         return jax.tree.map(function, self.lower, self.upper, *others)
 
+    def in_shapes_of(self, x: Tree, library: Any = jnp) -> "Box":
+        """Return the same box, with a bound for every element of x."""
+        return jax.tree.map(lambda b, a: library.broadcast_to(b, a.shape), self, Box(x, x))
+
     def is_empty(self) -> jax.Array:
         """Return whether some variable has no finite value within its bounds."""
         return trees.count(self.map(leave_no_value)) > 0
@@ -95,7 +99,7 @@ def flat_limits(region: Region, x: Tree, dtype: Any, library: Any = jnp) -> tupl
     if not isinstance(region, Box):
         far = library.full(trees.size(x), jnp.inf, dtype)
         return -far, far
-    low, up = (jax.tree.map(lambda b, a: library.broadcast_to(b, a.shape), s, x) for s in region)
+    low, up = region.in_shapes_of(x, library)
     return flattening.flatten(low, dtype, library), flattening.flatten(up, dtype, library)
 
 
@@ -107,6 +111,11 @@ def is_held(x: jax.Array, grad: jax.Array, low: jax.Array, up: jax.Array) -> jax
 def leave_no_value(low: Any, up: Any) -> Any:
     """Return where these limits hold NaN, or exclude every finite value."""
     return ~((low <= up) & (low < jnp.inf) & (up > -jnp.inf))
+
+
+def violations(low: Any, up: Any, values: Any, library: Any = jnp) -> Any:
+    """Return how far each value is outside its limits."""
+    return library.maximum(library.maximum(low - values, values - up), 0)
 
 
 def clip(low: Any, up: Any, x: Any, library: Any = jnp) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcgd._base.trees import select
@@ -52,9 +51,11 @@ class Status(enum.IntEnum):
         return cls(int(value)) if getattr(value, "shape", None) == () else None
 
 
-def first_that_holds(cases: Sequence[tuple[Any, Any]], default: jax.Array | int) -> jax.Array:
+def first_that_holds(
+    cases: Sequence[tuple[Any, Any]], default: jax.Array | int, where: Any = select
+) -> jax.Array:
     """Return the int32 code of the first case whose condition is true."""
-    code = jnp.asarray(default, jnp.int32)
+    code: Any = np.int32(default) if isinstance(default, int) else default
     for condition, value in reversed(cases):
-        code = select(condition, np.int32(value) if isinstance(value, int) else value, code)
+        code = where(condition, np.int32(value) if isinstance(value, int) else value, code)
     return code

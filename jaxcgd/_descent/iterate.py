@@ -48,7 +48,8 @@ class Evidence(NamedTuple):
 
     @classmethod
     def clear(cls) -> "Evidence":
-        return cls(jnp.int32(0), *[jnp.bool_(False)] * 4)
+        no = jnp.bool_(False)
+        return cls(retries=jnp.int32(0), perturbs=no, passed=no, some_flat=no, all_flat=no)
 
 
 class Iterate(NamedTuple):

@@ -104,8 +104,7 @@ class Iteration:
         """Return the iterate before any evaluation. The first is a search that stays at x."""
         zero, count, jac = jnp.zeros((), self.precision.dtype), jnp.int32(0), trees.zeros_like(x)
         descent = self.method.start(jac, zero + 1)._replace(direction=jac, slope=zero, step=zero)
-        row = History(count, zero, zero, zero, count)
-        history = resize(None, history_rows, row) if history_rows else None
+        history = resize(None, history_rows, zero.dtype) if history_rows else None
         return Iterate(
             x=x,
             jac=jac,

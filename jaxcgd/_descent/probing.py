@@ -26,6 +26,7 @@ from jaxcgd._descent.directions.scaled_conjugate import ScaledConjugateGradient
 from jaxcgd._descent.iterate import Iterate, Phase
 from jaxcgd._descent.iteration import Iteration
 from jaxcgd._formats.history import recount
+from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.fusion import in_branch
 
 
@@ -202,7 +203,7 @@ class Probing(NamedTuple):
         root = jnp.diag(diagonal), -diagonal * flattening.flatten(grad, variation.dtype)
         if self.test:
             root = trees.where(self._checks, (self.test.root(directions), directions.weights), root)
-        return flattening.unflatten(jnp.dot(*root, precision="highest"), grad), root
+        return flattening.unflatten(dot(*root), grad), root
 
     def _units(self, probes: Probes) -> tuple[Tree, Tree, jax.Array]:
         """Return the sizes that were found, those to go on in, and whether to restart."""

@@ -49,7 +49,7 @@ def resume(
     if fresh.history is not None:
         row = jax.tree.map(lambda column: column[0], fresh.history)
         row = row._replace(nit=old.nit, nfev=old.nfev + 1)
-        history = resize(saved.history, history_rows, row)
+        history = resize(saved.history, history_rows, row.fun.dtype)
         if saved.history is None:
             history = record_row(history, row)
     # The stored evaluation is kept if it holds: a new one may round differently.

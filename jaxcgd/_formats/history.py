@@ -64,15 +64,17 @@ def require_rows(rows: Any) -> None:
     checks.require_size("history", rows, 0, _MOST_ROWS)
 
 
-def resize(history: History | None, rows: int, like: History, library: Any = jnp) -> History:
-    """Return a history of ``rows`` rows that begins as ``history`` does. ``like`` is one row."""
+def resize(history: History | None, rows: int, dtype: Any, library: Any = jnp) -> History:
+    """Return a history of ``rows`` rows that begins as ``history`` does."""
 
-    def column(sample: jax.Array, old: jax.Array | None = None) -> jax.Array:
-        missing = 0 if jax.debug_nans.value else jnp.nan
-        blank = library.full(rows, -1 if sample.dtype == jnp.int32 else missing, sample.dtype)
+    def column(name: str, old: jax.Array | None) -> jax.Array:
+        if name in ("nit", "nfev"):
+            blank = library.full(rows, -1, jnp.int32)
+        else:
+            blank = library.full(rows, 0 if jax.debug_nans.value else jnp.nan, dtype)
         return blank if old is None else library.concatenate([old[:rows], blank[old.size :]])
 
-    return History(*(map(column, like) if history is None else map(column, like, history)))
+    return History._make(column(name, getattr(history, name, None)) for name in History._fields)
 
 
 def recount(history: History | None, nit: Any, nfev: Any, library: Any = jnp) -> History | None:

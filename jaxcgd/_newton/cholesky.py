@@ -4,7 +4,6 @@ It is one short loop. A library's would take longer to load than a small solve d
 call for each member of a batch.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -57,16 +56,3 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
         return one_at_a_time(invert, matrix)
     basis = _eliminated(matrix)
     return basis.directions * lax.rsqrt(basis.curvatures)[:, None]
-
-
-def total(array: jax.Array, axis: int = 0) -> jax.Array:
-    """A short sum is written out, so that it needs no kernel of its own."""
-    if not 0 < array.shape[axis] <= sizes.WRITTEN_OUT:
-        return jnp.sum(array, axis)
-    terms = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
-    return functools.reduce(lax.add, terms)
-
-
-def diagonal(matrix: jax.Array) -> jax.Array:
-    """Act as ``jnp.diagonal``, which is slower to compile."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -8,13 +8,7 @@ from jaxcgd._newton import doubt as doubts
 from jaxcgd._newton.moves import Move
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import MARGIN
-from jaxcgd._newton.state import (
-    Doubt,
-    FallRecord,
-    NewtonIterate,
-    Purpose,
-    Settings,
-)
+from jaxcgd._newton.state import Doubt, FallRecord, NewtonIterate, Purpose, Settings
 from jaxcgd._newton.verdict import note_progress
 
 _FALLS = "total", "recent", "promise"  # the fields of FallRecord that are in the scale of f

@@ -14,7 +14,7 @@ from jaxcgd._base import flattening, trees
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._drivers.algorithm import Opening, runs_on
-from jaxcgd._formats.history import History, resize
+from jaxcgd._formats.history import resize
 from jaxcgd._formats.layouts import State, require_same_layout
 from jaxcgd._newton import storing
 from jaxcgd._newton.evaluation import Evaluator
@@ -63,10 +63,8 @@ class NewtonLoop:
             saved = storing.load(xp, start, dtype)
             iterate = saved if opening is None else self._reopen(iterate, saved)
         if self.history_rows and opening is not None:
-            row = History(iterate.nit, iterate.noise, iterate.noise, iterate.noise, iterate.nit)
-            iterate = iterate._replace(
-                history=resize(iterate.history, self.history_rows, row, xp.library)
-            )
+            history = resize(iterate.history, self.history_rows, dtype, xp.library)
+            iterate = iterate._replace(history=history)
         return iterate if xp is NUMPY else vary(jax.tree.map(jnp.asarray, iterate), axes)
 
     def _reopen(self, fresh: NewtonIterate, saved: NewtonIterate) -> NewtonIterate:

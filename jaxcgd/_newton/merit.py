@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcgd._base.box import is_held
+from jaxcgd._base.box import is_held, violations
 from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.state import AdaptivePenalty, LocalModel, Settings
 
@@ -45,8 +45,8 @@ class LocalMerit(NamedTuple):
 
     def violations(self) -> Array:
         """Return how far each constraint is outside its limits."""
-        values, (lower, upper) = self.own.constraints.values, self.limits
-        return self.xp.maximum(self.xp.maximum(lower - values, values - upper), 0)
+        lower, upper = self.limits
+        return violations(lower, upper, self.own.constraints.values, self.xp.library)
 
     def rounding_errors(self) -> tuple[Array, Array]:
         """Return what rounding does to the constraints, and to the Lagrangian's slopes."""

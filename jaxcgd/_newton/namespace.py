@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcgd._base import sizes, trees
+from jaxcgd._base import sizes, status, trees
 from jaxcgd._newton import cholesky
 from jaxcgd._xla import fusion, packed_loop
 
@@ -25,7 +25,6 @@ class Namespace:
     library: Any = jnp
     where = staticmethod(trees.select)
     choose = staticmethod(trees.where)  # between two trees
-    sum = staticmethod(cholesky.total)
     inverse_root = staticmethod(cholesky.inverse_root)
     matmul = staticmethod(functools.partial(jnp.matmul, precision="highest"))
     compute_once = staticmethod(fusion.materialise)
@@ -35,6 +34,9 @@ class Namespace:
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, function := getattr(self.library, name))
         return function
+
+    def sum(self, array: Array, axis: int = 0) -> Array:
+        return _written_out(lax.add, jnp.sum, array, axis)
 
     def max(self, array: Array) -> Array:
         """Return the greatest element."""
@@ -50,7 +52,10 @@ class Namespace:
 
     def diagonal(self, matrix: Array) -> Array:
         """Return the diagonal of an array, or of a global fit's blocks."""
-        return matrix.diagonal() if is_in_blocks(matrix) else cholesky.diagonal(matrix)
+        if is_in_blocks(matrix):
+            return matrix.diagonal()
+        # jnp.diagonal is slower to compile.
+        return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
     def times(self, matrix: Array, vector: Array) -> Array:
         """Return the product with either kind of symmetric matrix."""
@@ -66,10 +71,7 @@ class Namespace:
 
     def first_that_holds(self, cases: list[tuple[Array, Any]], default: Any) -> Array:
         """Return the int32 code of the first case whose condition is true."""
-        code: Array = np.int32(default)
-        for condition, value in reversed(cases):
-            code = self.where(condition, np.int32(value) if isinstance(value, int) else value, code)
-        return code
+        return status.first_that_holds(cases, default, self.where)
 
 
 def is_in_blocks(matrix: Array) -> bool:
@@ -77,11 +79,11 @@ def is_in_blocks(matrix: Array) -> bool:
     return isinstance(matrix, tuple)
 
 
-def _written_out(pairwise: Any, whole: Any, array: Array) -> Array:
+def _written_out(pairwise: Any, whole: Any, array: Array, axis: int = 0) -> Array:
     """Reduce a short axis term by term, so that it needs no kernel of its own."""
-    if len(array) > sizes.WRITTEN_OUT:
-        return whole(array, 0)
-    terms = (lax.index_in_dim(array, k, keepdims=False) for k in range(len(array)))
+    if not 0 < array.shape[axis] <= sizes.WRITTEN_OUT:
+        return whole(array, axis)
+    terms = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
     return functools.reduce(pairwise, terms)
 
 

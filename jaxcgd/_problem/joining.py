@@ -29,8 +29,7 @@ def join_problem(start: Tree | State, region: Region) -> tuple[Tree | State, Reg
         return start, region
     layout = Layout(jax.tree.structure(x), tuple(leaf.shape for leaf in jax.tree.leaves(x)))
     if isinstance(region, Box):
-        sides = (jax.tree.map(lambda b, a: jnp.broadcast_to(b, a.shape), s, x) for s in region)
-        region = Box(*map(layout.join, sides))
+        region = Box(*map(layout.join, region.in_shapes_of(x)))
     if not isinstance(start, State):
         return layout.join(x), region
     x, jac, internal = map(layout.join, (x, start.jac, start.internal))

@@ -46,7 +46,7 @@ class Limits(NamedTuple):
 
     def violations(self, values: jax.Array) -> jax.Array:
         """Return how far each is outside its limits."""
-        return jnp.maximum(jnp.maximum(self.lower - values, values - self.upper), 0)
+        return box.violations(self.lower, self.upper, values)
 
     def touched(self, values: jax.Array, margin: jax.Array) -> jax.Array:
         """Return 1 near or beyond the upper limit, -1 likewise at the lower, and otherwise 0."""

@@ -26,10 +26,7 @@ from jaxcgd._descent.constraints.state import (
     Round,
     RoundCounts,
 )
-from jaxcgd._descent.constraints.verdict import (
-    LEVEL,
-    Verdict,
-)
+from jaxcgd._descent.constraints.verdict import LEVEL, Verdict
 from jaxcgd._descent.directions import faces
 from jaxcgd._descent.directions.base import NewBatch
 from jaxcgd._descent.iterate import Iterate, Phase
@@ -156,8 +153,7 @@ class AugmentedLagrangian(Algorithm):
         iterate, penalty, old = outer.iterate, outer.penalty, outer.round
         values, taken = iterate.aux.values, iterate.nit - old.nit
         errors = abs(penalty.errors(self.limits, values)[0])
-        known = *outer.scales[1:], values, penalty.multipliers, outer.fun_scale
-        needed, wanted, *_ = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
+        needed, wanted, *_ = self._tolerance(outer, penalty.multipliers)
         fall = -iterate.descent.slope * iterate.descent.step / 2
         if not self.iteration.learns_hessian:
             fall = jnp.maximum(fall, old.merit - iterate.fun)
@@ -192,13 +188,15 @@ class AugmentedLagrangian(Algorithm):
             shown=iterate.nit,
         )
 
+    def _tolerance(self, outer: ConstrainedSolve, multipliers: jax.Array) -> Tolerance:
+        known = outer.iterate.aux.values, multipliers, outer.fun_scale
+        return outer.scales.tolerance(self.iteration.precision, *known).unless(self.ctol)
+
     def _candidate(
         self, outer: ConstrainedSolve, multipliers: jax.Array, scales: Scales, fun_scale: Any
     ) -> Candidate:
         iterate, values = outer.iterate, outer.iterate.aux.values
-        tolerance = Tolerance.of(
-            self.iteration.precision, *scales[1:], values, multipliers, fun_scale
-        )
+        tolerance = scales.tolerance(self.iteration.precision, values, multipliers, fun_scale)
         violations = self.limits.violations(values)
         most, excess = largest(violations, violations - tolerance.unless(self.ctol).nearly)
         return Candidate(iterate.x, iterate.aux, multipliers, most, excess <= 0)
@@ -214,8 +212,7 @@ class AugmentedLagrangian(Algorithm):
         if not self.iteration.stopping.checks:  # a given tolerance is for the penalty's own prices
             return RoundEnd(scales, None)
         errors, guess = old.penalty.errors(limits, values)
-        known = *old.scales[1:], values, guess, old.fun_scale
-        needed, margin, *_ = Tolerance.of(self.iteration.precision, *known).unless(self.ctol)
+        needed, margin, *_ = self._tolerance(old, guess)
         sides = jnp.where(guess != 0, jnp.sign(guess), limits.touched(values, margin))
         wanted = iterate.success & (abs(errors) <= needed).all()
         return RoundEnd(

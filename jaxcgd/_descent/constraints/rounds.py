@@ -12,11 +12,7 @@ from jaxcgd._descent.constraints import scales as scaling
 from jaxcgd._descent.constraints.multipliers import MultipliersAt
 from jaxcgd._descent.constraints.penalty import Penalty
 from jaxcgd._descent.constraints.scales import Scales, ScalesAt
-from jaxcgd._descent.constraints.state import (
-    Candidate,
-    ConstrainedSolve,
-    Ending,
-)
+from jaxcgd._descent.constraints.state import Candidate, ConstrainedSolve, Ending
 from jaxcgd._descent.constraints.verdict import LARGE_RAISE, LEAST_STIFFNESS, STIFFNESS
 from jaxcgd._descent.iterate import Iterate
 from jaxcgd._formats.history import History, record_row

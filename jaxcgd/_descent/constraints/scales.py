@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxcgd._base import flattening, sizes, trees
 from jaxcgd._base.box import Box, Region
 from jaxcgd._base.objective import Evaluation
+from jaxcgd._base.precision import Precision
 from jaxcgd._base.reductions import reduce_together
 from jaxcgd._base.trees import Tree, select
 from jaxcgd._descent.constraints.jacobian import Norms, magnitudes, norms_at
@@ -16,6 +17,7 @@ from jaxcgd._descent.constraints.penalty import Sample
 from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.functions import Functions
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._xla.fusion import materialise_scalars
 from jaxcgd._xla.packed_loop import while_loop
 
@@ -33,6 +35,13 @@ class Scales(NamedTuple):
     sizes: jax.Array  # what such a move does to each constraint, with its gap from its limit
     terms: jax.Array  # what a move by x itself does, which sets its rounding
     free_terms: jax.Array  # likewise, without the variables that are on a bound
+
+    def tolerance(
+        self, precision: Precision, values: jax.Array, multipliers: jax.Array, fun_scale: jax.Array
+    ) -> Tolerance:
+        """Return the default tolerance of constraints with these values."""
+        scales = self.sizes, self.terms, self.free_terms
+        return Tolerance.of(precision, *scales, values, multipliers, fun_scale)
 
 
 class ScalesAt(NamedTuple):

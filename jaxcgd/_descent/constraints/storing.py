@@ -68,7 +68,7 @@ def resume(fresh: Any, saved: State) -> ConstrainedSolve:
     )
     history, warm = saved.history, weight > 0
     if (blank := fresh.iterate.history) is not None:
-        history = resize(history, blank.nit.size, jax.tree.map(lambda a: a[0], blank))
+        history = resize(history, blank.nit.size, blank.fun.dtype)
     iterate = fresh.iterate._replace(
         nit=nit,
         nfev=nfev + 1,

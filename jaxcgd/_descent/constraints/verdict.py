@@ -11,7 +11,6 @@ from jaxcgd._descent.constraints.scales import Scales, largest
 from jaxcgd._descent.constraints.state import ConstrainedSolve, Ending, RoundCounts
 from jaxcgd._descent.iteration import Iteration
 from jaxcgd._problem.limits import Limits
-from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._xla.fusion import materialise_scalars
 
 # A stiffness is the penalty's weight over f's own change along the variables' lengths.
@@ -59,9 +58,7 @@ class Verdict(NamedTuple):
         iterate, penalty, values = old.iterate, old.penalty, old.iterate.aux.values
         ending, precision, restoring = old.round.ending, iteration.precision, penalty.restoring
         errors, violations = abs(penalty.errors(limits, values)[0]), limits.violations(values)
-        tolerance = Tolerance.of(
-            precision, *scales[1:], values, penalty.multipliers, fun_scale
-        ).unless(ctol)
+        tolerance = scales.tolerance(precision, values, penalty.multipliers, fun_scale).unless(ctol)
         terms = [
             violations - tolerance.needed,
             errors - tolerance.needed,

@@ -17,6 +17,7 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._descent.curvature import directional
 from jaxcgd._descent.curvature.base_point import BasePoint, Probe
 from jaxcgd._descent.curvature.directional import Curvature, Findings, Kind, Length, ProbeSums
+from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.fusion import materialise
 
 PUT_OFF = 1e-3  # of x: the length at which a column waits
@@ -82,7 +83,7 @@ class GramSchmidt(NamedTuple):
         kind = directional.classify(base, self.real_fall, reading)
         length, line = directional.take_or_resize(base, basis.length, kind, reading)
         line = line._replace(taken=line.taken & ~basis.done)  # as it is if every variable is held
-        couplings = jnp.dot(y, basis.columns, precision="highest")
+        couplings = dot(y, basis.columns)
         # What the earlier variables should have done to keep f least.
         excess = select(self._free & (basis.turns == 0), couplings, 0)
         update = _ColumnUpdate.of(basis, reading, line, length, excess)
@@ -168,9 +169,7 @@ def _columns_after(
     waiting = select(basis.turns < 1, basis.turns, 0)
     mixed = update.put_off & (waiting > 0) & (waiting == waiting.max())
     excess = select(update.corrected, excess, 0) - select(mixed, 1 / growth, 0)
-    move = select(
-        update.eliminated, move, move - jnp.dot(basis.columns, excess, precision="highest")
-    )
+    move = select(update.eliminated, move, move - dot(basis.columns, excess))
 
     couples = update.eliminated & (line.kind != Kind.FELL) & (basis.turns > 0)
     shares = select(couples, -couplings / line.pivot, 0)

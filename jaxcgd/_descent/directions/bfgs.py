@@ -1,7 +1,6 @@
 """Dense BFGS, for small problems. It is the one method that flattens the parameters."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from jaxcgd._descent.directions.base import (
 )
 from jaxcgd._descent.linesearch.default import DEFAULT
 from jaxcgd._descent.linesearch.strategy import Strategy
+from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.fusion import in_branch, materialise_scalars
 
 MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvature by more
@@ -29,8 +29,6 @@ MOST_BEND = 3  # a cubic model of the line is not trusted to change the curvatur
 # an ordinary model, which is solved in fewer updates than this.
 BEFORE_SELF_SCALING = 200
 ONE_PRODUCT = 2**23  # bytes. Two vectors share a pass over J; beyond, XLA is slower at that
-
-_dot = functools.partial(jnp.dot, precision="highest")
 
 
 class DenseMemory(NamedTuple):
@@ -86,9 +84,9 @@ class DenseBFGS:
         if s.size <= sizes.FLATTEN:
             jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
         elif self.self_scales and factor.nbytes <= ONE_PRODUCT:
-            jy, jg = _dot(jnp.stack([y, g]), factor)
+            jy, jg = dot(jnp.stack([y, g]), factor)
         else:
-            jy, jg = _dot(y, factor), _dot(g, factor)
+            jy, jg = dot(y, factor), dot(g, factor)
         yhy, ghg, sg = flattening.sums(jy * jy, jg * jg, s * g)
         # This also puts both products before the update, which XLA can then make in place.
         usable = pair.usable & (yhy > 0) & (ghg >= 0)
@@ -128,10 +126,10 @@ class DenseBFGS:
             # A bent step has no known preimage. The DFP update needs none.
             bent, image = usable & stopped.any(), jy / jnp.sqrt(yhy)
 
-            column = jnp.where(bent, weights[0] * s - scale * _dot(factor, image), s)
+            column = jnp.where(bent, weights[0] * s - scale * dot(factor, image), s)
             factor = scale * factor + column[:, None] * jnp.where(bent, image, row)[None, :]
             factor = jnp.where(restart, identity, _decouple(factor, stopped))
-            preimage = -_dot(g, factor)
+            preimage = -dot(g, factor)
 
         age = jnp.where(restart, 0, age + usable.astype(jnp.int32))
         return _image(DenseMemory(factor, preimage, age), last.grad, last.norm, last.step)
@@ -140,7 +138,7 @@ class DenseBFGS:
         """Apply the factor."""
         old, shrink = current.memory, trees.reciprocal(batch.norm)
         factor = jnp.sqrt(batch.norm / batch.old_norm) * old.factor
-        preimage = -_dot(flattening.flatten(batch.ascent, shrink.dtype) * shrink, factor)
+        preimage = -dot(flattening.flatten(batch.ascent, shrink.dtype) * shrink, factor)
         return _image(DenseMemory(factor, preimage, old.age), batch.grad, batch.norm, current.step)
 
 
@@ -164,7 +162,7 @@ def _stretch_factor(
     wanted &= (along > 0) & (square > 0) & (tau > 0) & (sigma < jnp.inf)
     wanted, tau, more = materialise_scalars((wanted, tau, select(wanted, lax.rsqrt(sigma) - 1, 0)))
     across, square = select(wanted, across, 0), select(wanted, square, 1)
-    image, row = in_branch(jy.size, wanted, lambda: _dot(factor, across)), more / square * across
+    image, row = in_branch(jy.size, wanted, lambda: dot(factor, across)), more / square * across
     factor = factor + image[:, None] * row[None, :]
     return wanted, tau, factor, jy + more * across, jg + select(wanted, overlap, 0) * row
 
@@ -173,7 +171,7 @@ def _image(memory: DenseMemory, grad: Tree, norm: jax.Array, step: jax.Array) ->
     """Return the direction of a preimage of any length. ``step`` serves until the first update."""
     factor, preimage, age = memory
     g = flattening.flatten(grad, norm.dtype) * trees.reciprocal(norm)
-    descent = _dot(factor, preimage)
+    descent = dot(factor, preimage)
     square, slope, preimage_square = flattening.sums(
         descent * descent, g * descent, preimage * preimage
     )
@@ -196,9 +194,9 @@ def _decouple(factor: jax.Array, stopped: jax.Array) -> jax.Array:
     def decouple_first(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         factor, waiting = carry
         is_first = lax.iota(jnp.int32, waiting.size) == lax.argmax(waiting, 0, jnp.int32)
-        row = _dot(is_first.astype(factor.dtype), factor)
+        row = dot(is_first.astype(factor.dtype), factor)
         row = unit(row, trees.norm(row, factor.dtype))
-        shares = jnp.where(is_first, 0, _dot(factor, row))
+        shares = jnp.where(is_first, 0, dot(factor, row))
         return factor - shares[:, None] * row[None, :], waiting & ~is_first
 
     return lax.while_loop(lambda carry: carry[1].any(), decouple_first, (factor, stopped))[0]

@@ -33,13 +33,12 @@ from jaxcgd._descent.directions.base import (
 from jaxcgd._descent.linesearch.default import DEFAULT
 from jaxcgd._descent.linesearch.interpolation import secant_share
 from jaxcgd._descent.linesearch.strategy import Strategy
+from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.batching import any_member
 from jaxcgd._xla.fusion import materialise_scalars
 
 LEAST_SHARE = 1e-3  # of its curvature that a variable keeps in one update
 LONG_MEMORY = 150  # pairs; with 100, a stretched initial matrix saves no evaluations
-
-_dot = functools.partial(jnp.dot, precision="highest")
 
 
 class CompactMemory(NamedTuple):
@@ -166,7 +165,7 @@ class CompactBFGS:
         else:  # the last slopes were those of another face
             column = _products(directions, pair.change, last.norm.dtype)
         inverse = jnp.where(is_slot[:, None] | is_slot[None, :], 0, old.inverse)
-        column = jnp.where(is_slot, 1, -_dot(inverse, column)) / pair.curvature
+        column = jnp.where(is_slot, 1, -dot(inverse, column)) / pair.curvature
         inverse = jnp.where(is_slot[None, :], column[:, None], inverse)
         learnt = _update_diagonal(old.diagonal, current.direction, pair.change, last.norm.dtype)
         return CompactMemory(
@@ -190,12 +189,12 @@ def _descent(
     The memory's slopes are those of ``ascent``.
     """
     dtype, shrink = norm.dtype, trees.reciprocal(norm)
-    alphas = _dot(memory.inverse, memory.slopes * shrink)
+    alphas = dot(memory.inverse, memory.slopes * shrink)
     ascent = trees.add_scaled(_combination(-alphas, memory.changes, ascent), shrink, ascent)
     ascent = trees.scale(initial, _times(memory.diagonal, ascent))
     excess = memory.weights * norm * alphas - _products(memory.changes, ascent, dtype)
     ascent = jax.tree.map(
-        jnp.add, ascent, _combination(_dot(excess, memory.inverse), memory.directions, ascent)
+        jnp.add, ascent, _combination(dot(excess, memory.inverse), memory.directions, ascent)
     )
     length = jnp.sqrt(trees.dot(ascent, ascent, dtype))
     return unit(jax.tree.map(jnp.negative, ascent), length), length
@@ -240,7 +239,7 @@ def _products(ring: Tree, vector: Tree, dtype: Any) -> jax.Array:
     def of_leaf(rows: jax.Array, leaf: jax.Array) -> jax.Array:
         rows, leaf = trees.cast(rows, dtype), trees.conj(trees.cast(leaf, dtype))
         if not flattening.may_be_sharded(leaf):
-            return _dot(flattening.as_matrix(rows), leaf.ravel()).real
+            return dot(flattening.as_matrix(rows), leaf.ravel()).real
         axes = tuple(range(leaf.ndim))
         sharding = jax.typeof(leaf).sharding.update(spec=PartitionSpec())
         return lax.dot_general(
@@ -277,7 +276,7 @@ def _combination(weights: jax.Array, ring: Tree, like: Tree) -> Tree:
     def of_leaf(rows: jax.Array) -> jax.Array:
         wide = trees.cast(rows, weights.dtype)
         if not flattening.may_be_sharded(rows):
-            total = _dot(weights.astype(wide.dtype), flattening.as_matrix(wide))
+            total = dot(weights.astype(wide.dtype), flattening.as_matrix(wide))
             return total.reshape(rows.shape[1:]).astype(rows.dtype)
         dimensions = ((0,), (0,)), ((), ())
         total = lax.dot_general(weights.astype(wide.dtype), wide, dimensions, precision="highest")
