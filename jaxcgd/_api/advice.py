@@ -74,10 +74,6 @@ _WITH_CONSTRAINTS = {
         "The bounds or a constraint's limits leave no point: they hold NaN, or lower > upper."
     ),
 }
-_STILL_FALLS = (
-    "The objective still falls after each new start, so its minimum may be at infinity. Bound the "
-    "variables, or simplify the model."
-)
 _OF_FITS = {
     Status.PRECISION_LIMIT: (
         "The fit did not settle. Rounding may hide the way down: centre any variable that is far "
@@ -91,25 +87,6 @@ _OF_FITS = {
         "that solver's tolerances."
     ),
 }
-_NOT_FINITE = (
-    "A residual or its derivative is not finite (NaN or infinity) at the start.{} If the data have "
-    "gaps, replace them by any number and multiply those residuals by 0. A power or a root of "
-    "exactly 0 has no derivative, so raise such a datum to a tiny number. Otherwise start inside "
-    "the model's domain."
-)
-_LOST_RANK = (
-    "The fit ended on a plateau: some change of the variables does not move the model there, as "
-    "when a peak is lost, two parts have merged, or a valley leads to infinity. New tries gained "
-    "nothing. Start nearer the data, bound the variables, or simplify the model."
-)
-_FLAT_START = (
-    "The objective is flat around the start, so nothing was fitted. If the model underflows or "
-    "saturates there, start nearer the data."
-)
-_UNSETTLED = (
-    "The constraints and their multipliers could not be settled to the tolerance: see "
-    "result.violation. Some may be nearly dependent, or have no gradient at the solution."
-)
 
 
 def is_slow(nit: np.ndarray, method: str, size: int) -> np.ndarray:
@@ -132,15 +109,23 @@ def _describe_status(solve: Outcome) -> str:
     if solve.status == Status.PLATEAU:
         return _on_plateau(solve.dead)
     if solve.still_falls and not solve.success:
-        return _STILL_FALLS
+        return (
+            "The objective still falls after each new start, so its minimum may be at infinity. "
+            "Bound the variables, or simplify the model."
+        )
     if solve.status == Status.PRECISION_LIMIT and not solve.success and solve.constraints:
-        return _UNSETTLED + (
-            "" if solve.double else " Use float64 (jax_enable_x64) for more digits."
+        return (
+            "The constraints and their multipliers could not be settled to the tolerance: see "
+            "result.violation. Some may be nearly dependent, or have no gradient at the solution."
+            + ("" if solve.double else " Use float64 (jax_enable_x64) for more digits.")
         )
     if solve.status == Status.PRECISION_LIMIT and not solve.success:
         return f"{_ENDINGS[Status(solve.status)]} {_against_rounding(solve)}"
     if solve.success and solve.flat:
-        return _FLAT_START
+        return (
+            "The objective is flat around the start, so nothing was fitted. If the model underflows "
+            "or saturates there, start nearer the data."
+        )
     ending = (_ENDINGS | _WITH_CONSTRAINTS if solve.constraints else _ENDINGS)[Status(solve.status)]
     if solve.status == Status.PRECISION_LIMIT:
         ending = "Converged to working precision: rounding error hides any further descent."
@@ -165,10 +150,23 @@ def describe_fit(
     residual: int,
 ) -> str:
     """Return the message of ``least_squares``. ``residual`` is the first that is not finite."""
+    if status == Status.PLATEAU and dead:
+        return _on_plateau(dead)
     if status == Status.PLATEAU:
-        return _on_plateau(dead) if dead else _LOST_RANK
+        return (
+            "The fit ended on a plateau: some change of the variables does not move the model "
+            "there, as when a peak is lost, two parts have merged, or a valley leads to infinity. "
+            "New tries gained nothing. Start nearer the data, bound the variables, or simplify the "
+            "model."
+        )
     if status == Status.NONFINITE_START:
-        return _NOT_FINITE.format(f" The first is number {residual}." * (residual >= 0))
+        first = f" The first is number {residual}." if residual >= 0 else ""
+        return (
+            f"A residual or its derivative is not finite (NaN or infinity) at the start.{first} If "
+            "the data have gaps, replace them by any number and multiply those residuals by 0. A "
+            "power or a root of exactly 0 has no derivative, so raise such a datum to a tiny "
+            "number. Otherwise start inside the model's domain."
+        )
     if not success:
         return (_ENDINGS | _OF_FITS)[Status(status)]
     if no_errors:

@@ -39,9 +39,11 @@ from jaxcgd._xla import manual_axes
 
 SMALL_JACOBIAN = 20_000  # elements of a Jacobian: a fit takes milliseconds even as slow code
 
-_TOLERANCE = "Leave it out: a fit ends when the sum can fall no further."
 _ADVICE_FOR_FITS = {
-    **dict.fromkeys(["ftol", "xtol", "gtol", "tol"], _TOLERANCE),
+    **dict.fromkeys(
+        ["ftol", "xtol", "gtol", "tol"],
+        ("Leave it out: a fit ends when the sum can fall no further."),
+    ),
     **dict.fromkeys(["jac", "diff_step", "jac_sparsity"], "JAX supplies the Jacobian."),
     **dict.fromkeys(
         ["method", "tr_solver", "tr_options"], "There is one method, which takes bounds."

@@ -14,8 +14,6 @@ from jaxcgd._drivers import watching
 from jaxcgd._formats.history import require_rows
 from jaxcgd._problem.constraints import Constraint
 
-_OWN_OPTIONS = ["has_aux", "constraints", "ctol", "history", "callback", "progress"]
-
 
 def minimize(
     fun: Callable[..., Any],
@@ -98,7 +96,8 @@ def minimize(
         >>> print(result.success, result.x.round(2))
         True [3. 3.]
     """
-    refuse_unknown("minimize", unknown, _OWN_OPTIONS)
+    own_options = ["has_aux", "constraints", "ctol", "history", "callback", "progress"]
+    refuse_unknown("minimize", unknown, own_options)
     checks.require_callable("fun", fun)
     require_rows(history)
     if callback is not None:

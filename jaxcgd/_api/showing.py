@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxcgd._base import checks
 from jaxcgd._base.status import Status
-
-T = TypeVar("T")
+from jaxcgd._base.trees import T
 
 FEW = 4  # numbers in an array, or leaves in a tree, that are shown in full
 

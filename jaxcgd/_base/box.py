@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcgd._base import flattening, trees
-from jaxcgd._base.precision import eps
+from jaxcgd._base.precision import ROUNDINGS, eps
 from jaxcgd._base.trees import Tree
 
 
@@ -65,7 +65,7 @@ class Box(NamedTuple):
             gap = trees.cast(jnp.where(d < 0, low, up), dtype) - trees.cast(a, dtype)
             return jnp.where(gap == 0, 0, trees.cast(d, dtype) / gap)
 
-        return (1 + 4 * eps(dtype)) / trees.max_abs(self.map(nearness, x, direction), dtype)
+        return (1 + ROUNDINGS * eps(dtype)) / trees.max_abs(self.map(nearness, x, direction), dtype)
 
     def drop_blocked(self, x: Tree, direction: Tree) -> Tree:
         """Return ``direction``, less the components that would leave the box at once."""

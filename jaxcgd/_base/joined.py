@@ -7,15 +7,13 @@ them. The caller's functions and all stored states still see the leaves.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base.trees import Tree
-
-T = TypeVar("T")
+from jaxcgd._base.trees import T, Tree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Joined:
     """This is a pytree with one leaf, whose last axis holds all the leaves of a tree like x."""
 
     vector: jax.Array
-    layout: Layout = dataclasses.field(metadata={"static": True})
+    layout: Layout = jax.tree.static()
 
     def as_tree(self) -> Tree:
         shapes, leading = self.layout.shapes, self.vector.shape[:-1]

@@ -11,12 +11,6 @@ from jaxcgd._base import checks
 from jaxcgd._base.mistakes import explaining_errors
 from jaxcgd._base.trees import Tree
 
-FORWARD_ONLY = (
-    "jaxcgd takes the gradient in reverse mode. If the objective has only forward mode, pass "
-    "value_and_grad=lambda x, *args: (fun(x, *args), jax.jacfwd(fun)(x, *args)). With diffrax, "
-    "its default adjoint works too."
-)
-
 
 class Evaluation(NamedTuple):
     """This is the value, JAX's gradient and the auxiliary output at one point."""
@@ -73,7 +67,11 @@ class Objective(NamedTuple):
             (value, aux), jac = jax.value_and_grad(self.value_and_aux, has_aux=True)(x)
         except ValueError as error:
             if "Reverse-mode differentiation does not work" in str(error):
-                error.add_note(FORWARD_ONLY)
+                error.add_note(
+                    "jaxcgd takes the gradient in reverse mode. If the objective has only forward "
+                    "mode, pass value_and_grad=lambda x, *args: (fun(x, *args), "
+                    "jax.jacfwd(fun)(x, *args)). With diffrax, its default adjoint works too."
+                )
             raise
         return Evaluation(value, jac, aux)
 

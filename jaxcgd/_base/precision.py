@@ -9,6 +9,9 @@ import numpy as np
 
 from jaxcgd._base.trees import Tree
 
+# A short computation may be off by so many roundings, so a smaller difference counts as none.
+ROUNDINGS = 4
+
 
 @functools.cache
 def eps(dtype: Any) -> float:

@@ -6,8 +6,9 @@ OWN_FACTOR = 40
 WRITTEN_OUT = 8
 # `auto` takes Newton's method. Beyond, a Hessian costs more than the steps that it saves.
 NEWTON = 12
-# One flat vector: fewer kernels are worth more than the copy.
-FLATTEN = 12
+# A descent's probes cost so little that it always measures the units, and checks a stop in place of
+# its last iterations. BFGS takes its two products in one kernel.
+TINY = 12
 # `auto` takes dense BFGS whatever the objective costs: an update is then only a few kernels,
 # and plain CG fails on some small ill-conditioned fits.
 ALWAYS_DENSE = 100
@@ -15,13 +16,9 @@ ALWAYS_DENSE = 100
 WHOLE_HESSIAN = 100
 # So far `auto` takes Newton's method with constraints, if their Jacobian is no larger than this.
 WHOLE_JACOBIAN = 10**6
-# The check of a stop costs so little that it replaces the last iterations.
-CHEAP_CHECK = 12
 # `auto` takes dense BFGS for a costly objective. Beyond this the matrix leaves the cache, and takes
 # longer to learn than a long memory does.
 AUTO_DENSE = 1500
-# The units of the variables are measured at once, with no test of whether they need to be.
-ALWAYS_SCALED = 12
 # A search never opens with a value alone, which is the paper's QuadStep.
 NO_QUAD_STEP = 20
 # A pass over a vector costs less than a branch around it.

@@ -15,8 +15,6 @@ import numpy as np
 
 from jaxcgd._base import checks, containers, mistakes
 
-_OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor lt le gt ge eq ne"
-
 
 class Refusal(TypeError):
     """An argument would mean something else as a JAX array."""
@@ -140,7 +138,9 @@ def _forward(name: str) -> None:
     setattr(_Foreign, f"__r{name}__", lambda a, b: a._applied(function, b, a))
 
 
-for _name in _OPERATORS.split():
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"):
+    _forward(_name)
+for _name in ("and", "or", "xor", "lt", "le", "gt", "ge", "eq", "ne"):
     _forward(_name)
 # So that scan, vmap and jit take it, and see an array.
 jax.tree_util.register_pytree_node(

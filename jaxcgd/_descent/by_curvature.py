@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._base.precision import Precision
+from jaxcgd._base.precision import ROUNDINGS, Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select, where
 from jaxcgd._descent import stalling
@@ -15,7 +15,6 @@ from jaxcgd._descent.curvature.directional import Findings
 from jaxcgd._descent.iterate import Evidence, Iterate, Phase, Records
 from jaxcgd._descent.linesearch import noise
 from jaxcgd._descent.linesearch.records import Line, Search
-from jaxcgd._descent.stalling import NEGLIGIBLE
 from jaxcgd._descent.stopping import RETRIES, SearchVerdict, Stopping, end_if_successful
 
 
@@ -28,7 +27,7 @@ class Error(NamedTuple):
     @classmethod
     def at(cls, iterate: Iterate, precision: Precision) -> "Error":
         """Estimate the error from f, the noise seen there, and a negligible change of x."""
-        size, by_x = abs(iterate.fun), NEGLIGIBLE * iterate.rounding
+        size, by_x = abs(iterate.fun), ROUNDINGS * iterate.rounding
         # A value of exactly 0 has cancelled, and says nothing of its own error.
         noise = select(size > 0, iterate.noise, by_x) + precision.underflow
         negligible = precision.default_ftol * size + noise + by_x
@@ -76,7 +75,7 @@ class ByCurvature(Stopping):
         evidence = where(lower, Evidence.clear(), new.evidence)  # a real fall outdates a verdict
         is_idle = lost | evidence.passed | (evidence.retries > 0)
         # If f jitters, noise in the gradient may be all that moves x.
-        steady = abs(new.fun - line.value) <= NEGLIGIBLE * self.precision.value_eps * abs(new.fun)
+        steady = abs(new.fun - line.value) <= ROUNDINGS * self.precision.value_eps * abs(new.fun)
         moved = steady & stalling.is_long(new, search, self.precision)
         # A creep by roundings is left to a check, which can see further.
         records = stalling.records_after(new, is_idle, lower & ~lost, moved)
@@ -152,6 +151,6 @@ class ByCurvature(Stopping):
 
         A pass then says little, and only many steps can show that f falls no further.
         """
-        return iterate.noise + NEGLIGIBLE * iterate.rounding > self.precision.real_share * abs(
+        return iterate.noise + ROUNDINGS * iterate.rounding > self.precision.real_share * abs(
             iterate.fun
         )

@@ -15,7 +15,8 @@ from jaxcgd._descent.linesearch.records import Line, Search
 from jaxcgd._descent.stopping import RETRIES, SearchVerdict, Stopping, end_if_successful
 from jaxcgd._xla.fusion import materialise_scalars
 
-CLOSE = 100  # within this factor of the tolerance a neighbouring point often meets it
+CLOSE_TO_GTOL = 100  # within this factor of the tolerance a neighbouring point often meets it
+MOST_COUNTED = 100  # iterations or unknowns, by which the wait for such a point grows
 RETRY_SHARE = 1e-2  # of x: far beyond rounding error, yet still nearby
 
 
@@ -53,8 +54,8 @@ class ByGradient(Stopping):
         overdue, patience = stalling.is_overdue(new, records, self.size), stalling.patience(records)
         stalled = search.failed | overdue | (records.idle >= patience)
 
-        patience += 3 * jnp.minimum(records.nit, CLOSE) + min(self.size, CLOSE)
-        near = new.records.norm <= CLOSE * self.size**0.5 * self.tolerance(new)
+        patience += 3 * jnp.minimum(records.nit, MOST_COUNTED) + min(self.size, MOST_COUNTED)
+        near = new.records.norm <= CLOSE_TO_GTOL * self.size**0.5 * self.tolerance(new)
         near &= ~overdue & (records.idle < patience) & (lost | ~search.failed)
         unmoved = -line.slope * search.step < RETRY_SHARE**2 * line.rounding
         perturbs, stalled = materialise_scalars((near & (search.failed | unmoved), stalled & ~near))

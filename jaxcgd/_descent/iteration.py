@@ -233,7 +233,7 @@ class Iteration:
     def _has_settled(self, iterate: Iterate, max_grad: jax.Array, last_fall: Any) -> jax.Array:
         """Tell whether a check is worth its cost: steps are negligible, and the gradient small."""
         next_fall = -iterate.descent.slope * iterate.descent.step
-        cheap = self.learns_hessian and self.size <= sizes.CHEAP_CHECK
+        cheap = self.learns_hessian and self.size <= sizes.TINY
         fall = (next_fall / EAGERNESS if cheap else jnp.maximum(next_fall, last_fall)) / 2
         ripe = max_grad <= self.stopping.tolerance(iterate)
         if self.learns_hessian:  # but beside a large constant in f, every fall is negligible

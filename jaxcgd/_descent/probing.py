@@ -95,7 +95,7 @@ class Probing(NamedTuple):
         base = BasePoint(iterate.x, iterate.fun, iterate.jac, extent, precision, iteration.region)
         size_of_f = _first_positive(abs(iterate.fun), iterate.rounding / precision.point_eps)
         variation, error = base.share**2 * size_of_f, Error.at(iterate, precision)
-        even_probes: Any = 1 if iteration.size <= sizes.ALWAYS_SCALED else OTHER_PROBES
+        even_probes: Any = 1 if iteration.size <= sizes.TINY else OTHER_PROBES
         if iteration.method.conjugate:
             even_probes = CG_PROBES.at(iterate.nit)
         test: GramSchmidt | Krylov | None = None
@@ -209,7 +209,7 @@ class Probing(NamedTuple):
         """Return the sizes that were found, those to go on in, and whether to restart."""
         iteration, iterate = self.iteration, self.iterate
         measured = ~probes.units.suited & (probes.taken > 0)
-        if iteration.size > sizes.ALWAYS_SCALED:
+        if iteration.size > sizes.TINY:
             measured &= (iterate.phase != Phase.FIRST_UNITS) | self.equilibration.are_units(
                 probes.units
             )

@@ -3,20 +3,19 @@
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base.precision import Precision
+from jaxcgd._base.precision import ROUNDINGS, Precision
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._base.trees import select
 from jaxcgd._descent.iterate import Iterate, Records
 from jaxcgd._descent.linesearch.records import Line, Search
 
-NEGLIGIBLE = 4  # a step that lowers f by no more than so many roundings is lost in them
 CLEAR_RECORD = 0.8  # among such steps rounding error sets small records of |g| without end
 RUNAWAY = 1e3  # x and f grew by this factor
 
 
 def is_negligible(line: Line, search: Search) -> jax.Array:
     """Return whether the step was lost in the rounding of x."""
-    return -line.slope * search.step <= NEGLIGIBLE * line.rounding
+    return -line.slope * search.step <= ROUNDINGS * line.rounding
 
 
 def is_long(iterate: Iterate, search: Search, precision: Precision) -> jax.Array:

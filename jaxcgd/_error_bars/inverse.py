@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base.precision import Precision
+from jaxcgd._base.precision import ROUNDINGS, Precision
 from jaxcgd._error_bars.from_jacobian import LONGEST_STEP
 from jaxcgd._error_bars.spectrum import AGREEMENT, Point, Spectrum, allowed
 from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR
@@ -16,7 +16,6 @@ from jaxcgd._problem.matrices import dot, with_undetermined
 
 TILT = 3  # the margin on the error in a flat direction
 LOST_VARIANCE = 0.1  # of a variable's variance: the most that may be lost with a flat direction
-FLAT_ULPS = 4  # a direction that changes the model by no more is flat in any arithmetic
 PLAIN_SHARE = 300  # times the least that is seen
 MIXED = 0.01  # of the variables' own curvatures: a direction with less moves several of them
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
@@ -76,7 +75,7 @@ def _undetermined(point: Point, spectrum: Spectrum, inverse: _Inverse) -> jax.Ar
     least = jnp.minimum(
         tilt, LOST_VARIANCE * jnp.maximum(abs(spectrum.values), abs(spectrum.later))
     )
-    least += LOST_VARIANCE * (FLAT_ULPS * point.eps) ** 2 * spectrum.squares
+    least += LOST_VARIANCE * (ROUNDINGS * point.eps) ** 2 * spectrum.squares
     shares = jnp.where(flat[:, None], moves * moves / (least[:, None] * diagonal[None, :]), 0)
     shares = jnp.where(moves != 0, shares, 0).max(axis=0)
     # Any variable may move along a direction that rounding hides, by too little to be seen. Only

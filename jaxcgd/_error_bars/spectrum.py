@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base.flattening import on_mesh
+from jaxcgd._base.precision import ROUNDINGS
 from jaxcgd._base.random import times_random
 from jaxcgd._error_bars.products import Products
 from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR, across, row_norms
@@ -27,7 +28,6 @@ from jaxcgd._xla.factorisations import one_at_a_time
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
 OTHER_ROUNDING = 1.37  # any factor that is no power of 2
-NUDGE = 4  # ulps, between two measurements
 AGREEMENT = 0.1  # of the two, for a curvature to count
 SLOPE_AGREEMENT = 0.01  # likewise for a slope, since two rounding errors can be alike by chance
 
@@ -223,5 +223,5 @@ def _tangent(point: Point, projector: jax.Array, sizes: jax.Array) -> jax.Array:
 
 
 def _nudge(point: Point, x: jax.Array) -> jax.Array:
-    moved = x + NUDGE * point.eps * times_random(x, 0)
+    moved = x + ROUNDINGS * point.eps * times_random(x, 0)
     return jnp.where(point.free, point.inside(moved), point.x)

@@ -16,7 +16,6 @@ from jaxcgd._base.status import Status
 from jaxcgd._base.trees import Tree
 from jaxcgd._formats.history import History
 
-FORMATS = 1, 2, 3, 4, 5
 CONSTRAINED_FORMAT, WITH_START_FORMAT, NEWTON_FORMAT = 3, 4, 5
 
 # In place of a count of setbacks. 0.3.0 also wrote -4 for a pass.
@@ -266,10 +265,10 @@ def point_to_resume(start: Tree | State) -> Tree:
 def require_known_format(state: State) -> None:
     """Raise if a later release wrote this state."""
     written = checks.known(state.internal.format)
-    if written is not None and not np.isin(written, FORMATS).all():
+    if written is not None and not np.all((written >= 1) & (written <= NEWTON_FORMAT)):
         raise ValueError(
             f"This state has format {np.max(written)}, and this jaxcgd reads formats up to "
-            f"{max(FORMATS)}. Upgrade jaxcgd, or start afresh from state.x."
+            f"{NEWTON_FORMAT}. Upgrade jaxcgd, or start afresh from state.x."
         )
 
 

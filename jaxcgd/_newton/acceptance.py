@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from jaxcgd._base.precision import ROUNDINGS
 from jaxcgd._descent.linesearch.noise import BEYOND_WRONG_SIGN, LARGEST_SHARE
 from jaxcgd._newton.namespace import Array, Namespace
-from jaxcgd._newton.rounding import CURVATURE_ERROR, MARGIN, MOST_NOISE, VANISHED, rounding_lifts
+from jaxcgd._newton.rounding import MARGIN, MOST_NOISE, VANISHED, rounding_lifts
 from jaxcgd._newton.state import Damping, LocalModel, NewtonIterate, Purpose, Settings
 
 LEAST_RATIO, LEAST_ESCAPE_RATIO = 1e-4, 0.1  # of the fall to its prediction
@@ -56,7 +57,7 @@ def judge_trial(
         for slopes, step in ((here.slopes, s), (new.slopes, far_s))
     )
     bend = xp.sum(s * xp.times(here.matrix, s))
-    error = CURVATURE_ERROR * settings.matrix_eps * xp.sum(abs(xp.diagonal(here.matrix)) * s * s)
+    error = ROUNDINGS * settings.matrix_eps * xp.sum(abs(xp.diagonal(here.matrix)) * s * s)
     if predicted is None:
         predicted = -slope - xp.where(abs(bend) <= error, 0, bend) / 2
     by_values = here.value - new.value * rescale * rescale

@@ -18,7 +18,7 @@ from jaxcgd._newton.tries import CurrentPoint, has_vanished, plan_tries, scatter
 from jaxcgd._newton.verdict import StopTest
 
 MOST_STOPS = 8  # if a try has bettered each, the solve has no minimum to report
-CLOSE, MOST_ROUNDINGS = 100, 30  # within so many tolerances, so many other floats are tried
+MOST_NEIGHBOURS = 30  # other floats that are tried, close to the caller's tolerance
 LONGEST_TRY = 300  # passes in which it has not got below the stop
 GAIN = 2  # times what a stall may promise: the fall by which a try overrules a stop
 
@@ -101,7 +101,7 @@ def review_by_gradient(
     xp: Namespace, precision: Precision, doubt: Doubt, x: Array, verdict: StopTest, is_close: Array
 ) -> Review:
     """End at a stop. If it ``is_close`` to the caller's tolerance, other floats often meet that."""
-    again = verdict.stops & ~verdict.success & is_close & (doubt.stops < MOST_ROUNDINGS)
+    again = verdict.stops & ~verdict.success & is_close & (doubt.stops < MOST_NEIGHBOURS)
     doubt = doubt._replace(stops=doubt.stops + again.astype(np.int32))
     nearby = x + x * scatter(xp, x) * (precision.point_eps * doubt.stops.astype(x.dtype) ** 2)
     status = xp.first_that_holds([(verdict.stops & ~again, verdict.status)], Status.RUNNING)

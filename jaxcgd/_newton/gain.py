@@ -11,8 +11,6 @@ from jaxcgd._newton.rounding import MARGIN
 from jaxcgd._newton.state import Doubt, FallRecord, NewtonIterate, Purpose, Settings
 from jaxcgd._newton.verdict import note_progress
 
-_FALLS = "total", "recent", "promise"  # the fields of FallRecord that are in the scale of f
-
 
 class Gain(NamedTuple):
     """Values are in the scale of the model that the loop now stands on."""
@@ -42,7 +40,8 @@ def _record_fall(
 ) -> FallRecord:
     """Add this pass to the record of falls, in the scale of the new model."""
     size, promise = abs(move.model.value), move.analysis.promise
-    falls = old.falls._replace(**{k: getattr(old.falls, k) * rescale for k in _FALLS})
+    total, recent, promised, idle = old.falls
+    falls = FallRecord(total * rescale, recent * rescale, promised * rescale, idle)
     # Short steps that gain a sliver of the promise follow a gradient that is not quite right.
     sliver = xp.minimum(promise / MARGIN, settings.precision.stalled_share * size)
     sliver = xp.where(old.damping.weight > 1, sliver, 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcgd._base.box import is_held, leave_no_value
 from jaxcgd._base.status import Status
+from jaxcgd._descent.by_gradient import CLOSE_TO_GTOL
 from jaxcgd._formats.history import History, record_row
 from jaxcgd._newton import doubt as doubts
 from jaxcgd._newton.acceptance import NEAR_WEIGHT, first_damping
@@ -140,7 +141,7 @@ def _review_stop(
         at_first=old.nit == 0,
     )
     if settings.gradient_decides:
-        is_close = (max_grad < doubts.CLOSE * tolerance) & (move.optimality is None)
+        is_close = (max_grad < CLOSE_TO_GTOL * tolerance) & (move.optimality is None)
         return doubts.review_by_gradient(
             xp, settings.precision, doubt, move.model.x, verdict, is_close
         )

@@ -2,18 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxcgd._base import sizes, status, trees
+from jaxcgd._base.trees import T
 from jaxcgd._newton import cholesky
 from jaxcgd._xla import fusion, packed_loop
 
 Array: TypeAlias = Any  # of either library
-T = TypeVar("T")
 
 
 class Namespace:

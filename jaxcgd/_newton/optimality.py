@@ -8,12 +8,12 @@ from jaxcgd._newton.merit import ActiveSet, LocalMerit
 from jaxcgd._newton.namespace import Array
 from jaxcgd._newton.state import Feasibility
 from jaxcgd._newton.step import euclidean_norm
+from jaxcgd._problem.multiplier_rates import LEAST_STUCK
 from jaxcgd._problem.tolerance import Tolerance
 
 IMBALANCE = 1e-3  # of f's greatest slope: the most that the multipliers may leave unbalanced
 STALE = 0.1  # of the slopes' terms: how far the Hessian's multipliers may be from the final ones
 POLISH = 0.01  # of the wanted tolerance: a smaller error is worth nothing
-LEAST_STUCK = 3  # moves of the multipliers in vain, before a problem may be called infeasible
 
 
 class Optimality(NamedTuple):

@@ -8,17 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcgd._base.precision import ROUNDINGS
 from jaxcgd._newton.merit import LocalMerit
 from jaxcgd._newton.namespace import Array
-from jaxcgd._newton.rounding import CURVATURE_ERROR
 from jaxcgd._newton.state import AdaptivePenalty
+from jaxcgd._problem.multiplier_rates import FAST_RATE, SCALE_MEMORY, STUCK_RATE
 
 FIRST_LEVEL = 10  # and the factor by which it is raised
 WARM_LEVEL = 1e3  # at most, from the multipliers of a nearby problem
-SCALE_MEMORY = 0.3  # the share of an old scale that a step keeps
 RIPE = 0.2  # the multipliers move once the merit's slopes are this share of what that changes
-# These are shares of the error that is left from one such move to the next.
-FAST_MOVE, STUCK_MOVE = 0.1, 0.9
 MOST_IDLE = 4  # passes without progress, after which they move in any case
 # Errors, in a constraint's size. Below the first, a move should leave only that share.
 SMALL_ERROR, LARGE_ERROR = 1e-3, 0.1
@@ -68,7 +66,7 @@ def adapt_penalty(
 
     # Once the prices dwarf f's own slopes, a larger one cannot help until the steps have caught up.
     change, starts = abs(estimate - old.multipliers), trial.accepted & ~trial.is_step
-    left = xp.max((abs(slopes) - CURVATURE_ERROR * (of_slopes + eps * terms)) * reach)
+    left = xp.max((abs(slopes) - ROUNDINGS * (of_slopes + eps * terms)) * reach)
     moves = ~starts & (
         (left <= xp.minimum(RIPE * xp.max(change * sizes), fun_scale)) | trial.in_vain
     )
@@ -77,7 +75,7 @@ def adapt_penalty(
     error = xp.max(xp.maximum(change / old.roots**2 - of_values / 4, 0) / sizes)
     violation = xp.max(outside / sizes)
     polishes = (error < SMALL_ERROR) & (old.level < eps**-0.5 / FIRST_LEVEL)
-    slow = error > old.error * xp.where(polishes, SMALL_ERROR + 0 * error, FAST_MOVE)
+    slow = error > old.error * xp.where(polishes, SMALL_ERROR + 0 * error, FAST_RATE)
     slow &= moves & (error > SCALE_MEMORY * violation)
     drifts = violation > xp.maximum(xp.max(trial.violations / sizes), LARGE_ERROR)
     drifts = trial.strayed | drifts & trial.accepted & trial.is_step & (own.value < trial.value)
@@ -87,7 +85,7 @@ def adapt_penalty(
     level = xp.where(
         slow, FIRST_LEVEL * old.level, xp.where(drifts, old.level / SCALE_MEMORY, level)
     )
-    stuck = xp.where(error > STUCK_MOVE * old.error, old.stuck + 1, 0)
+    stuck = xp.where(error > STUCK_RATE * old.error, old.stuck + 1, 0)
     moves, level, fun_scale, error, stuck = xp.compute_together(
         (moves, xp.minimum(level, eps**-0.8), fun_scale, error, stuck)
     )

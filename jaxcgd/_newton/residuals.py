@@ -17,8 +17,6 @@ from jaxcgd._problem.matrices import for_unit_vectors, jacobian_rows
 from jaxcgd._tracing.fingerprint import holds_reverse_rules
 from jaxcgd._tracing.program import Program
 
-_STATIC = {"static": True}
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,10 +25,10 @@ class Residuals:
 
     output: Program
     f_scale: Any  # of a robust loss
-    loss: str = dataclasses.field(metadata=_STATIC)
-    has_aux: bool = dataclasses.field(metadata=_STATIC)
-    precision: Precision = dataclasses.field(metadata=_STATIC)
-    sets: Sets | None = dataclasses.field(default=None, metadata=_STATIC)
+    loss: str = jax.tree.static()
+    has_aux: bool = jax.tree.static()
+    precision: Precision = jax.tree.static()
+    sets: Sets | None = jax.tree.static(default=None)
 
     def vector(self, x: Tree) -> tuple[jax.Array, Any]:
         """Return the residuals, and the auxiliary output."""

@@ -7,7 +7,6 @@ from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.state import LocalModel
 
 MARGIN = 10  # a change must be so many times its rounding error to be believed
-CURVATURE_ERROR = 4  # roundings, beside a diagonal of 1
 MOST_NOISE = 1e-4  # of f: a larger change is never put down to rounding
 VANISHED = 100  # times what rounding x adds to f: a smaller f is as good as 0
 

@@ -29,15 +29,12 @@ class LocalModel(NamedTuple):
     constraints: Any = None  # their Tangents in the units. The matrix is then the Lagrangian's
 
 
-_STATIC = {"static": True}
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     """This holds what is fixed during a solve. None stands for an option that was not given."""
 
-    precision: Precision = dataclasses.field(metadata=_STATIC)
+    precision: Precision = jax.tree.static()
     bounds: tuple[Array, Array] | None
     gtol: Array
     maxiter: Array
@@ -48,12 +45,12 @@ class Settings:
     limits: tuple[Array, Array] | None = None  # of the constraints
     ctol: Array | None = None
     # The caller gave a tolerance, so that is the only test.
-    gradient_decides: bool = dataclasses.field(default=False, metadata=_STATIC)
+    gradient_decides: bool = jax.tree.static(default=False)
     # It goes on from a descent, which has polished the stop and probed around it.
-    takes_over: bool = dataclasses.field(default=False, metadata=_STATIC)
+    takes_over: bool = jax.tree.static(default=False)
     # JAX has no Hessian, so the matrix comes from gradients.
-    by_differences: bool = dataclasses.field(default=False, metadata=_STATIC)
-    sets: Any = dataclasses.field(default=None, metadata=_STATIC)  # the Sets of a global fit
+    by_differences: bool = jax.tree.static(default=False)
+    sets: Any = jax.tree.static(default=None)  # the Sets of a global fit
 
     def must_be_determined(self, size: int) -> Array:
         """Return which variables must be determined at a stop: all but a data set's own."""

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcgd._base.box import clip
+from jaxcgd._base.precision import ROUNDINGS
 from jaxcgd._newton.basis import factor_scaled
 from jaxcgd._newton.merit import ActiveSet
 from jaxcgd._newton.namespace import Array, Namespace
-from jaxcgd._newton.rounding import CURVATURE_ERROR, MARGIN, Rounding
+from jaxcgd._newton.rounding import MARGIN, Rounding
 from jaxcgd._newton.state import Damping, LocalModel, Settings
 
 CLEAR = 10  # times its error: a smaller curvature shows neither a minimum nor a saddle
@@ -43,7 +44,7 @@ def free_variables(xp: Namespace, settings: Settings, model: LocalModel) -> Arra
     if settings.bounds is None:
         return np.ones(model.x.shape, bool)
     (lower, upper), slopes = settings.bounds, model.slopes
-    error = CURVATURE_ERROR * settings.precision.eps * xp.sqrt(abs(model.value))
+    error = ROUNDINGS * settings.precision.eps * xp.sqrt(abs(model.value))
     error = error * xp.sqrt(abs(xp.diagonal(model.matrix)))
     held = (model.x <= lower) & (slopes > error) | (model.x >= upper) & (slopes < -error)
     return ~held & (lower < upper)
@@ -144,7 +145,7 @@ def _solve_both(
 
     # Adding its own error keeps a singular matrix positive. That comes off the curvatures again.
     own = shrinks * abs(diagonal)[None, :] * shrinks
-    errors = xp.where(free[None, :], CURVATURE_ERROR * settings.matrix_eps * own + eps**4, 1)
+    errors = xp.where(free[None, :], ROUNDINGS * settings.matrix_eps * own + eps**4, 1)
     growth = 1 + xp.max(weights.T)[:, None]
     scaled = shrinks * (1 / xp.sqrt(growth)), (errors + weights) / growth, weights / growth
     basis = factor_scaled(xp, model.matrix, *scaled)
@@ -155,7 +156,7 @@ def _solve_both(
     # Where the curvature is only rounding error, the damping alone limits the step. If the slope
     # is too, it must not move x.
     unresolved = abs(curvatures) <= floors
-    lost = abs(along) <= xp.sqrt(CURVATURE_ERROR * eps * floors) * xp.sqrt(abs(model.value))
+    lost = abs(along) <= xp.sqrt(ROUNDINGS * eps * floors) * xp.sqrt(abs(model.value))
     pivots = xp.where(unresolved, shifts + eps * floors, abs(growth * basis.pivots - floors))
     is_flat = abs(curvatures) <= xp.where(np.array([[False], [True]]), floors, CLEAR * floors)
     shares = xp.compute_once(xp.where(is_flat & lost, 0, -along / pivots))

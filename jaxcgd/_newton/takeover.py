@@ -60,8 +60,8 @@ class NewtonFrom:
     maxfev: jax.Array | None
     max_step: jax.Array
     status: jax.Array  # RUNNING, unless there is to be no pass
-    precision: Precision = dataclasses.field(metadata={"static": True})
-    by_differences: bool = dataclasses.field(metadata={"static": True})
+    precision: Precision = jax.tree.static()
+    by_differences: bool = jax.tree.static()
 
     def answer(self, functions: Functions) -> NewtonEnd:
         """Run the loop."""

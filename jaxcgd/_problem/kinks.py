@@ -26,7 +26,6 @@ _STEPS = {
     "top_k",
     "reduce_max",  # even as the shift in a softmax, whose flat direction has only rounding error
 }
-_LOOPS = {"scan", "while"}
 
 
 class Dependence(enum.IntEnum):
@@ -60,7 +59,7 @@ def _of_equation(eqn: Any, inputs: list[Dependence]) -> list[Dependence]:
     if not most:
         return [Dependence.NONE] * len(eqn.outvars)
     inner = list(jaxprs_in_params(eqn.params))
-    if len(inner) == 1 and name not in _LOOPS:
+    if len(inner) == 1 and name not in ("scan", "while"):
         shapes = [(len(part.invars), len(part.outvars)) for part in (inner[0], eqn)]
         if shapes[0] == shapes[1]:
             return _of_results(inner[0], inputs)

@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxcgd._base import mistakes
+from jaxcgd._base.trees import T
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
-T = TypeVar("T")
 Function: TypeAlias = Callable[[jax.Array], jax.Array]
 
 TOGETHER = 32  # rows, which bounds the memory

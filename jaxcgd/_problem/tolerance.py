@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base.precision import Precision
+from jaxcgd._base.precision import ROUNDINGS, Precision
 
-CONSTRAINT_ULPS = 4
 WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
 LENIENCE = 100  # times the wanted tolerance, so that an offset in x excuses no more than rounding
 NEARLY = 1e-3  # of its terms
@@ -46,7 +45,7 @@ class Tolerance(NamedTuple):
         large move does. The ``free_terms`` leave out the variables that are on a bound.
         """
         share, plain = relative_tolerance(precision), precision.default_gtol
-        rounding = CONSTRAINT_ULPS * precision.eps * xp.hypot(terms, values)
+        rounding = ROUNDINGS * precision.eps * xp.hypot(terms, values)
         least = xp.minimum(share * LEAST_TERMS * sizes, plain)
         needed = xp.maximum(share * free_terms, least)
         worth = WORTH * plain * fun_scale

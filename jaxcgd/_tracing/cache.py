@@ -9,15 +9,14 @@ import itertools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcgd._base.checks import is_traced
+from jaxcgd._base.trees import T
 from jaxcgd._tracing.program import Program, inside_jit
-
-T = TypeVar("T")
 
 _CAPACITY = 256
 # A function that makes a new host callback in each trace leaves a new program each time,

@@ -17,7 +17,6 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params, primitives
 from jax.sharding import Mesh
 
-_WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
 _TRUSTED = "abc", "builtins", "enum", "jax", "jaxcgd", "jaxlib", "ml_dtypes", "numpy"
 
 Place = tuple[int, int]  # an equation, and one of its operands
@@ -116,7 +115,7 @@ def inner_jaxpr(closed: Any) -> Any:
 
 def _under_rule(eqn: Any) -> Any:
     """Return the jaxpr of a function with a custom derivative, if the equation calls one."""
-    if eqn.primitive in _WITH_RULES:
+    if eqn.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p):
         return eqn.params["call_jaxpr"]
     # With jax_custom_jvp3 or vjp3. Should this form change, each call compiles, and is still right.
     call = eqn.params.get("_prim")

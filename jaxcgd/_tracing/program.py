@@ -14,7 +14,6 @@ from jax.extend.core import Literal, Var, primitives
 from jaxcgd._tracing import fingerprint
 from jaxcgd._tracing.fingerprint import Fingerprint, Place, inner_jaxpr
 
-_STATIC = {"static": True}
 _ARRAY, _REFERENCE = "array", "reference"
 _lock = threading.Lock()
 
@@ -80,9 +79,9 @@ class Program:
     arrays: list[Any]
     numbers: dict[str, Any]  # a vector for each dtype, since each argument of jit has a cost
     args: list[Any]  # inputs that follow those of the call
-    code: Code = dataclasses.field(metadata=_STATIC)
-    kinds: tuple[str, ...] = dataclasses.field(metadata=_STATIC)  # where each constant is
-    outputs: Any = dataclasses.field(metadata=_STATIC)
+    code: Code = jax.tree.static()
+    kinds: tuple[str, ...] = jax.tree.static()  # where each constant is
+    outputs: Any = jax.tree.static()
 
     @classmethod
     def traced(cls, function: Callable[..., Any], owner: Any, *inputs: Any) -> "Program":

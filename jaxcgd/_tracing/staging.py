@@ -34,14 +34,14 @@ class Problem:
     value_and_grad: Program | None = None
     precondition: Program | None = None
     region: Region = EVERYWHERE
-    has_aux: bool = dataclasses.field(default=False, metadata={"static": True})
+    has_aux: bool = jax.tree.static(default=False)
     constraints: Any = None
     hessian: Program | None = None  # only if the others do not stand for it
-    own_gradient: bool = dataclasses.field(default=False, metadata={"static": True})  # the caller's
+    own_gradient: bool = jax.tree.static(default=False)  # the caller's
     # A fit has these in place of the first two.
     linearise: Any = None
-    precision: Any = dataclasses.field(default=None, metadata={"static": True})
-    sets: Any = dataclasses.field(default=None, metadata={"static": True})  # of a global fit
+    precision: Any = jax.tree.static(default=None)
+    sets: Any = jax.tree.static(default=None)  # of a global fit
 
     @property
     def for_gradient(self) -> Program:

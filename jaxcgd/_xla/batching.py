@@ -1,7 +1,7 @@
 """Operations that see a whole batch at once, under any number of ``vmap``s."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 
 from jaxcgd._base.checks import is_traced
-
-T = TypeVar("T")
+from jaxcgd._base.trees import T
 
 
 @custom_vmap

@@ -1,11 +1,11 @@
 """Where a call runs."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.extend.backend import get_default_device
 
-T = TypeVar("T")
+from jaxcgd._base.trees import T
 
 
 def runs_on_cpu() -> bool:

@@ -5,15 +5,14 @@ If every core is a device, all may wait at once, for ever. So each gets one matr
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
 from jaxcgd._base import flattening
+from jaxcgd._base.trees import T
 from jaxcgd._xla.devices import runs_on_cpu
 from jaxcgd._xla.members import Batch, with_batching_rule
-
-T = TypeVar("T")
 
 
 def one_at_a_time(function: Callable[..., T], *arrays: jax.Array) -> T:

@@ -1,7 +1,7 @@
 """Keeping down the number of kernels, which sets the cost of a small solve."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxcgd._base import sizes
-
-T = TypeVar("T")
+from jaxcgd._base.trees import T
 
 _WIDE = 32  # members: from here on the work in a kernel outweighs starting it
 

@@ -1,11 +1,11 @@
 """Values inside ``shard_map``, where types record which mesh axes a value varies over."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax import lax
 
-T = TypeVar("T")
+from jaxcgd._base.trees import T
 
 
 def varying_axes(array: Any) -> frozenset[Any]:

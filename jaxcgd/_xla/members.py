@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxcgd._base import flattening
+from jaxcgd._base.trees import T
 from jaxcgd._xla.devices import runs_on_cpu
-
-T = TypeVar("T")
 
 
 class Batch(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcgd._base.trees import T
 from jaxcgd._xla.fusion import as_vector
 from jaxcgd._xla.manual_axes import vary, varying_axes
 
-T = TypeVar("T")
 F = TypeVar("F")
 
 # XLA fuses a concatenation of up to this many operands with what computes them.

@@ -23,12 +23,6 @@ from jaxcgd._descent.linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import with_all_tangents
 from jaxcgd._xla.packed_loop import only_if
 
-_RIGHT_CALL = """\
-    value, grad = jax.value_and_grad(loss)(params)
-    updates, state = optimiser.update(
-        grad, state, params, value=value, grad=grad, value_fn=loss
-    )"""
-
 
 class SearchState(NamedTuple):
     """This is the outcome of the last search. Users store it, so its layout is a format."""
@@ -120,7 +114,11 @@ class UpdateCall(NamedTuple):
         missing = [name for name, item in {"params": params, **given}.items() if item is None]
         if missing:
             raise TypeError(
-                f"A line search needs {' and '.join(missing)} in update. Call it as\n{_RIGHT_CALL}"
+                f"A line search needs {' and '.join(missing)} in update. Call it as\n"
+                "    value, grad = jax.value_and_grad(loss)(params)\n"
+                "    updates, state = optimiser.update(\n"
+                "        grad, state, params, value=value, grad=grad, value_fn=loss\n"
+                "    )"
             )
         value_fn = given["value_fn"]
         checks.require_callable("value_fn", value_fn)

@@ -18,8 +18,6 @@ from jaxcgd._descent.options import Options
 from jaxcgd._drivers import watching
 from jaxcgd._formats.layouts import State
 
-_SCIPY_SPELLINGS = {"maxfun": "maxfev"}
-
 
 def scipy_method(
     fun: Callable[..., Any],
@@ -87,7 +85,7 @@ def scipy_method(
 def _translated(options: dict[str, Any]) -> Options:
     from scipy.optimize import OptimizeWarning
 
-    options = {_SCIPY_SPELLINGS.get(name, name): value for name, value in options.items()}
+    options = {"maxfev" if name == "maxfun" else name: value for name, value in options.items()}
     known = set(Options._fields) - {"value_and_grad", "bounds"}
     if unknown := sorted(set(options) - known):
         warnings.warn(

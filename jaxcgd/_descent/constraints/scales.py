@@ -17,6 +17,7 @@ from jaxcgd._descent.constraints.penalty import Sample
 from jaxcgd._problem.constraints import Constraints
 from jaxcgd._problem.functions import Functions
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.multiplier_rates import SCALE_MEMORY
 from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._xla.fusion import materialise_scalars
 from jaxcgd._xla.packed_loop import while_loop
@@ -24,7 +25,6 @@ from jaxcgd._xla.packed_loop import while_loop
 SINKHORN_PASSES = 4  # of Sinkhorn's iteration
 # A large problem keeps the caller's units if the logarithms of its columns scatter less than this.
 TAME_SCATTER = 2.3
-MEMORY = 0.3  # of its last size, which a variable keeps when it falls to 0
 MOST_GROWTH = 1e3  # of a length over its variable: a column may be nearly 0 by chance
 
 
@@ -72,7 +72,9 @@ def _measure_scales(
     """A length is |x|, unless the derivatives say that a variable is small only by chance."""
     dtype, norms = sample.values.dtype, norms_at(limits, x)
     here, slopes = magnitudes((x, sample.own.jac), dtype)
-    seen = jax.tree.map(lambda a, b: jnp.maximum(a, MEMORY * b), here, magnitudes(before, dtype))
+    seen = jax.tree.map(
+        lambda a, b: jnp.maximum(a, SCALE_MEMORY * b), here, magnitudes(before, dtype)
+    )
     widths = jax.tree.map(lambda a: jnp.full_like(a, jnp.inf), here)
     if isinstance(region, Box):
         widths = region.map(lambda low, up, a: jnp.zeros_like(a) + (up - low), here)

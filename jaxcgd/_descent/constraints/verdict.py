@@ -11,14 +11,14 @@ from jaxcgd._descent.constraints.scales import Scales, largest
 from jaxcgd._descent.constraints.state import ConstrainedSolve, Ending, RoundCounts
 from jaxcgd._descent.iteration import Iteration
 from jaxcgd._problem.limits import Limits
+from jaxcgd._problem.multiplier_rates import FAST_RATE, LEAST_STUCK, STUCK_RATE
 from jaxcgd._xla.fusion import materialise_scalars
 
 # A stiffness is the penalty's weight over f's own change along the variables' lengths.
 LEAST_STIFFNESS, STIFFNESS, MOST_STIFFNESS = 10, 100, 1e3
-FAST_ROUND, SLOW_ROUND, STUCK_ROUND = 0.1, 0.5, 0.9  # the share of its error that a round leaves
+SLOW_RATE = 0.5  # the share of its error that a round leaves, once that is within the tolerance
 RAISE, LARGE_RAISE = 10, 100  # of the weight, after a round that was not fast, or was stuck
 LONG_MOVE = 0.9  # of a round, in the variables' lengths
-BEFORE_RESTORING = 3  # stuck rounds
 MOST_RUNAWAYS, MOST_SOFTENINGS, MOST_ROUNDS = 12, 3, 200
 FADED = 1e-6  # of what its terms were, and of its violation
 LEVEL = 100  # default gtols of its terms: a smaller slope is none
@@ -73,7 +73,7 @@ class Verdict(NamedTuple):
         feasible, near, settled, slight, responds = (excess <= 0 for excess in excesses)
         rate = error / old.round.error
         # Rounding may keep the wanted tolerance out of reach, even of a stiffer penalty.
-        met = settled | (near & ~(rate < SLOW_ROUND) & (old.tally.stuck > 0))
+        met = settled | (near & ~(rate < SLOW_RATE) & (old.tally.stuck > 0))
 
         minimised = iterate.done & ~restoring
         success = ~restoring & iterate.success & met & stationary
@@ -98,7 +98,7 @@ class Verdict(NamedTuple):
             dead_end=dead_end,
             infeasible=dead_end & least & ~slight,
             cut_short=ending == Ending.CUT_SHORT,
-            weak=(ending == Ending.SOLVED) & ~restoring & ~settled & (rate > FAST_ROUND),
+            weak=(ending == Ending.SOLVED) & ~restoring & ~settled & (rate > FAST_RATE),
         )
         return materialise_scalars(found)
 
@@ -106,7 +106,7 @@ class Verdict(NamedTuple):
     def stuck(self) -> jax.Array:
         """Return whether the round ran its course, and the errors hardly fell."""
         return self.weak & (
-            self.rate > select(self.near, SLOW_ROUND, jnp.full_like(self.rate, STUCK_ROUND))
+            self.rate > select(self.near, SLOW_RATE, jnp.full_like(self.rate, STUCK_RATE))
         )
 
     def count_round(self, old: RoundCounts, goes_back: jax.Array) -> RoundCounts:
@@ -114,7 +114,7 @@ class Verdict(NamedTuple):
         return RoundCounts(
             rounds=old.rounds + 1,
             stuck=select(
-                (self.rate > 0) & (self.rate <= FAST_ROUND), 0, old.stuck + _one(self.stuck)
+                (self.rate > 0) & (self.rate <= FAST_RATE), 0, old.stuck + _one(self.stuck)
             ),
             runaways=old.runaways + _one(goes_back),
             softenings=old.softenings + _one(self.too_stiff),
@@ -124,7 +124,7 @@ class Verdict(NamedTuple):
 
     def restores(self, tally: RoundCounts) -> jax.Array:
         """Return whether to see next if the constraints can be met at all."""
-        return self.stuck & ~self.feasible & (tally.stuck % BEFORE_RESTORING == 0)
+        return self.stuck & ~self.feasible & (tally.stuck % LEAST_STUCK == 0)
 
     def status(
         self, old: ConstrainedSolve, tally: RoundCounts, budget: jax.Array, bounded: Any

@@ -169,7 +169,7 @@ class Equilibration(NamedTuple):
 
     @property
     def _tests_units(self) -> bool:
-        return trees.size(self.base.x) > limits.ALWAYS_SCALED
+        return trees.size(self.base.x) > limits.TINY
 
     @property
     def _error(self) -> jax.Array:

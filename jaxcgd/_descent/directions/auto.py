@@ -23,7 +23,6 @@ MOST_PAIRS = 400
 CACHED = 1_600_000  # numbers
 MOST_STORED = 2**27  # numbers in those pairs: a gigabyte in float64
 PAIRS_WHEN_LARGEST = 5  # if not even these fit, CG's few vectors decide
-USUAL_PAIRS = methods.LBFGS().memory_size
 
 
 class Choice(NamedTuple):
@@ -35,10 +34,10 @@ class Choice(NamedTuple):
 
 def choose(x: Tree, cost: Callable[[], float], preconditioned: bool) -> Choice:
     """Choose the method for a new solve. ``cost()`` is that of a gradient."""
-    size = trees.size(x)
+    size, usual_pairs = trees.size(x), methods.LBFGS().memory_size
     if size <= sizes.ALWAYS_DENSE:
         # The caller's preconditioner stands in for the scaling, and leaves less to learn.
-        return Choice(LimitedMemory, USUAL_PAIRS) if preconditioned else Choice(DenseMemory)
+        return Choice(LimitedMemory, usual_pairs) if preconditioned else Choice(DenseMemory)
     gradient = cost()
     affordable = size <= sizes.AUTO_DENSE and DENSE_COST * size**2 <= gradient
     if affordable and not preconditioned and not flattening.may_be_sharded(x):
@@ -51,7 +50,7 @@ def choose(x: Tree, cost: Callable[[], float], preconditioned: bool) -> Choice:
     if paid_for < FEWEST_PAIRS or pairs < PAIRS_WHEN_LARGEST:
         return Choice(ConjugateMemory if preconditioned else ScaledMemory)
     if preconditioned:
-        return Choice(LimitedMemory, min(pairs, USUAL_PAIRS))
+        return Choice(LimitedMemory, min(pairs, usual_pairs))
     return Choice(CompactMemory, pairs)
 
 

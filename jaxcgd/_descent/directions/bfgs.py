@@ -81,7 +81,7 @@ class DenseBFGS:
         pair = secant_pair(current, last)
         s, y = flattening.flatten(current.direction, dtype), flattening.flatten(pair.change, dtype)
         g = flattening.flatten(last.grad, dtype) * trees.reciprocal(last.norm)
-        if s.size <= sizes.FLATTEN:
+        if s.size <= sizes.TINY:
             jy, jg = flattening.sums(factor * y[:, None], factor * g[:, None])
         elif self.self_scales and factor.nbytes <= ONE_PRODUCT:
             jy, jg = dot(jnp.stack([y, g]), factor)

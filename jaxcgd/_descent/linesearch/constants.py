@@ -34,7 +34,7 @@ class LineSearch:
     theta: Number = 0.5
     gamma: Number = 0.66
     max_trials: Number = 50
-    approximate: bool = dataclasses.field(default=True, metadata={"static": True})
+    approximate: bool = jax.tree.static(default=True)
 
     def __post_init__(self) -> None:
         checks.require("delta", self.delta, "in (0, 0.5)", lambda v: (v > 0) & (v < 0.5))

@@ -14,14 +14,12 @@ FLAT_GUESS = 1e-3  # CG takes its first trial only if that is all but exact
 FLAT_INTERPOLANT = 0.5  # a later one is near the minimiser already
 STILL_STEEP = 0.6  # a quasi-Newton step that leaves more is too short to teach curvature
 CHOOSY_TRIALS = 6  # from this trial on, T1 or T2 is enough
-STRAY = 20  # at 100, float32 phases can still end with too few digits
 
 # Before there is a bracket. These are multiples of the paper's longer step.
 MOST_EXPANSION = 1e3  # a nearly straight slope says little about its zero
 CONCAVE_EXPANSION = 2  # the slope has not begun to rise
 
 # The first trial.
-FIRST_SHARE = 0.1  # of x. A search may accept this step, and a bolder one often leaves its valley
 PREDICTION_RANGE = 0.2, 20  # of the last step: the ratio of slopes is a rough guide
 PARABOLA_RANGE = 1e-4, 1e5  # of the QuadStep: far from it the parabola says little
 IF_CONCAVE = 10  # the multiple of the QuadStep to try if there is no parabola
@@ -90,8 +88,8 @@ DEFAULT = Strategy(
     interpolate=_interpolate,
     expand=_expand,
     accept=_accept,
-    stray=STRAY,
-    first_share=FIRST_SHARE,
+    stray=20,  # at 100, float32 phases can still end with too few digits
+    first_share=0.1,  # a search may accept this step, and a bolder one often leaves its valley
     predict=_predict,
     openings=(1.0, 1.0),
     after_quad_step=_after_quad_step,

@@ -12,9 +12,6 @@ PSI_0 = 0.01  # the very first step, as a share of x
 PSI_1 = 0.1  # the QuadStep, as a share of the last step
 PSI_2 = 2.0  # the first trial without a QuadStep, as a multiple of the last step
 
-# The paper has no test for strays, so this one hardly ever holds within a single valley.
-PAPER_STRAY = 100
-
 
 def _after_quad_step(origin: Trial, quad_step: Trial) -> jax.Array:
     """Apply I1 and I2: go to a convex parabola's minimiser, if the QuadStep is no higher."""
@@ -29,7 +26,7 @@ PAPER = Strategy(
     interpolate=lambda low, high, secant_step, noise: secant_step,
     expand=lambda previous, trial, longer: longer,
     accept=lambda t1_or_t2, *_: t1_or_t2,
-    stray=PAPER_STRAY,
+    stray=100,  # the paper has no such test, so this one hardly ever holds within one valley
     first_share=PSI_0,
     predict=lambda last_step, slope_ratio: last_step,
     openings=(PSI_1, PSI_2),

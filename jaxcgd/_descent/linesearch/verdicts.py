@@ -3,16 +3,14 @@
 import jax
 import jax.numpy as jnp
 
-from jaxcgd._base.precision import eps
+from jaxcgd._base.precision import ROUNDINGS, eps
 from jaxcgd._base.status import Status, first_that_holds
 from jaxcgd._descent.linesearch.bracket import is_finite
 from jaxcgd._descent.linesearch.conditions import Trial, approximate_wolfe, wolfe
 from jaxcgd._descent.linesearch.records import Bracket, Line
 from jaxcgd._descent.linesearch.rules import Rules
 
-# A bracket has collapsed when it is this narrow,
-COLLAPSED_ULPS = 4  # in the step itself,
-COLLAPSED_ROUNDING = 1e-2  # or as a share of the step that changes x at all
+COLLAPSED_ROUNDING = 1e-2  # of the step that changes x at all: a narrower bracket has collapsed
 
 
 def accepts(
@@ -41,7 +39,7 @@ def reason_to_end(
     dtype = rules.precision.dtype
     width = high.step - low.step
     collapsed = (
-        (width < COLLAPSED_ULPS * eps(dtype) * high.step)
+        (width < ROUNDINGS * eps(dtype) * high.step)
         | (-line.slope * width < COLLAPSED_ROUNDING * line.rounding)
         | (width < float(jnp.finfo(dtype).tiny) / eps(dtype))
     )
