@@ -7,9 +7,9 @@ import numpy as np
 from jaxcgd._base import sizes
 from jaxcgd._base.status import Status
 
-SLOW_ITERATIONS = 2000  # iterations
+SLOW_ITERATIONS = 2000
 FAR_FROM_START = 1e5  # times the size of the start
-CHAIN = 20  # constraints: fewer are no chain of time steps
+SHORTEST_CHAIN = 20  # constraints: fewer are no chain of time steps
 SLOW_FOR_BFGS = 20  # more for each unknown, since it has a whole matrix to learn
 
 
@@ -123,8 +123,8 @@ def _describe_status(solve: Outcome) -> str:
         return f"{_ENDINGS[Status(solve.status)]} {_against_rounding(solve)}"
     if solve.success and solve.flat:
         return (
-            "The objective is flat around the start, so nothing was fitted. If the model underflows "
-            "or saturates there, start nearer the data."
+            "The objective is flat around the start, so nothing was fitted. If the model "
+            "underflows or saturates there, start nearer the data."
         )
     ending = (_ENDINGS | _WITH_CONSTRAINTS if solve.constraints else _ENDINGS)[Status(solve.status)]
     if solve.status == Status.PRECISION_LIMIT:
@@ -188,7 +188,7 @@ def _on_plateau(dead: str) -> str:
 
 
 def _against_slowness(solve: Outcome) -> str:
-    if solve.constraints >= CHAIN:
+    if solve.constraints >= SHORTEST_CHAIN:
         return "If the constraints are a chain of time steps, eliminate the states with lax.scan."
     if solve.method in ("bfgs", "newton"):
         return "If this method needs so many steps, the minimum may be at infinity: regularise."

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcgd._api.advice import describe_fit
 from jaxcgd._api.showing import (
-    FEW,
+    SHOWN_IN_FULL,
     brief,
     dead_names,
     members_of,
@@ -18,7 +18,7 @@ from jaxcgd._api.showing import (
 )
 from jaxcgd._base import checks, trees
 
-ROWS = 30  # of a report
+REPORT_ROWS = 30
 
 
 class Suspects(NamedTuple):
@@ -96,10 +96,11 @@ class Fit:
         fun, dof = float(self.fun), int(self.dof)
         reduced = f" = {fun / dof:.4g}" if dof > 0 else ""
         rows = self._rows()
-        width = max(len(name) for name, _ in rows[:ROWS])
+        width = max(len(name) for name, _ in rows[:REPORT_ROWS])
         lines = [self.message, f"chi-squared / dof = {fun:.6g} / {dof}{reduced}"]
-        lines += [f"{name:{width}}  {text}" for name, text in rows[:ROWS]]
-        return "\n".join(lines + [f"... and {len(rows) - ROWS} more"] * (len(rows) > ROWS))
+        lines += [f"{name:{width}}  {text}" for name, text in rows[:REPORT_ROWS]]
+        hidden = len(rows) - REPORT_ROWS
+        return "\n".join(lines + [f"... and {hidden} more"] * (hidden > 0))
 
     def _rows(self) -> list[tuple[str, str]]:
         """Return a row for each number, but only a range for a large leaf or a data set's own."""
@@ -110,7 +111,7 @@ class Fit:
             values = np.array(leaf)
             errors = np.array(stderr)
             is_own, listed = listed >= len(self.covariance), listed + trees.size(leaf)
-            if values.size and (is_own or (size > ROWS and values.size > FEW)):
+            if values.size and (is_own or (size > REPORT_ROWS and values.size > SHOWN_IN_FULL)):
                 ranges = [
                     f"{np.fmin.reduce(a, None):.3g} to {np.fmax.reduce(a, None):.3g}"
                     for a in (values, errors)

@@ -13,17 +13,17 @@ from jaxcgd._base import checks
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import T
 
-FEW = 4  # numbers in an array, or leaves in a tree, that are shown in full
+SHOWN_IN_FULL = 4  # numbers in an array, or leaves in a tree, that are shown in full
 
 
 def brief(value: Any) -> str:
     """Show a few numbers in full, and anything larger by its shape."""
     if not hasattr(value, "shape"):
         count = len(jax.tree.leaves(value))
-        if count > 2 * FEW or not isinstance(value, dict | list | tuple):
+        if count > 2 * SHOWN_IN_FULL or not isinstance(value, dict | list | tuple):
             return f"<{type(value).__name__} of {count} leaves>"
         return repr(jax.tree.map(lambda leaf: _Unquoted(brief(leaf)), value))
-    if _is_concrete(value) and value.ndim <= 1 and value.size <= FEW:
+    if _is_concrete(value) and value.ndim <= 1 and value.size <= SHOWN_IN_FULL:
         return np.array2string(np.asarray(value), precision=6, separator=", ")
     return f"{value.dtype}{list(value.shape)}"
 

@@ -58,9 +58,8 @@ def is_missing_rule(error: Exception) -> bool:
     ours = [
         frame for frame in frames if str(frame.f_globals.get("__package__")).startswith("jaxcgd")
     ]
-    return isinstance(error, TypeError | ValueError | NotImplementedError) and (
-        ours[-1] is not frames[-1]
-    )
+    is_ours = ours[-1] is frames[-1]
+    return isinstance(error, TypeError | ValueError | NotImplementedError) and not is_ours
 
 
 def is_foreign_array(leaf: Any) -> bool:

@@ -271,8 +271,7 @@ def _from_reals(parts: list[jax.Array], like: Tree) -> Tree:
 
     def rebuild(leaf: jax.Array) -> jax.Array:
         real = next(remaining)
-        return (lax.complex(real, next(remaining)) if jnp.iscomplexobj(leaf) else real).astype(
-            leaf.dtype
-        )
+        whole = lax.complex(real, next(remaining)) if jnp.iscomplexobj(leaf) else real
+        return whole.astype(leaf.dtype)
 
     return jax.tree.map(rebuild, like)

@@ -151,6 +151,5 @@ class ByCurvature(Stopping):
 
         A pass then says little, and only many steps can show that f falls no further.
         """
-        return iterate.noise + ROUNDINGS * iterate.rounding > self.precision.real_share * abs(
-            iterate.fun
-        )
+        hidden = iterate.noise + ROUNDINGS * iterate.rounding
+        return hidden > self.precision.real_share * abs(iterate.fun)

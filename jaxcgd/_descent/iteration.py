@@ -37,7 +37,8 @@ from jaxcgd._formats.layouts import Origin, State
 
 MEASURING_PERIOD = 16  # iterations. The resolution of x drifts slowly, except early on
 FIRST_REVIEW = 32  # CG reviews its units after so many iterations, and after each doubling
-EAGERNESS = 10  # a cheap check is made once the next step promises so many negligible falls
+# A cheap check is made once the next step promises so many negligible falls.
+FALLS_BEFORE_CHECK = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,7 +235,7 @@ class Iteration:
         """Tell whether a check is worth its cost: steps are negligible, and the gradient small."""
         next_fall = -iterate.descent.slope * iterate.descent.step
         cheap = self.learns_hessian and self.size <= sizes.TINY
-        fall = (next_fall / EAGERNESS if cheap else jnp.maximum(next_fall, last_fall)) / 2
+        fall = (next_fall / FALLS_BEFORE_CHECK if cheap else jnp.maximum(next_fall, last_fall)) / 2
         ripe = max_grad <= self.stopping.tolerance(iterate)
         if self.learns_hessian:  # but beside a large constant in f, every fall is negligible
             ripe |= fall <= self.precision.default_ftol**0.75 * (iterate.origin.fun - iterate.fun)

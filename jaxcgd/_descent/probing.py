@@ -210,13 +210,11 @@ class Probing(NamedTuple):
         iteration, iterate = self.iteration, self.iterate
         measured = ~probes.units.suited & (probes.taken > 0)
         if iteration.size > sizes.TINY:
-            measured &= (iterate.phase != Phase.FIRST_UNITS) | self.equilibration.are_units(
-                probes.units
-            )
+            is_later = iterate.phase != Phase.FIRST_UNITS
+            measured &= is_later | self.equilibration.are_units(probes.units)
         # In the caller's own units, Newton's step is the one that the method would have tried.
-        usual = lax.sqrt(self.equilibration.variation) * lax.sqrt(
-            iterate.descent.step / iterate.norm
-        )
+        usual = lax.sqrt(self.equilibration.variation)
+        usual *= lax.sqrt(iterate.descent.step / iterate.norm)
         plain = jax.tree.map(lambda h: jnp.full_like(h, usual), probes.units.sizes)
         found = trees.where(measured, self.equilibration.smooth_sizes(probes.units), plain)
         if not isinstance(iteration.method, ScaledConjugateGradient):

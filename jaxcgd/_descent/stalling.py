@@ -10,7 +10,7 @@ from jaxcgd._descent.iterate import Iterate, Records
 from jaxcgd._descent.linesearch.records import Line, Search
 
 CLEAR_RECORD = 0.8  # among such steps rounding error sets small records of |g| without end
-RUNAWAY = 1e3  # x and f grew by this factor
+RUNAWAY_GROWTH = 1e3  # x and f grew by this factor
 
 
 def is_negligible(line: Line, search: Search) -> jax.Array:
@@ -56,8 +56,8 @@ def diagnosis(iterate: Iterate, search_failed: jax.Array, precision: Precision) 
     # In a valley without a floor x outgrows its precision while the gradient stays large.
     fall = origin.fun - iterate.fun
     ran_away = (
-        (iterate.resolution > RUNAWAY * eps * jnp.maximum(origin.max_x, 1))
-        & (fall > RUNAWAY * jnp.abs(origin.fun))
+        (iterate.resolution > RUNAWAY_GROWTH * eps * jnp.maximum(origin.max_x, 1))
+        & (fall > RUNAWAY_GROWTH * jnp.abs(origin.fun))
         & (3 * iterate.rounding > eps * fall)
     )
     cases = [(ran_away, Status.UNBOUNDED), (search_failed, Status.LINE_SEARCH_FAILED)]

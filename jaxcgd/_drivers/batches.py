@@ -19,7 +19,7 @@ from jaxcgd._xla.members import Batch, with_batching_rule
 
 Single = Callable[[list[Any]], Any]  # one member, from its arrays
 
-SHARES = 20  # a batch with a progress bar is solved in so many parts
+BAR_PARTS = 20  # a batch with a progress bar is solved in so many parts
 
 
 def solution(planner: Planner, *inputs: Any) -> Any:
@@ -55,7 +55,7 @@ def advance_in_any_order(planner: Planner, *arguments: Any) -> Any:
             return batch.side_by_side(single)
         waiting = batch.side_by_side(lambda own: ~form.join(own)[1].iterate.done)
         places = jnp.cumsum(waiting.ravel(), dtype=jnp.int32).reshape(batch.shape)
-        iterations = jnp.where(places <= -(-batch.size // SHARES), jnp.int32(NEVER), 0)
+        iterations = jnp.where(places <= -(-batch.size // BAR_PARTS), jnp.int32(NEVER), 0)
         axes = [*batch.axes[:-1], tuple(range(len(batch.shape)))]
         return Batch([*batch.leaves[:-1], iterations], batch.shape, axes).in_turn(single)
 

@@ -39,14 +39,15 @@ from jaxcgd._xla.fusion import as_vector
 # After so many evaluations, or iterations in NumPy, a cheap objective goes on in one program. A
 # count, unlike a time, gives the same answer in every call.
 CHANGE_OVER = 1500
-CHEAP = 1e6  # a gradient that costs less takes no longer than Python's part of an evaluation
+# A gradient that costs less takes no longer than Python's part of an evaluation.
+CHEAP_GRADIENT = 1e6
 BETWEEN_INTERRUPTS = 2000  # iterations of that program
 NO_TURN = -1
 
 
 def is_worth_a_program(problem: Problem, functions: Functions) -> bool:
     """Return whether a long solve is so cheap that it should go on in one program."""
-    return problem.constraints is None and functions.cost() < CHEAP
+    return problem.constraints is None and functions.cost() < CHEAP_GRADIENT
 
 
 class _Signals(NamedTuple):

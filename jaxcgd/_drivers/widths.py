@@ -9,13 +9,13 @@ from jaxcgd._base import mistakes
 from jaxcgd._xla.members import Batch
 from jaxcgd._xla.memory import bytes_of, peak_bytes
 
-FEWEST = 64  # members on a device: no more than these need no pool
+FEWEST_MEMBERS = 64  # on a device: no more than these need no pool
 
 # On a CPU a pool takes twice as long to compile as a loop over the members. It repays that if they
 # share so many bytes, and so many times their number.
 SHARED_BYTES, SHARED_READS = 2**15, 2**28
 # With jax 0.10 it also does for so many members. Later releases run a small loop as one kernel.
-MANY = 2**13 if jax.__version_info__ < (0, 12) else float("inf")
+MANY_MEMBERS = 2**13 if jax.__version_info__ < (0, 12) else float("inf")
 
 # A round should take a few times as long as starting its kernels does. A wider pool gains little,
 # and makes a slow member cost more. On a CPU that is so many members,
@@ -29,11 +29,12 @@ CPU_ROOM, ACCELERATOR_ROOM = 2**21, 2**32
 
 def wants_pool(batch: Batch, takes_passes: Callable[[Batch], bool]) -> bool:
     """Return whether a pool may pay. Only Newton's passes gain from it by vectorising alone."""
-    if not (batch.can_be_split and batch.size > FEWEST * batch.devices):
+    if not (batch.can_be_split and batch.size > FEWEST_MEMBERS * batch.devices):
         return False
     shared = _shared_bytes(batch)
     shares_much = shared >= SHARED_BYTES and shared * batch.size >= SHARED_READS
-    return not batch.takes_turns or shares_much or (batch.size >= MANY and takes_passes(batch))
+    is_many = batch.size >= MANY_MEMBERS
+    return not batch.takes_turns or shares_much or (is_many and takes_passes(batch))
 
 
 def choose(
@@ -49,7 +50,7 @@ def choose(
         width, narrowest, room = CPU_WIDEST, CPU_NARROWEST, max(CPU_ROOM, 64 * shared)
     else:
         each = bytes_of(state) + (bytes_of(batch.leaves) - shared) // batch.size
-        width = max((PASS_BYTES if takes_passes else DESCENT_BYTES) // max(each, 1), FEWEST)
+        width = max((PASS_BYTES if takes_passes else DESCENT_BYTES) // max(each, 1), FEWEST_MEMBERS)
         narrowest, room = 2, ACCELERATOR_ROOM
     width = min(width, batch.size)
     try:

@@ -142,9 +142,8 @@ def _of_likelihood(model: Model, constraints: Any, face: _ActiveLimits) -> tuple
     normals, size = surface and surface.normals, abs(model.value(x))
     point = Point(inside, (low != up) & ~held, normals, functools.partial(clip, low, up), eps)
     gradient = jax.grad(lagrangian)
-    measure = products.exact(gradient, x) or products.by_differences(
-        gradient, x, low, up, size, eps
-    )
+    measure = products.exact(gradient, x)
+    measure = measure or products.by_differences(gradient, x, low, up, size, eps)
     found = measure_spectrum(point, measure)
     hidden = model.precision.value_eps * size
     stderr, matrix, sound = inverse.errors(point, found, model.precision, hidden)

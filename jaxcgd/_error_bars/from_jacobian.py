@@ -15,7 +15,7 @@ from jaxcgd._newton.namespace import Array, Namespace
 COLUMN_ERROR = 20  # roundings: the error of a column of J, with a margin
 MOST_EXCESS = 1.6  # of a robust error, for the few points in the core of the loss
 LEAST_DOUBT, PLAIN_DOUBT = 0.02, 0.99  # of a variance: the part that depends on that
-PRESSED = 3  # errors: a bound that holds a variable back so far takes half of its variance
+HALVING_PRESSURE = 3  # errors: a bound that holds a variable back so far takes half of its variance
 LONGEST_STEP = 0.1  # in standard errors: Newton's, from a point that counts as a minimiser
 
 
@@ -39,7 +39,7 @@ def bound_curvatures(slopes: Array, variance: Array) -> Array:
     The truth may lie just inside a bound, so the others' errors must allow for that variable. But
     the harder it is pressed, the less likely that is.
     """
-    return (slopes / PRESSED) ** 2 / variance
+    return (slopes / HALVING_PRESSURE) ** 2 / variance
 
 
 def estimate(
@@ -107,9 +107,8 @@ class ResidualSummary(NamedTuple):
         faults = ~(xp.isfinite(residuals) & xp.isfinite(at.rows).all(axis=0))
         first_fault = xp.where(faults.any(), faults.argmax().astype(np.int32), -1)
         pulls = residuals if at.loss is None else at.loss[1] * residuals
-        variance = (pulls * pulls).sum() / xp.maximum(counted - xp.count(free), 1).astype(
-            pulls.dtype
-        )
+        dof = xp.maximum(counted - xp.count(free), 1).astype(pulls.dtype)
+        variance = (pulls * pulls).sum() / dof
         variance = 1 / at.scale / at.scale if absolute_sigma else variance
         return cls(counted, first_fault, (residuals * residuals).sum(), pulls, variance)
 

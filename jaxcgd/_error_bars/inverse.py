@@ -14,12 +14,14 @@ from jaxcgd._error_bars.spectrum import AGREEMENT, Point, Spectrum, allowed
 from jaxcgd._error_bars.surface import DECOMPOSITION_ERROR
 from jaxcgd._problem.matrices import dot, with_undetermined
 
-TILT = 3  # the margin on the error in a flat direction
+FLAT_MARGIN = 3  # on the error in a flat direction
 LOST_VARIANCE = 0.1  # of a variable's variance: the most that may be lost with a flat direction
 PLAIN_SHARE = 300  # times the least that is seen
-MIXED = 0.01  # of the variables' own curvatures: a direction with less moves several of them
+# A direction with less than this share of its variables' own curvatures moves several of them.
+MIXED_CURVATURE = 0.01
 STAYS_CONCAVE = 0.7  # of a negative curvature, after a Newton step
-SADDLE = 0.5  # of the variables' own curvatures: no valley of minimisers bends so far down
+# No valley of minimisers bends down by this share of them.
+SADDLE_CURVATURE = 0.5
 HIDDEN_STEP = 16  # negligible changes of x
 
 
@@ -30,7 +32,7 @@ def flat_directions(point: Point, spectrum: Spectrum) -> jax.Array:
 
 
 def _are_mixed(spectrum: Spectrum) -> jax.Array:
-    return abs(spectrum.values) < MIXED * spectrum.squares
+    return abs(spectrum.values) < MIXED_CURVATURE * spectrum.squares
 
 
 def errors(
@@ -71,7 +73,7 @@ def _undetermined(point: Point, spectrum: Spectrum, inverse: _Inverse) -> jax.Ar
     flat, moves, inverses, weighted, diagonal = inverse
     # A variable's share in a flat direction counts if it is more than that direction's error, or
     # if it would add to the variance even at the curvature that was measured.
-    tilt = TILT**2 * dot(spectrum.changes**2, inverses)
+    tilt = FLAT_MARGIN**2 * dot(spectrum.changes**2, inverses)
     least = jnp.minimum(
         tilt, LOST_VARIANCE * jnp.maximum(abs(spectrum.values), abs(spectrum.later))
     )
@@ -107,5 +109,6 @@ def _is_minimiser(
 
     values, floors = spectrum.values, spectrum.floor * spectrum.squares
     slides = inverse.flat & (spectrum.slopes**2 > most * jnp.maximum(abs(values), floors))
-    stays = (spectrum.later < STAYS_CONCAVE * values) | (values < -SADDLE * spectrum.squares)
+    stays = spectrum.later < STAYS_CONCAVE * values
+    stays |= values < -SADDLE_CURVATURE * spectrum.squares
     return short & ~(slides | ((values < -floors) & stays)).any() & ~spectrum.unsound

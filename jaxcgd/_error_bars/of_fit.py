@@ -20,7 +20,7 @@ from jaxcgd._newton.namespace import NUMPY, Array, Namespace
 from jaxcgd._newton.tries import scatter
 from jaxcgd._problem.matrices import with_undetermined
 
-SCATTER = 0.1  # of the start, which may be symmetric
+START_JITTER = 0.1  # of the start, which may be symmetric
 
 _AT_END, _JUST_INSIDE, _ELSEWHERE, _DONE = range(4)  # where J is taken next
 
@@ -74,7 +74,7 @@ def errors_of_fit(
 
     def again(old: tuple[Any, Estimate, Array]) -> tuple[Any, Estimate, Array]:
         step, kept, _ = old
-        elsewhere = start + scatter(xp, start) * xp.maximum(SCATTER * abs(start), kept.reach)
+        elsewhere = start + scatter(xp, start) * xp.maximum(START_JITTER * abs(start), kept.reach)
         new = estimate_at(xp.where(step == _ELSEWHERE, elsewhere, x), step)
         return following(step, new), xp.choose(step == _ELSEWHERE, kept, new), new.nullity
 

@@ -41,9 +41,8 @@ def estimate(
     shared = Columns.of(
         TRACED, at.rows[: sets.shared], summary.pulls, summary.variance, shared_free, shared_held
     )
-    own = jax.vmap(lambda *a: Columns.of(TRACED, *a), (1, 0, None, 0, 0))(
-        own_rows, pulls, summary.variance, own_free, own_held
-    )
+    columns_of_each = jax.vmap(lambda *a: Columns.of(TRACED, *a), (1, 0, None, 0, 0))
+    own = columns_of_each(own_rows, pulls, summary.variance, own_free, own_held)
     # A bound on an own unknown acts as one more residual of its set, which has no pull.
     of_bounds = jnp.sqrt(own.added)[:, :, None] * jnp.eye(sets.own, dtype=pulls.dtype)[None]
     own = own._replace(rows=jnp.concatenate([own.rows, of_bounds], 2), added=0 * own.added)

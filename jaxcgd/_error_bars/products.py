@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcgd._problem.matrices import TOGETHER, Function, dot, traces
+from jaxcgd._problem.matrices import ROWS_AT_ONCE, Function, dot, traces
 
 # (x, directions as rows, a factor that changes only the rounding) -> the gradient, a row for each
 Products: TypeAlias = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, jax.Array]]
@@ -29,7 +29,7 @@ def exact(gradient: Function, x: jax.Array) -> Products | None:
         if x.size <= ONE_BY_ONE:
             return value, lax.map(pull, factor * basis)[0] / factor
         # In whole batches, since a remainder would be compiled apart.
-        batches = -(-x.size // TOGETHER)
+        batches = -(-x.size // ROWS_AT_ONCE)
         padded = jnp.pad(factor * basis, ((0, -x.size % batches), (0, 0)))
         (found,) = lax.map(jax.vmap(pull), padded.reshape(batches, -1, x.size))
         return value, found.reshape(-1, value.size)[: x.size] / factor

@@ -12,8 +12,8 @@ LEAST_RATIO, LEAST_ESCAPE_RATIO = 1e-4, 0.1  # of the fall to its prediction
 NEAR_WEIGHT = 1e-3  # of the damping, at a start that is likely to be near a minimum
 ESCAPE_SHARE = 0.01  # of f: what a move along negative curvature aims at, until one is refused
 LEAST_FACTOR = 0.1  # on the weight, after a step that did as predicted
-FORGETTING = 0.7  # of the stiffness, in each step. A running maximum can freeze a variable
-BLAME = 4  # on the stiffness of a variable that a refused step took past 0
+STIFFNESS_MEMORY = 0.7  # of the stiffness, in each step. A running maximum can freeze a variable
+CROSSING_FACTOR = 4  # on the stiffness of a variable that a refused step took past 0
 ESCAPE_FACTOR = -1 / 8  # a refused escape is tried the other way, and shorter
 
 
@@ -68,9 +68,8 @@ def judge_trial(
     limit = LARGEST_SHARE * abs(here.value) + precision.value_noise * old.falls.total
     confirmed = (abs(by_slopes - predicted) < predicted / 2) & (abs(by_values) <= limit)
     unexplained = (abs(by_values) > BEYOND_WRONG_SIGN * predicted) | (by_values == 0)
-    rounded = (xp.maximum(abs(by_values), predicted) <= old.noise) & (
-        -by_values <= MOST_NOISE * abs(here.value)
-    )
+    rounded = xp.maximum(abs(by_values), predicted) <= old.noise
+    rounded &= -by_values <= MOST_NOISE * abs(here.value)
     is_noise = rounded | confirmed & unexplained
     fall = xp.where(is_noise & ~escapes, by_slopes, by_values)
     ratio = fall / predicted
@@ -101,13 +100,14 @@ def judge_trial(
         xp.where(escapes & ~accepted, ESCAPE_FACTOR * damping.escape, recovered),
     )
     # A step too short for f to show would stay so, if it is the memory that shortens it.
-    memory = xp.where(steps, xp.where(predicted > old.noise, FORGETTING + 0 * fall, 0), 1)
+    memory = xp.where(steps, xp.where(predicted > old.noise, STIFFNESS_MEMORY + 0 * fall, 0), 1)
     outcome = accepted, finite, xp.where(accepted & steps, fall, 0), predicted
     (accepted, finite, fall, predicted), (weight, growth, escape), memory = xp.compute_together(
         (outcome, numbers, memory)
     )
     # A model most often breaks down where a variable passes 0, so such a one takes more blame.
-    blame = xp.where(steps & ~escapes & (new.x * here.x < 0), xp.full_like(move, BLAME), 1)
+    crossed = steps & ~escapes & (new.x * here.x < 0)
+    blame = xp.where(crossed, xp.full_like(move, CROSSING_FACTOR), 1)
     kept = xp.where(accepted | (memory == 0), memory, blame) * damping.stiffness
     stiffness = xp.maximum(xp.where(accepted, stiffness, _stiffness(xp, here)), kept)
     return TrialOutcome(

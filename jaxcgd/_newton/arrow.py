@@ -66,12 +66,10 @@ class ArrowMatrix(NamedTuple):
     def times(self, vector: jax.Array) -> jax.Array:
         """Return the product of the matrix with the vector."""
         shared, own = self.sets.split(vector)
-        of_shared = contract("st,t->s", self.shared, shared) + contract(
-            "nks,nk->s", self.couplings, own
-        )
-        of_own = jnp.sum(self.couplings * shared[None, None], 2) + jnp.sum(
-            self.own * own[:, None], 2
-        )
+        of_shared = contract("st,t->s", self.shared, shared)
+        of_shared += contract("nks,nk->s", self.couplings, own)
+        of_own = jnp.sum(self.couplings * shared[None, None], 2)
+        of_own += jnp.sum(self.own * own[:, None], 2)
         return self.sets.join(of_shared, of_own)
 
     def factor(self, shrinks: jax.Array, added: jax.Array, shifts: jax.Array) -> "ArrowDirections":

@@ -18,7 +18,7 @@ from jaxcgd._xla.batching import any_member, members_last
 
 # Gill and Murray's bound on what elimination may take from a later diagonal element, which is at
 # most 1. Any bound above 1 leaves a positive matrix alone, and shows an indefinite one up.
-GROWTH = 2
+MOST_ELEMENT_GROWTH = 2
 
 
 class Directions(NamedTuple):
@@ -97,7 +97,8 @@ class _Elimination(NamedTuple):
         row = xp.compute_once(xp.where(this, 1, row))
         couplings, direction = xp.where(left & ~this, row, 0), xp.where(left & ~this, 0, row)
         shifted = xp.sum(shift * direction * direction)
-        pivot = xp.maximum(shifted + abs(curvature - shifted), xp.max(couplings**2) / GROWTH)
+        mirrored = shifted + abs(curvature - shifted)
+        pivot = xp.maximum(mirrored, xp.max(couplings**2) / MOST_ELEMENT_GROWTH)
         shares = xp.compute_once(xp.where(couplings != 0, couplings / pivot[None], 0))
         return _Elimination(
             rows=xp.where(this[None], 0, self.rows) - shares[:, None] * row[None],

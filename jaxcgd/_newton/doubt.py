@@ -20,7 +20,7 @@ from jaxcgd._newton.verdict import StopTest
 MOST_STOPS = 8  # if a try has bettered each, the solve has no minimum to report
 MOST_NEIGHBOURS = 30  # other floats that are tried, close to the caller's tolerance
 LONGEST_TRY = 300  # passes in which it has not got below the stop
-GAIN = 2  # times what a stall may promise: the fall by which a try overrules a stop
+OVERRULING_FALL = 2  # times what a stall may promise: the fall by which a try overrules a stop
 
 
 def first_doubt(xp: Namespace, start: Array) -> Doubt:
@@ -53,7 +53,7 @@ def dead_share(precision: Precision) -> float:
 
 def real_gain(settings: Settings, model: LocalModel, rounding: Rounding) -> Array:
     """Return the least fall by which a try overrules a stop."""
-    return GAIN * settings.precision.stalled_share * abs(model.value) + rounding.noise
+    return OVERRULING_FALL * settings.precision.stalled_share * abs(model.value) + rounding.noise
 
 
 def _idle_variables(xp: Namespace, settings: Settings, point: CurrentPoint, start: Array) -> Array:

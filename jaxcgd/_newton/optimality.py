@@ -11,9 +11,10 @@ from jaxcgd._newton.step import euclidean_norm
 from jaxcgd._problem.multiplier_rates import LEAST_STUCK
 from jaxcgd._problem.tolerance import Tolerance
 
-IMBALANCE = 1e-3  # of f's greatest slope: the most that the multipliers may leave unbalanced
-STALE = 0.1  # of the slopes' terms: how far the Hessian's multipliers may be from the final ones
-POLISH = 0.01  # of the wanted tolerance: a smaller error is worth nothing
+MOST_IMBALANCE = 1e-3  # of f's greatest slope: the most that the multipliers may leave unbalanced
+# The Hessian's multipliers may differ from the final ones by this share of the slopes' terms.
+STALE_SHARE = 0.1
+POLISHED_SHARE = 0.01  # of the wanted tolerance: a smaller error is worth nothing
 
 
 class Optimality(NamedTuple):
@@ -50,10 +51,10 @@ def check_optimality(
     )
     cancelled = settings.precision.eps / 4 * (terms - abs(own.slopes))  # no smaller sum is known
     # Errors within the tolerance are still worth removing, for as long as that works.
-    excess = xp.maximum(errors - POLISH * tolerance.wanted, 0)
+    excess = xp.maximum(errors - POLISHED_SHARE * tolerance.wanted, 0)
     # By Farkas's lemma, the prices weigh the constraints into one that x cannot meet.
     response = xp.max(abs(merit.lagrangian_slopes(active.prices, of_f=0)[0]) * spans)
-    infeasible = response < IMBALANCE * xp.sum(abs(active.prices) * outside)
+    infeasible = response < MOST_IMBALANCE * xp.sum(abs(active.prices) * outside)
     lift = xp.sum(abs(active.sides) * (penalty.roots * rounding) ** 2)  # of the merit, by rounding
     promise = abs(promise - xp.sum(across * across) / 2) + xp.sum(abs(multipliers) * excess)
     # Once f has vanished below that, a promise too small to show in its earlier values is noise.
@@ -107,10 +108,10 @@ def _is_balanced(
     greatest = penalty.greatest_fun_scale
     accounted = 2 * xp.matmul(abs(own.matrix), abs(newton)) + eps**0.55 * terms
     # Where f has a free minimum its slopes vanish, and their earlier size stands in.
-    scale = xp.maximum(xp.max(abs(own.slopes) * spans), STALE * IMBALANCE * greatest)
-    most = xp.minimum(accounted * spans + eps * greatest, IMBALANCE * scale)
+    scale = xp.maximum(xp.max(abs(own.slopes) * spans), STALE_SHARE * MOST_IMBALANCE * greatest)
+    most = xp.minimum(accounted * spans + eps * greatest, MOST_IMBALANCE * scale)
     # Rounding excuses more, but never as much as f's own slopes have ever been.
     most += xp.minimum(rounding * spans, greatest)
     stale = xp.matmul(abs(penalty.at_point - multipliers), abs(own.constraints.rows))
-    is_fresh = xp.max(stale * spans) <= STALE * xp.max(terms * spans) + IMBALANCE * greatest
-    return ~xp.any(~(abs(slopes) * spans <= most)) & is_fresh
+    most_stale = STALE_SHARE * xp.max(terms * spans) + MOST_IMBALANCE * greatest
+    return ~xp.any(~(abs(slopes) * spans <= most)) & (xp.max(stale * spans) <= most_stale)

@@ -16,7 +16,8 @@ from jaxcgd._problem.multiplier_rates import FAST_RATE, SCALE_MEMORY, STUCK_RATE
 
 FIRST_LEVEL = 10  # and the factor by which it is raised
 WARM_LEVEL = 1e3  # at most, from the multipliers of a nearby problem
-RIPE = 0.2  # the multipliers move once the merit's slopes are this share of what that changes
+# The multipliers move once the merit's slopes are this share of what that changes.
+SOLVED_SHARE = 0.2
 MOST_IDLE = 4  # passes without progress, after which they move in any case
 # Errors, in a constraint's size. Below the first, a move should leave only that share.
 SMALL_ERROR, LARGE_ERROR = 1e-3, 0.1
@@ -68,7 +69,7 @@ def adapt_penalty(
     change, starts = abs(estimate - old.multipliers), trial.accepted & ~trial.is_step
     left = xp.max((abs(slopes) - ROUNDINGS * (of_slopes + eps * terms)) * reach)
     moves = ~starts & (
-        (left <= xp.minimum(RIPE * xp.max(change * sizes), fun_scale)) | trial.in_vain
+        (left <= xp.minimum(SOLVED_SHARE * xp.max(change * sizes), fun_scale)) | trial.in_vain
     )
 
     # The error that the penalty allows. If the violation is far larger, the steps are to blame.

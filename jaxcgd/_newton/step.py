@@ -12,9 +12,10 @@ from jaxcgd._newton.namespace import Array, Namespace
 from jaxcgd._newton.rounding import MARGIN, Rounding
 from jaxcgd._newton.state import Damping, LocalModel, Settings
 
-CLEAR = 10  # times its error: a smaller curvature shows neither a minimum nor a saddle
-WEAK = 1e-2  # f barely depends on a variable whose whole size changes it by less than this share
-ALONE = 0.1  # of f: much to gain by one variable
+CLEAR_CURVATURE = 10  # times its error: a smaller curvature shows neither a minimum nor a saddle
+# f barely depends on a variable whose whole size changes it by less than this share.
+WEAK_SHARE = 1e-2
+LEADING_SHARE = 0.1  # of f: much to gain by one variable
 LONGEST_REACH = 10  # in that size: its longest move, at a damping weight of 1 or more
 SHORTEST_REACH = 0.01  # and at the least weights
 SETTLED_STEP = 1e-2  # of its size: a variable with a longer Newton step has not settled
@@ -72,8 +73,8 @@ def propose(
     """
     # A variable at 0 has no size. That of the largest stands in, unless it can gain much alone.
     own_lengths, diagonal, size = lengths / model.units, xp.diagonal(model.matrix), abs(model.value)
-    leads = (lengths == 0) & (abs(model.slopes) > xp.sqrt(2 * ALONE * diagonal) * xp.sqrt(size))
-    leads &= diagonal > 0
+    leads = abs(model.slopes) > xp.sqrt(2 * LEADING_SHARE * diagonal) * xp.sqrt(size)
+    leads &= (lengths == 0) & (diagonal > 0)
     lengths = xp.where((lengths > 0) | leads, lengths, xp.max(lengths)) / model.units
     model = model._replace(slopes=xp.where(free, model.slopes, 0))
     roots = _diagonal_roots(xp, settings, model, damping, lengths, leads)
@@ -158,7 +159,8 @@ def _solve_both(
     unresolved = abs(curvatures) <= floors
     lost = abs(along) <= xp.sqrt(ROUNDINGS * eps * floors) * xp.sqrt(abs(model.value))
     pivots = xp.where(unresolved, shifts + eps * floors, abs(growth * basis.pivots - floors))
-    is_flat = abs(curvatures) <= xp.where(np.array([[False], [True]]), floors, CLEAR * floors)
+    is_damped = np.array([[False], [True]])
+    is_flat = abs(curvatures) <= xp.where(is_damped, floors, CLEAR_CURVATURE * floors)
     shares = xp.compute_once(xp.where(is_flat & lost, 0, -along / pivots))
     steps, promise = shrinks * basis.combine(xp, shares), -xp.sum(along[0] * shares[0]) / 2
     return _Solved(basis, roots, shrinks, curvatures, is_flat, steps, promise)
@@ -208,7 +210,7 @@ def _diagonal_roots(
         xp.maximum(LONGEST_REACH * damping.weight, SHORTEST_REACH), LONGEST_REACH
     )
     by_length = xp.where(
-        (own * lengths * lengths < WEAK * size) & (lengths > 0), xp.sqrt(slopes / reach), 0
+        (own * lengths * lengths < WEAK_SHARE * size) & (lengths > 0), xp.sqrt(slopes / reach), 0
     )
     remembered = damping.stiffness * (model.units / model.scale)
     both = xp.stack([roots, xp.maximum(xp.maximum(roots, remembered), by_length)])

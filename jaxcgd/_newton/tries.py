@@ -10,8 +10,8 @@ from jaxcgd._newton.state import Doubt, LocalModel, Settings
 from jaxcgd._newton.step import Analysis
 from jaxcgd._newton.verdict import StopTest
 
-CANCELLED = 1e6  # times f: the size of terms whose cancelling is suspect, where f is flat
-UNSATURATE = 0.1  # on a variable that has been idle from the start, as in a tail of a sigmoid
+CANCELLING_TERMS = 1e6  # times f: the size of terms whose cancelling is suspect, where f is flat
+IDLE_FACTOR = 0.1  # on a variable that has been idle from the start, as in a tail of a sigmoid
 LEAST_JITTER, MOST_JITTER = 0.1, 1.0  # by which a try changes a variable's logarithm
 
 
@@ -46,7 +46,7 @@ def plan_tries(
     confirmed = point.analysis.is_positive & point.analysis.is_near & ~verdict.stalled
     is_hidden, revives = xp.compute_together((_rounding_hides(settings, point, confirmed), revives))
     without_large, large_again = _starts_without_cancelling(xp, point, start, nearby)
-    second = xp.where(is_hidden, large_again, xp.where(idle, UNSATURATE * other_side, other_side))
+    second = xp.where(is_hidden, large_again, xp.where(idle, IDLE_FACTOR * other_side, other_side))
     second = xp.where(revives, beyond, second)
 
     size = abs(point.model.value)
@@ -61,7 +61,7 @@ def plan_tries(
 def _rounding_hides(settings: Settings, point: CurrentPoint, confirmed: Array) -> Array:
     """Return whether large terms cancel, so that their rounding may hide the rest of f."""
     size, of_point = abs(point.model.value), point.rounding.of_point
-    cancels = of_point > CANCELLED * settings.precision.point_eps**2 * size
+    cancels = of_point > CANCELLING_TERMS * settings.precision.point_eps**2 * size
     return cancels & ~confirmed | (of_point > MOST_NOISE * size) & ~has_vanished(point)
 
 

@@ -14,7 +14,7 @@ from jaxcgd._xla.manual_axes import vary, varying_axes
 
 Function: TypeAlias = Callable[[jax.Array], jax.Array]
 
-TOGETHER = 32  # rows, which bounds the memory
+ROWS_AT_ONCE = 32  # rows, which bounds the memory
 
 dot = functools.partial(jnp.dot, precision="highest")
 
@@ -36,7 +36,7 @@ def for_unit_vectors(product: Function, like: jax.Array) -> jax.Array:
     def rows(batch_size: int | None, places: jax.Array) -> jax.Array:
         return lax.map(of_place, places, batch_size=batch_size)
 
-    together = jax.jit(functools.partial(rows, min(like.size, TOGETHER)), inline=True)
+    together = jax.jit(functools.partial(rows, min(like.size, ROWS_AT_ONCE)), inline=True)
     places = lax.iota(jnp.int32, like.size)
     # A callback may take no batch.
     return together(places) if traces(together, places) else rows(None, places)
@@ -61,7 +61,7 @@ def jacobian_rows(
         value, pull, aux = jax.vjp(function, x, has_aux=True)
         rows = for_unit_vectors(lambda u: pull(u)[0], value).T
         return value, rows if units is None else units[:, None] * rows, aux
-    if x.size > TOGETHER:
+    if x.size > ROWS_AT_ONCE:
         value, aux = function(x)
         return value, for_unit_vectors(lambda v: push(v)[1], x), aux
     identity = vary(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))

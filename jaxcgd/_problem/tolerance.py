@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from jaxcgd._base.precision import ROUNDINGS, Precision
 
-WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
-LENIENCE = 100  # times the wanted tolerance, so that an offset in x excuses no more than rounding
-NEARLY = 1e-3  # of its terms
-CLEARLY = 10
+MOST_WORTH = 10  # default gtols of the scale of f: what a violation may gain for f
+# The needed tolerance is at most so many wanted ones, so an offset in x excuses only rounding.
+MOST_LENIENCE = 100
+NEARLY_MET = 1e-3  # of its terms
+CLEARLY_UNMET = 10  # times a tolerance: a greater violation is no rounding error
 LEAST_TERMS = 1e-3  # of a constraint's size, which stands in for terms that all tend to 0
 
 
@@ -48,16 +49,16 @@ class Tolerance(NamedTuple):
         rounding = ROUNDINGS * precision.eps * xp.hypot(terms, values)
         least = xp.minimum(share * LEAST_TERMS * sizes, plain)
         needed = xp.maximum(share * free_terms, least)
-        worth = WORTH * plain * fun_scale
+        worth = MOST_WORTH * plain * fun_scale
         costly = (abs(multipliers) * needed > worth) & (fun_scale > 0)
         needed = xp.where(costly, worth / abs(multipliers), needed)
         wanted = xp.maximum(xp.minimum(needed, plain), rounding)
-        nearly = wanted * max(NEARLY / share, 1)
+        nearly = wanted * max(NEARLY_MET / share, 1)
         return cls(
-            xp.clip(needed, wanted, LENIENCE * wanted),
+            xp.clip(needed, wanted, MOST_LENIENCE * wanted),
             wanted,
             nearly,
-            CLEARLY * xp.maximum(share * terms, wanted),
+            CLEARLY_UNMET * xp.maximum(share * terms, wanted),
         )
 
     def unless(self, ctol: jax.Array | None) -> "Tolerance":

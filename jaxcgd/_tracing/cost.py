@@ -9,7 +9,7 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-STORING = 1.5  # the gradient also keeps and reads again what the value computed
+STORING_FACTOR = 1.5  # the gradient also keeps and reads again what the value computed
 LOOP_PASS = 100  # for each operation in a loop's body, however small its arrays
 UNKNOWN_LENGTH = 30  # the passes of a while loop, or the length of a symbolic axis
 HOST_CALL = 1e6  # a call into Python
@@ -27,7 +27,7 @@ _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
 def of_gradient(jaxpr: Any) -> float:
     """Return the cost of a trace that gives a gradient."""
-    return STORING * _of_jaxpr(jaxpr, in_loop=False)
+    return STORING_FACTOR * _of_jaxpr(jaxpr, in_loop=False)
 
 
 def _of_jaxpr(jaxpr: Any, in_loop: bool) -> float:

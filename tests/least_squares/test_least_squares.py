@@ -207,10 +207,10 @@ def test_each_member_gets_what_it_would_alone(way, monkeypatch, four_devices):
     seen[3, 7] = np.nan
     batch = jax.vmap(lambda y: least_squares(decay, ONES, y))
     if way == "in a pool":
-        monkeypatch.setattr("jaxcgd._drivers.widths.MANY", 1)
+        monkeypatch.setattr("jaxcgd._drivers.widths.MANY_MEMBERS", 1)
     if way == "side by side":
         monkeypatch.setattr("jaxcgd._xla.members.Batch.on_cpu", False)
-        monkeypatch.setattr("jaxcgd._drivers.widths.FEWEST", 10**9)
+        monkeypatch.setattr("jaxcgd._drivers.widths.FEWEST_MEMBERS", 10**9)
     if way == "shard_map":
         mesh = jax.make_mesh((4,), ("d",), (jax.sharding.AxisType.Auto,))
         batch = jax.shard_map(batch, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))

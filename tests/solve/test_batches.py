@@ -40,7 +40,7 @@ def way(request, monkeypatch):
     if request.param in ("side by side", "an accelerator's pools"):
         monkeypatch.setattr(Batch, "on_cpu", False)
     if request.param == "side by side":
-        monkeypatch.setattr(widths, "FEWEST", 10**9)
+        monkeypatch.setattr(widths, "FEWEST_MEMBERS", 10**9)
     if request.param == "an accelerator's pools":  # so small that they are refilled
         monkeypatch.setattr(widths, "PASS_BYTES", 1)
         monkeypatch.setattr(widths, "DESCENT_BYTES", 1)

@@ -26,7 +26,7 @@ from jaxcgd._descent.constraints.state import (
     Round,
     RoundCounts,
 )
-from jaxcgd._descent.constraints.verdict import LEVEL, Verdict
+from jaxcgd._descent.constraints.verdict import ZERO_SLOPE, Verdict
 from jaxcgd._descent.directions import faces
 from jaxcgd._descent.directions.base import NewBatch
 from jaxcgd._descent.iterate import Iterate, Phase
@@ -40,9 +40,9 @@ from jaxcgd._problem.limits import Limits
 from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._xla.fusion import materialise_scalars
 
-INEXACT = 0.01  # a round may leave this share of what the next multipliers add to the merit
+INEXACT_SHARE = 0.01  # a round may leave this share of what the next multipliers add to the merit
 FIRST_LOOK, FIRST_DENSE_LOOK = 50, 2  # iterations. Dense BFGS predicts its own fall
-LOOKS = 4  # the next comes after a quarter as many again
+LOOK_DIVISOR = 4  # the next look comes after a quarter as many again
 MOST_FIRST_BUDGET = 220  # iterations of the first round. A small problem gets fewer
 RUNAWAY_VIOLATION = 10  # sizes of a constraint, or times the violation at the round's start
 CURVATURE_SHARE = 0.03  # in the scale of f, so that it does not vanish where f is least
@@ -160,7 +160,8 @@ class AugmentedLagrangian(Algorithm):
         gain = penalty.weight * jnp.sum(jnp.square(errors / penalty.sizes)) / 2
         violations = self.limits.violations(values) / penalty.sizes
         unmet, unsettled, violation = largest(errors - needed, errors - wanted, violations)
-        enough = select(penalty.restoring, unmet <= 0, (fall <= INEXACT * gain) & (unsettled > 0))
+        has_little_left = (fall <= INEXACT_SHARE * gain) & (unsettled > 0)
+        enough = select(penalty.restoring, unmet <= 0, has_little_left)
         beyond = violation > RUNAWAY_VIOLATION * jnp.maximum(old.violation, 1)
         cases = [
             (beyond & ~penalty.restoring, Ending.RAN_AWAY),
@@ -168,7 +169,7 @@ class AugmentedLagrangian(Algorithm):
             (taken >= outer.tally.budget, Ending.CUT_SHORT),
         ]
         new = old._replace(
-            look=iterate.nit + jnp.maximum(taken // LOOKS, 1),
+            look=iterate.nit + jnp.maximum(taken // LOOK_DIVISOR, 1),
             merit=iterate.fun,
             ending=first_that_holds(cases, Ending.NOT_YET),
         )
@@ -228,7 +229,7 @@ class AugmentedLagrangian(Algorithm):
         precision, residual = self.iteration.precision, fitted.residual
         promise = self.iteration.size * residual * (residual / curvature)
         return (
-            (residual <= LEVEL * precision.default_gtol * fitted.slope)
+            (residual <= ZERO_SLOPE * precision.default_gtol * fitted.slope)
             | (residual <= precision.default_xtol * curvature)
             | (promise <= precision.real_share * abs(old.own.fun))
             | (fitted.multipliers == 0).all()
@@ -349,7 +350,7 @@ class AugmentedLagrangian(Algorithm):
         )
         iterate = trees.where(fault == Status.RUNNING, iterate, failed)
 
-        wait = jnp.maximum((old.nit - ended.nit) // LOOKS, FIRST_LOOK)
+        wait = jnp.maximum((old.nit - ended.nit) // LOOK_DIVISOR, FIRST_LOOK)
         if iteration.learns_hessian:
             wait = FIRST_DENSE_LOOK + afresh.astype(jnp.int32)
         violations = self.limits.violations(old.aux.values) / outer.penalty.sizes

@@ -14,8 +14,8 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._problem import matrices
 from jaxcgd._problem.limits import Limits
 
-WHOLE = 32  # rows are kept. With more, the norms come from products
-PRODUCTS = 16  # for one set of norms
+MOST_KEPT_ROWS = 32  # rows are kept. With more, the norms come from products
+SKETCH_PRODUCTS = 16  # for one set of norms
 
 
 class Norms(NamedTuple):
@@ -32,7 +32,7 @@ def norms_at(limits: Limits, x: Tree) -> Norms:
     def push(move: Tree) -> jax.Array:
         return jax.vjp(pull, jnp.zeros_like(values))[1](move)[0]
 
-    if values.size <= WHOLE or not matrices.traces(push, x):
+    if values.size <= MOST_KEPT_ROWS or not matrices.traces(push, x):
         return _from_rows(values, limits.pressing(x)[1])
 
     def of_rows(lengths: Tree) -> jax.Array:
@@ -70,7 +70,7 @@ def _from_rows(values: jax.Array, pull: Callable[[jax.Array], Tree]) -> Norms:
 
 def _sketch_norms(product: Callable[[Tree], Tree], scale: Tree, dtype: Any) -> Tree:
     """Each product takes every so-manyth element with a random sign, so a band never cancels."""
-    count, signed = min(PRODUCTS, trees.size(scale)), times_random(scale, 0)
+    count, signed = min(SKETCH_PRODUCTS, trees.size(scale)), times_random(scale, 0)
 
     def add(k: jax.Array, total: Tree) -> Tree:
         def chosen(a: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ from jaxcgd._formats.history import History, record_row
 from jaxcgd._problem.functions import Functions
 from jaxcgd._problem.limits import Limits
 
-MOVED = 0.1  # lengths, after which the scales are measured again
+RESCALING_MOVE = 0.1  # lengths, after which the scales are measured again
 
 
 class RoundEnd(NamedTuple):
@@ -29,9 +29,8 @@ class RoundEnd(NamedTuple):
     multipliers: MultipliersAt | None
 
     def answer(self, functions: Functions) -> tuple[Any, Any]:
-        return self.scales.answer(functions), self.multipliers and self.multipliers.answer(
-            functions
-        )
+        scales = self.scales.answer(functions)
+        return scales, self.multipliers and self.multipliers.answer(functions)
 
 
 def go_back_to(best: Candidate, old: ConstrainedSolve) -> ConstrainedSolve:
@@ -52,7 +51,7 @@ def rescaling_move(outer: ConstrainedSolve) -> jax.Array:
     )
     # Lengths may far exceed x, and a move as large as x changes the scales too.
     extent = _in_lengths(outer.round.x, outer.scales)
-    return select(move > MOVED * jnp.minimum(extent, 1), move, 0)
+    return select(move > RESCALING_MOVE * jnp.minimum(extent, 1), move, 0)
 
 
 def move_in_lengths(outer: ConstrainedSolve, scales: Scales) -> jax.Array:

@@ -22,7 +22,7 @@ from jaxcgd._problem.tolerance import Tolerance
 from jaxcgd._xla.fusion import materialise_scalars
 from jaxcgd._xla.packed_loop import while_loop
 
-SINKHORN_PASSES = 4  # of Sinkhorn's iteration
+SINKHORN_PASSES = 4  # each evens out the Jacobian's rows, and then its columns
 # A large problem keeps the caller's units if the logarithms of its columns scatter less than this.
 TAME_SCATTER = 2.3
 MOST_GROWTH = 1e3  # of a length over its variable: a column may be nearly 0 by chance

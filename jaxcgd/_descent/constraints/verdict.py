@@ -20,8 +20,8 @@ SLOW_RATE = 0.5  # the share of its error that a round leaves, once that is with
 RAISE, LARGE_RAISE = 10, 100  # of the weight, after a round that was not fast, or was stuck
 LONG_MOVE = 0.9  # of a round, in the variables' lengths
 MOST_RUNAWAYS, MOST_SOFTENINGS, MOST_ROUNDS = 12, 3, 200
-FADED = 1e-6  # of what its terms were, and of its violation
-LEVEL = 100  # default gtols of its terms: a smaller slope is none
+FADED_SHARE = 1e-6  # of what its terms were, and of its violation
+ZERO_SLOPE = 100  # default gtols of its terms: a smaller slope is none
 
 
 class Verdict(NamedTuple):
@@ -65,9 +65,8 @@ class Verdict(NamedTuple):
             errors - tolerance.wanted,
         ]
         # Where a violated constraint no longer responds to x, no penalty can bring it back.
-        unresponsive = (
-            FADED * jnp.minimum(violations - tolerance.needed, old.scales.terms) - scales.terms
-        )
+        unmet = jnp.minimum(violations - tolerance.needed, old.scales.terms)
+        unresponsive = FADED_SHARE * unmet - scales.terms
         terms += [violations - tolerance.slight, unresponsive, errors / penalty.sizes]
         *excesses, error = largest(*terms)
         feasible, near, settled, slight, responds = (excess <= 0 for excess in excesses)
@@ -84,7 +83,7 @@ class Verdict(NamedTuple):
         least = (
             iterate.success
             if iteration.stopping.checks
-            else slope <= LEVEL * precision.default_gtol * iterate.fun
+            else slope <= ZERO_SLOPE * precision.default_gtol * iterate.fun
         )
         dead_end = restoring & iterate.done & ~feasible
         found = cls(

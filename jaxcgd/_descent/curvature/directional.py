@@ -20,11 +20,11 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._descent.curvature.base_point import RETREAT, BasePoint, Probe
 from jaxcgd._xla.fusion import materialise_scalars
 
-VISIBLE = 100  # real falls: a variation that f itself must show
-SHORT, LONG = 0.1, 30  # of the variation aimed at: a probe between these is taken
-TRIES = 12  # on each side
-TRACE = 0.02  # a smaller share of a probe's variation counts as none
-ROUGHEST = 1e-3  # of f: a larger change is no noise
+VISIBLE_FALLS = 100  # real falls: a variation that f itself must show
+LOW_SHARE, HIGH_MULTIPLE = 0.1, 30  # of the variation aimed at: a probe between these is taken
+MOST_PROBES = 12  # on each side
+SLIGHT_SHARE = 0.02  # a smaller share of a probe's variation counts as none
+MOST_JUMP = 1e-3  # of f: a larger change is no noise
 FAR_REACH = 0.1  # of x: beyond this, slopes are believed only if f bears them out
 
 
@@ -86,7 +86,8 @@ class ProbeSums(NamedTuple):
         def terms(x: Tree, g: Tree, s: Tree, y: Tree, k: Tree, far: Tree) -> list[jax.Array]:
             products = [-trees.real_product(g, s), trees.real_product(s, y)]
             x, s, y, k = map(lax.abs, (x, s, y, k))
-            return [*products, y * x, (SHORT * base.least_share * y + 10 * error * k) * s, far.real]
+            by_rounding = (LOW_SHARE * base.least_share * y + 10 * error * k) * s
+            return [*products, y * x, by_rounding, far.real]
 
         vectors = base.x, base.grad, probe.move, probe.change, stiffness, probe.reaches
         fall, curvature, on_x, rounding_variation, reach = reduce_together(
@@ -95,11 +96,12 @@ class ProbeSums(NamedTuple):
         floor = base.least_share * on_x  # clear of x's rounding
         variation = lax.max(abs(fall), abs(curvature - fall))
         # Between two plateaus there may be a step that no slope shows.
-        stepped = abs(rise) > ROUGHEST * abs(base.fun) + floor + VISIBLE * real_fall
+        stepped = abs(rise) > MOST_JUMP * abs(base.fun) + floor + VISIBLE_FALLS * real_fall
         variation = select(stepped, lax.max(variation, abs(rise)), variation)
         # A short probe measures best, but it must dwarf the slope here, and f must judge a far one.
         promise = select((curvature > 0) & (reach < FAR_REACH), fall * (fall / curvature), jnp.inf)
-        wanted = jnp.clip(promise / (TRACE * SHORT / 2), SHORT * real_fall, VISIBLE * real_fall)
+        dwarfing = promise / (SLIGHT_SHARE * LOW_SHARE / 2)
+        wanted = jnp.clip(dwarfing, LOW_SHARE * real_fall, VISIBLE_FALLS * real_fall)
         # Where f is exactly 0 it has no size, so a length stands in.
         by_length = variation * jnp.minimum(lax.square(base.share / reach), 1)
         wanted = select(base.fun == 0, lax.max(wanted, by_length), wanted)
@@ -135,7 +137,7 @@ class Findings(NamedTuple):
     @property
     def stationary(self) -> jax.Array:
         """Return whether the slope here is small beside the slope at every probe."""
-        return (self.steepness <= TRACE) & ~self.fell
+        return (self.steepness <= SLIGHT_SHARE) & ~self.fell
 
     def include(self, line: Curvature) -> "Findings":
         """Add a probe to the findings, unless it is to be made again."""
@@ -153,11 +155,11 @@ def take_or_resize(
 ) -> tuple[Length, Curvature]:
     """Act on a probe's kind. Unless it is taken, the length is the one to try next."""
     cornered = (kind == Kind.TOO_SHORT) & (length.too_long < 2 * abs(length.value))
-    ended = (kind <= Kind.FELL) | cornered | (length.tries >= TRIES - 1)
+    ended = (kind <= Kind.FELL) | cornered | (length.tries >= MOST_PROBES - 1)
     pivot, fall, steepness = _terms(kind, probe, is_walled=length.too_long < jnp.inf)
     # A plateau may end on either side, and at the edge of the domain the other side has room.
     # But the other side cannot excuse a slope on this one.
-    is_level = (steepness <= TRACE) | (kind == Kind.OUTSIDE)
+    is_level = (steepness <= SLIGHT_SHARE) | (kind == Kind.OUTSIDE)
     turns = ended & is_level & (kind != Kind.CURVED) & (kind != Kind.FELL)
     turns |= (kind == Kind.OUTSIDE) & (length.too_short == 0)
     turns &= length.value > 0
@@ -168,10 +170,10 @@ def take_or_resize(
 
 def classify(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Array:
     """Return the probe's ``Kind``."""
-    short = probe.variation < SHORT * probe.wanted
+    short = probe.variation < LOW_SHARE * probe.wanted
     # Far enough out, rounding error or a trace of another direction has any variation.
-    is_visible = ~short & (probe.variation > SHORT * VISIBLE * real_fall)
-    f_ignores_slopes = is_visible & (abs(probe.rise) < TRACE * probe.variation)
+    is_visible = ~short & (probe.variation > LOW_SHARE * VISIBLE_FALLS * real_fall)
+    f_ignores_slopes = is_visible & (abs(probe.rise) < SLIGHT_SHARE * probe.variation)
     went_far_in_vain = (probe.reach > 1 / 2) & (
         f_ignores_slopes | (probe.variation <= probe.rounding_variation)
     )
@@ -182,7 +184,7 @@ def classify(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Arr
         (went_far_in_vain, Kind.FLAT),
         (_has_fallen(base, real_fall, probe), Kind.FELL),
         (needs_length, Kind.TOO_SHORT),
-        (probe.variation > LONG * probe.wanted, Kind.TOO_LONG),
+        (probe.variation > HIGH_MULTIPLE * probe.wanted, Kind.TOO_LONG),
         (_is_false_curvature(probe), Kind.FLAT),
     ]
     return materialise_scalars(first_that_holds(cases, Kind.CURVED))
@@ -191,12 +193,11 @@ def classify(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Arr
 def _has_fallen(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Array:
     """Return whether f really fell, in a way that Newton's step on a parabola would not better."""
     rise, variation, predicted = probe.rise, probe.variation, probe.predicted_rise
-    is_real = rise < -real_fall - TRACE * probe.wanted
-    is_no_parabola = (probe.curvature < -TRACE * variation) | (
-        abs(rise - predicted) > SHORT * variation
-    )
+    is_real = rise < -real_fall - SLIGHT_SHARE * probe.wanted
+    is_concave = probe.curvature < -SLIGHT_SHARE * variation
+    is_no_parabola = is_concave | (abs(rise - predicted) > LOW_SHARE * variation)
     # A slight fall is noise if the slopes point uphill, or account for under a third of it.
-    is_no_noise = ((predicted < 0) & (rise > -3 * variation)) | (rise < -ROUGHEST * abs(base.fun))
+    is_no_noise = ((predicted < 0) & (rise > -3 * variation)) | (rise < -MOST_JUMP * abs(base.fun))
     return is_real & is_no_parabola & is_no_noise
 
 
@@ -207,7 +208,7 @@ def _is_false_curvature(probe: ProbeSums) -> jax.Array:
     far.
     """
     predicted = probe.predicted_rise
-    unconfirmed = ~(abs(probe.rise - predicted) < SHORT * abs(predicted))
+    unconfirmed = ~(abs(probe.rise - predicted) < LOW_SHARE * abs(predicted))
     mostly_curvature = probe.curvature > 3 * abs(probe.fall)
     return (probe.reach > FAR_REACH) & unconfirmed & ((probe.reach > 2) | mostly_curvature)
 
@@ -216,8 +217,8 @@ def _terms(kind: jax.Array, probe: ProbeSums, is_walled: jax.Array) -> tuple[jax
     """A probe that is taken only for want of tries counts as curved."""
     fall, curvature, rise, variation, wanted, _, reach = probe
     flat, fell, outside = kind == Kind.FLAT, kind == Kind.FELL, kind == Kind.OUTSIDE
-    variation = lax.max(variation, SHORT * wanted)
-    pivot = select(fell, -rise, lax.max(abs(curvature), TRACE * variation))
+    variation = lax.max(variation, LOW_SHARE * wanted)
+    pivot = select(fell, -rise, lax.max(abs(curvature), SLIGHT_SHARE * variation))
     pivot = select(flat, lax.max(wanted, variation) * jnp.maximum(reach * reach, 1), pivot)
     # A probe that a wall has kept short must show a greater slope all the same, and so must move.
     share = fall / select(is_walled, probe.variation, variation)
@@ -239,7 +240,7 @@ def _next_length(base: BasePoint, old: Length, kind: jax.Array, probe: ProbeSums
     factor = lax.min(wanted / abs(fall), lax.sqrt(wanted / bend))
     factor = select(short, jnp.maximum(factor, 3), jnp.minimum(factor, 1 / 3))
     factor = lax.min(factor, select(reach < 1 / 2, jnp.minimum(1 / reach, most), most))
-    between = too_short * select(old.tries < TRIES - 2, lax.sqrt(too_long / too_short), 1)
+    between = too_short * select(old.tries < MOST_PROBES - 2, lax.sqrt(too_long / too_short), 1)
     new = select(kind == Kind.OUTSIDE, RETREAT, factor) * size
     new = materialise_scalars(select((too_short > 0) & (too_long < jnp.inf), between, new))
     return Length(select(old.value < 0, -new, new), too_short, too_long, old.tries + 1)

@@ -26,11 +26,11 @@ from jaxcgd._base.trees import Tree, select
 from jaxcgd._descent.curvature.base_point import RETREAT, BasePoint, Probe
 from jaxcgd._xla.fusion import in_branch, materialise_scalars
 
-PROBES = 12  # before the variations are even. Each halves the logarithm of the error
+MOST_UNEVEN_PROBES = 12  # before the variations are even. Each halves the logarithm of the error
 LEAST_ULPS = 32  # a smaller move is mostly rounding error
 ALL_CHANGED = 1 / 8  # a gradient of rounding error changes by this share of itself, or more
 GRADIENT_WEIGHT = 2  # as if the minimiser were half a unit away
-UNEXPLAINED = 1e3  # f changed by so many times what the gradients at both ends allow
+UNEXPLAINED_RISE = 1e3  # f changed by so many times what the gradients at both ends allow
 
 
 class Spread(NamedTuple):
@@ -51,7 +51,7 @@ TAME = Spread(scatter=4.5, peak=16.0)
 MOST_TILT = 1 / 4  # of log |g h| against -log h. It is 0 for true units, and 1 if x has none
 
 BEFORE_AVERAGING = 4  # a few variables may still be far off when the variations look even
-NOISE = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
+CHANCE_SCATTER = 0.5  # in log h after one probe. Smaller departures from the usual size are dropped
 MOST_PULL = 3  # of one probe on an average, so that a rare large variation cannot upset it
 
 
@@ -106,7 +106,8 @@ class Equilibration(NamedTuple):
         first = self._tests_units & (taken == 1)
         suited = first & select(self.at_start, is_tame, is_even) & ~self.must_measure
         even = old.even + (is_even | (old.even > 0)).astype(jnp.int32)
-        done = suited | (even >= self.even_probes) | (taken >= PROBES + self.even_probes)
+        done = suited | (even >= self.even_probes)
+        done |= taken >= MOST_UNEVEN_PROBES + self.even_probes
         usual, believed, wild, even, suited, done = materialise_scalars(
             (jnp.exp(mean), jnp.isfinite(mean), first & ~is_tame, even, suited, done)
         )
@@ -159,7 +160,8 @@ class Equilibration(NamedTuple):
         """Return the sizes, without the departures from the usual one that are only chance."""
         dtype, count = self.variation.dtype, sum(a.size for a in jax.tree.leaves(units.sizes))
         usual = reduce_together(lambda h: [_logarithm(h) / count], dtype, units.sizes)[0]
-        variance = NOISE**2 / jnp.maximum(self.even_probes - BEFORE_AVERAGING, 1).astype(dtype)
+        averaged = jnp.maximum(self.even_probes - BEFORE_AVERAGING, 1).astype(dtype)
+        variance = CHANCE_SCATTER**2 / averaged
 
         def size(h: jax.Array) -> jax.Array:
             whole = _logarithm(h) - usual
@@ -217,7 +219,8 @@ class Equilibration(NamedTuple):
         count, total, square, allowed, peak = reduce_together(
             terms, error.dtype, *operands, maxima=1
         )
-        believed = (abs(probe.rise) <= UNEXPLAINED * allowed + self.noise) & (allowed < jnp.inf)
+        is_explained = abs(probe.rise) <= UNEXPLAINED_RISE * allowed + self.noise
+        believed = is_explained & (allowed < jnp.inf)
         share = 1 / jnp.maximum(count, 1)
         mean = share * select(believed, total, jnp.nan)
         return mean, share * square - mean * mean, peak - mean

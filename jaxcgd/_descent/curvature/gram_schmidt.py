@@ -20,7 +20,7 @@ from jaxcgd._descent.curvature.directional import Curvature, Findings, Kind, Len
 from jaxcgd._problem.matrices import dot
 from jaxcgd._xla.fusion import materialise
 
-PUT_OFF = 1e-3  # of x: the length at which a column waits
+WAITING_LENGTH = 1e-3  # of x: the length at which a column waits
 
 
 class Basis(NamedTuple):
@@ -165,7 +165,7 @@ def _columns_after(
     """The probed column becomes a multiple of the ``move``, and later ones lose a share of it."""
     # Columns that are put off are mixed, since a degenerate saddle falls only if several variables
     # move. They weigh about alike, but not so exactly that they cancel.
-    growth = PUT_OFF * (1 + basis.place % 3).astype(move.dtype) / reach
+    growth = WAITING_LENGTH * (1 + basis.place % 3).astype(move.dtype) / reach
     waiting = select(basis.turns < 1, basis.turns, 0)
     mixed = update.put_off & (waiting > 0) & (waiting == waiting.max())
     excess = select(update.corrected, excess, 0) - select(mixed, 1 / growth, 0)

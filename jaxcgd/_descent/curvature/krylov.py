@@ -16,10 +16,10 @@ from jaxcgd._base.random import times_random
 from jaxcgd._base.trees import Tree
 from jaxcgd._descent.curvature import directional
 from jaxcgd._descent.curvature.base_point import BasePoint, Probe
-from jaxcgd._descent.curvature.directional import VISIBLE, Findings, Kind, Length, ProbeSums
+from jaxcgd._descent.curvature.directional import VISIBLE_FALLS, Findings, Kind, Length, ProbeSums
 
 RANDOM_PART = 1e-2  # its length, where a gradient of 1 would promise half of a probe's variation
-CONVERGED = 0.03  # the residual's length, over one element of that part
+SOLVED_RESIDUAL = 0.03  # the residual's length, over one element of that part
 
 
 class KrylovState(NamedTuple):
@@ -44,7 +44,7 @@ class Krylov(NamedTuple):
     @property
     def variation(self) -> jax.Array:
         """Return the variation of the first try along each direction."""
-        return VISIBLE * self.real_fall
+        return VISIBLE_FALLS * self.real_fall
 
     def begin(self, spare: Tree) -> KrylovState:
         """Begin with an empty space.
@@ -102,7 +102,7 @@ class Krylov(NamedTuple):
         guess = old.length.value * jnp.sqrt(self.variation / line.pivot / beta)
         first = Length.first(jnp.where(opening, lax.rsqrt(square), guess))
         count = old.steps + line.taken.astype(jnp.int32)
-        solved = square < (CONVERGED * RANDOM_PART / trees.size(base.x) ** 0.5) ** 2
+        solved = square < (SOLVED_RESIDUAL * RANDOM_PART / trees.size(base.x) ** 0.5) ** 2
         ended = ~used | fell | ~(reading.curvature > 0) | solved | (count >= self.most)
         return KrylovState(
             residual=residual,

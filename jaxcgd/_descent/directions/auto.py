@@ -20,7 +20,7 @@ PAIR_COST = 20  # five times that of an unknown in one pair, which keeps L-BFGS'
 FEWEST_PAIRS = 20  # an objective that cannot pay for so many is cheap: CG is faster
 UNCACHED_PAIRS = 50  # more save too few evaluations, unless they are in the cache
 MOST_PAIRS = 400
-CACHED = 1_600_000  # numbers
+CACHED_NUMBERS = 1_600_000  # numbers
 MOST_STORED = 2**27  # numbers in those pairs: a gigabyte in float64
 PAIRS_WHEN_LARGEST = 5  # if not even these fit, CG's few vectors decide
 
@@ -43,7 +43,7 @@ def choose(x: Tree, cost: Callable[[], float], preconditioned: bool) -> Choice:
     if affordable and not preconditioned and not flattening.may_be_sharded(x):
         return Choice(DenseMemory)
     paid_for = gradient / (PAIR_COST * size)
-    useful = min(max(CACHED // (2 * size), UNCACHED_PAIRS), MOST_PAIRS)
+    useful = min(max(CACHED_NUMBERS // (2 * size), UNCACHED_PAIRS), MOST_PAIRS)
     # In whole doublings, so that models of about one cost share a compiled solver.
     rounded = FEWEST_PAIRS * 2 ** round(math.log2(max(paid_for / FEWEST_PAIRS, 1)))
     pairs = min(rounded, useful, MOST_STORED // (2 * size))

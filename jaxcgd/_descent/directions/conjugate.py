@@ -22,7 +22,7 @@ from jaxcgd._descent.linesearch.default import DEFAULT
 from jaxcgd._descent.linesearch.strategy import Strategy
 from jaxcgd._xla.fusion import materialise_scalars
 
-DESCENT = 1e-3  # a direction counts as downhill if g.d <= -DESCENT g.g
+LEAST_DESCENT = 1e-3  # a direction counts as downhill if g.d <= -LEAST_DESCENT g.g
 DESCENT_FOR_NEW_BATCH = 0.01  # one that keeps less of a new gradient's slope is dropped
 RESTART_PERIOD = 6  # times n, as in the authors' later code
 QUADRATIC_EXCESS = 5e-4  # a step looks quadratic if f departs from that by under this share
@@ -171,7 +171,7 @@ class ConjugateGradient:
         along_y = p.dg / p.dy if self.three_term else jnp.zeros_like(beta)
         descent = beta * p.dg - p.gg + along_y * p.yg
         dd = p.gg + beta * (beta * p.dd - 2 * p.dg)
-        downhill = (descent <= -DESCENT * p.gg) & (p.dy > 0) & (dd > 0) & jnp.isfinite(dd)
+        downhill = (descent <= -LEAST_DESCENT * p.gg) & (p.dy > 0) & (dd > 0) & jnp.isfinite(dd)
         restart, beta, descent, dd = materialise_scalars((restart | ~downhill, beta, descent, dd))
 
         def unless_restart(value: jax.Array, fresh: jax.Array | float = 0) -> jax.Array:
@@ -235,7 +235,5 @@ def _products(current: SearchDirection, last: LastStep, gg: jax.Array, gh: jax.A
 
 def _quadratic_run(current: SearchDirection, last: LastStep) -> jax.Array:
     """Return how many steps in a row have changed f as a quadratic would."""
-    quadratic = jnp.abs(last.excess) <= QUADRATIC_EXCESS * last.step * jnp.abs(
-        current.slope + last.slope
-    )
-    return jnp.where(quadratic, current.memory.quadratic_run + 1, 0)
+    most = QUADRATIC_EXCESS * last.step * jnp.abs(current.slope + last.slope)
+    return jnp.where(jnp.abs(last.excess) <= most, current.memory.quadratic_run + 1, 0)

@@ -26,7 +26,7 @@ from jaxcgd._descent.linesearch.default import DEFAULT
 from jaxcgd._descent.linesearch.strategy import Strategy
 
 SCALE_AGREEMENT = 0.25  # two estimates of log S differ by less than this share of its spread
-SAME = 0.3  # a smaller change in log S is not worth a restart
+LEAST_CHANGE = 0.3  # a smaller change in log S is not worth a restart
 LEAST_SPREAD = 0.1  # a smaller one is not worth the passes that scaling costs
 
 
@@ -94,7 +94,7 @@ class ScaledConjugateGradient:
         a, aa, b, bb = (t / size for t in reduce_together(terms, jnp.float32, scale, memory.scale))
         spread, change = aa - a * a, bb - b * b
         trusted = (change < SCALE_AGREEMENT**2 * spread) & (spread > LEAST_SPREAD**2)
-        return trusted, jnp.where(memory.scaled, ~trusted | (change > SAME**2), trusted)
+        return trusted, jnp.where(memory.scaled, ~trusted | (change > LEAST_CHANGE**2), trusted)
 
     def keep_estimate(
         self, current: SearchDirection, scale: Tree, wanted: jax.Array

@@ -17,9 +17,8 @@ class Trial(NamedTuple):
 def wolfe(origin: Trial, trial: Trial, delta: jax.Array, sigma: jax.Array) -> jax.Array:
     """Test T1: (2.2) and (2.3)."""
     # The decrease must be real even where its bound underflows to zero.
-    decrease = (trial.value - origin.value <= delta * trial.step * origin.slope) & (
-        trial.value < origin.value
-    )
+    decrease = trial.value - origin.value <= delta * trial.step * origin.slope
+    decrease &= trial.value < origin.value
     return decrease & (trial.slope >= sigma * origin.slope)
 
 

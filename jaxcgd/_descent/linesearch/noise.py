@@ -10,11 +10,11 @@ from jaxcgd._descent.linesearch.records import Line, Search
 from jaxcgd._descent.linesearch.rules import Rules
 
 LARGEST_SHARE = 1e-2  # a rise of more than this share of f's size is real
-STRAIGHT = 0.5  # a line whose slope changed by less than this share cannot have turned
+MOST_SLOPE_CHANGE = 0.5  # a line whose slope changed by less than this share cannot have turned
 BEYOND_WRONG_SIGN = 10  # a gradient of the wrong sign gives a rise of about the predicted fall
 NOISE_MARGIN = 4  # one rise is only a sample of the noise
-FADING = 0.98  # for each search, since noise often shrinks with f
-DIGITS = 100  # a difference must be this many times its error to be worth interpolating
+NOISE_MEMORY = 0.98  # for each search, since noise often shrinks with f
+LEAST_SIGNAL = 100  # a difference must be this many times its error to be worth interpolating
 
 
 def from_cancelling(precision: Precision, first_value: jax.Array, value: jax.Array) -> jax.Array:
@@ -32,7 +32,7 @@ def shows_noise(rules: Rules, line: Line, search: Search, trial: Trial) -> jax.A
     high = search.bracket.high
     rise = trial.value - line.value
     ceiling = jnp.maximum(rules.epsilon * jnp.abs(line.value), search.noise)
-    straight = jnp.abs(trial.slope - line.slope) < -STRAIGHT * line.slope
+    straight = jnp.abs(trial.slope - line.slope) < -MOST_SLOPE_CHANGE * line.slope
     straight &= (high.slope < 0) & is_finite(high)
     unexplained = rise > jnp.maximum(ceiling, -BEYOND_WRONG_SIGN * trial.step * line.slope)
     return straight & unexplained & (rise <= line.noise_limit) & rules.approximate
@@ -40,14 +40,15 @@ def shows_noise(rules: Rules, line: Line, search: Search, trial: Trial) -> jax.A
 
 def least_difference(rules: Rules, line: Line, noise: jax.Array) -> jax.Array:
     """Return the least difference of two values that is worth interpolating."""
-    return rules.precision.value_noise * jnp.abs(line.value) + DIGITS * (noise + line.rounding)
+    of_value = rules.precision.value_noise * jnp.abs(line.value)
+    return of_value + LEAST_SIGNAL * (noise + line.rounding)
 
 
 def noise_to_remember(search: Search) -> jax.Array:
     """Return the noise for the next search."""
-    return FADING * search.noise
+    return NOISE_MEMORY * search.noise
 
 
 def after_fall(noise: jax.Array, fall: jax.Array) -> jax.Array:
     """A step that dwarfs the noise has left the place where that was seen."""
-    return jnp.where(fall > DIGITS * noise, 0, noise)
+    return jnp.where(fall > LEAST_SIGNAL * noise, 0, noise)
