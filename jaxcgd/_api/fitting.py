@@ -41,8 +41,7 @@ SMALL_JACOBIAN = 20_000  # elements of a Jacobian: a fit takes milliseconds even
 
 _ADVICE_FOR_FITS = {
     **dict.fromkeys(
-        ["ftol", "xtol", "gtol", "tol"],
-        ("Leave it out: a fit ends when the sum can fall no further."),
+        ["ftol", "xtol", "gtol", "tol"], "Leave it out: a fit ends when it can gain no more."
     ),
     **dict.fromkeys(["jac", "diff_step", "jac_sparsity"], "JAX supplies the Jacobian."),
     **dict.fromkeys(
