@@ -20,6 +20,7 @@ TIMES = np.linspace(0, 4, 40)
 NOISE = 0.05 * np.random.default_rng(0).normal(size=40)
 SEEN = 3 * np.exp(-1.5 * TIMES) + 0.2 + NOISE
 ONES = np.ones(3)
+SLOPE_IS_ROUNDING = pytest.mark.xfail(reason="Along the valley, rounding hides the slope.")
 
 
 def curve(t, a, k, c):
@@ -72,6 +73,23 @@ def test_certified_values_and_errors(name):
         assert fit.success
         np.testing.assert_allclose(fit.x, known.parameters, rtol=1e-5)
         np.testing.assert_allclose(fit.stderr, known.deviations, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("condition", [3e4, pytest.param(1e6, marks=SLOPE_IS_ROUNDING)])
+def test_a_success_in_float32_is_within_one_in_chi_squared_of_the_least_sum(condition):
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(40, rows, 3)))[0] for rows in (100, 3))
+    matrices = np.float32(10 * left * np.geomspace(1, 1 / condition, 3) @ right)
+    seen = np.float32(matrices @ [3, -2, 5] + 0.01 * random.normal(size=(40, 100)))
+    with jax.enable_x64(False):
+        fits = jax.vmap(lambda a, y: least_squares(lambda p: a @ p - y, jnp.ones(3)))(
+            matrices, seen
+        )
+    assert fits.success.any()
+    for a, y, x, success in zip(np.float64(matrices), seen, fits.x, fits.success, strict=True):
+        least = np.linalg.lstsq(a, y)[1][0]
+        assert not success or 97 * (np.sum((a @ np.float64(x) - y) ** 2) / least - 1) < 1
 
 
 def test_the_report_and_a_pickle():
