@@ -156,6 +156,8 @@ def take_or_resize(
     """Act on a probe's kind. Unless it is taken, the length is the one to try next."""
     cornered = (kind == Kind.TOO_SHORT) & (length.too_long < 2 * abs(length.value))
     ended = (kind <= Kind.FELL) | cornered | (length.tries >= MOST_PROBES - 1)
+    # If f stays level for about as far as x is large, a wall beyond says nothing of this point.
+    kind = select(ended & (kind == Kind.TOO_SHORT) & (probe.reach > 1 / 2), int(Kind.FLAT), kind)
     pivot, fall, steepness = _terms(kind, probe, is_walled=length.too_long < jnp.inf)
     # A plateau may end on either side, and at the edge of the domain the other side has room.
     # But the other side cannot excuse a slope on this one.
