@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcgd
+from benchmarks.energies import solves
+from benchmarks.zoo.energies import TUNING
 
 pytestmark = pytest.mark.slow
 
@@ -23,6 +25,11 @@ def test_a_cluster_from_overlapping_atoms_stays_whole(atoms, options, highest):
     clouds = 0.6 * atoms ** (1 / 3) * np.random.default_rng(0).uniform(-1, 1, (16, atoms, 3))
     ends = jax.lax.map(lambda x: jaxcgd.minimize(lennard_jones, x, **options), clouds)
     assert ends.success.all() and abs(ends.x).max() < 20 and ends.fun.max() < highest
+
+
+def test_a_dead_component_is_not_flung_away_where_its_width_would_overflow():
+    name = "a mixture of 10"
+    assert not any(row["flung"] for row in solves(name, TUNING[name], "auto", 20))
 
 
 @pytest.mark.parametrize("n", [5, 40])
