@@ -91,8 +91,8 @@ class _Elimination(NamedTuple):
         size, left = len(self.rows), self.pivots < 0
         curvature = xp.max(xp.where(left, self.curvatures, -np.inf))
         # JAX cannot compile an argmax of float64 once `enable_x64` has been left.
-        ranks = xp.where(left & ~(self.curvatures < curvature[None]), size - places, 0)
-        place = xp.compute_once((size - xp.max(ranks)).astype(shift.dtype)).astype(np.int32)
+        stiffest = xp.where(left & ~(self.curvatures < curvature[None]), places, size)
+        place = xp.compute_once((-xp.max(-stiffest)).astype(shift.dtype)).astype(np.int32)
         this, row = places == place[None], xp.take_along_axis(self.rows, place[None, None], 0)[0]
         row = xp.compute_once(xp.where(this, 1, row))
         couplings, direction = xp.where(left & ~this, row, 0), xp.where(left & ~this, 0, row)
