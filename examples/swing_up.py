@@ -10,6 +10,9 @@ import matplotlib.pyplot as plt
 
 import jaxcgd
 
+# The upright pendulum magnifies rounding. In float32 a solve may end at the answer, unconfirmed.
+jax.config.update("jax_enable_x64", True)
+
 STEPS, DT = 50, 0.04
 CART, BOB, LENGTH, GRAVITY = 1.0, 0.3, 0.5, 9.81
 TRACK, STRONGEST = 0.5, 15.0

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -23,16 +24,16 @@ def within_two_errors(g, name):
     return covered[g["tissue"] & g["success"]].mean()
 
 
-PUSHES, HARD_PUSH = 1 + 0.3 * np.random.default_rng(0).normal(size=(5, 50)), 2
+PUSHES = 1 + 0.3 * np.random.default_rng(0).normal(size=(40, 50))
 
 
 def swings_up(g):
     """Near an unstable point the constraints' gradients are nearly parallel, so try more starts."""
-    results = [*map(g["plan"], PUSHES), g["result"]]
+    results = [*map(g["plan"], PUSHES[:5]), g["result"]]
     assert g["result"].success and abs(g["path"][-1] - g["UPRIGHT"]).max() < 1e-3
     assert abs(abs(g["path"][:, 0]).max() - g["TRACK"]) < 1e-4
     assert all(abs(r.fun - 69.8702) < 0.02 and r.violation < 1e-3 for r in results)
-    return all(r.success for k, r in enumerate(results) if k != HARD_PUSH)
+    return all(r.success for r in results)
 
 
 # What each example must achieve, given its global variables.
@@ -84,10 +85,15 @@ def test_example(name):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="in float32 it stalls at the solution, and reports failure")
-def test_the_hardest_swing_is_a_success():
-    plan = runpy.run_path(str(ROOT / "examples" / "swing_up.py"))["plan"]
-    assert plan(PUSHES[HARD_PUSH]).success
+@pytest.mark.xfail(raises=pytest.fail.Exception, reason="Some stall at the solution, and fail.")
+def test_every_swing_in_float32_is_a_success():
+    """Rounding, and so the processor, decides which starts fail. A wrong answer fails the test."""
+    with jax.enable_x64(False):
+        plan = runpy.run_path(str(ROOT / "examples" / "swing_up.py"))["plan"]
+        for result in map(plan, PUSHES):
+            assert abs(result.fun - 69.8702) < 0.02 and result.violation < 1e-3
+            if not result.success:
+                pytest.fail(result.message)
 
 
 @pytest.mark.slow
