@@ -13,7 +13,7 @@ from jaxcgd._base import checks
 from jaxcgd._base.status import Status
 from jaxcgd._base.trees import T
 
-SHOWN_IN_FULL = 4  # numbers in an array, or leaves in a tree, that are shown in full
+SHOWN_IN_FULL = 4  # numbers in an array, or leaves in a tree
 
 
 def brief(value: Any) -> str:

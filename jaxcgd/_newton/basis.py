@@ -90,7 +90,8 @@ class _Elimination(NamedTuple):
         """Eliminate the variable with the greatest curvature, or the first of several."""
         size, left = len(self.rows), self.pivots < 0
         curvature = xp.max(xp.where(left, self.curvatures, -np.inf))
-        # JAX cannot compile an argmax of float64 once `enable_x64` has been left.
+        # JAX cannot compile an argmax of float64 once `enable_x64` has been left. And a mesh
+        # would gather any arithmetic on `places` itself, so the least is taken after the select.
         stiffest = xp.where(left & ~(self.curvatures < curvature[None]), places, size)
         place = xp.compute_once((-xp.max(-stiffest)).astype(shift.dtype)).astype(np.int32)
         this, row = places == place[None], xp.take_along_axis(self.rows, place[None, None], 0)[0]

@@ -14,7 +14,7 @@ from jaxcgd._xla.manual_axes import vary, varying_axes
 
 Function: TypeAlias = Callable[[jax.Array], jax.Array]
 
-ROWS_AT_ONCE = 32  # rows, which bounds the memory
+ROWS_AT_ONCE = 32  # which bounds the memory
 
 dot = functools.partial(jnp.dot, precision="highest")
 

@@ -1,6 +1,7 @@
 """Every example, and all code in the README, the docs and the docstrings."""
 
 import doctest
+import itertools
 import re
 import runpy
 import subprocess
@@ -27,12 +28,16 @@ def within_two_errors(g, name):
 PUSHES = 1 + 0.3 * np.random.default_rng(0).normal(size=(40, 50))
 
 
+def is_the_best_swing(result):
+    return abs(result.fun - 69.8702) < 0.02 and result.violation < 1e-3
+
+
 def swings_up(g):
     """Near an unstable point the constraints' gradients are nearly parallel, so try more starts."""
     results = [*map(g["plan"], PUSHES[:5]), g["result"]]
     assert g["result"].success and abs(g["path"][-1] - g["UPRIGHT"]).max() < 1e-3
     assert abs(abs(g["path"][:, 0]).max() - g["TRACK"]) < 1e-4
-    assert all(abs(r.fun - 69.8702) < 0.02 and r.violation < 1e-3 for r in results)
+    assert all(map(is_the_best_swing, results))
     return all(r.success for r in results)
 
 
@@ -89,9 +94,11 @@ def test_example(name):
 def test_every_swing_in_float32_is_a_success():
     """Rounding, and so the processor, decides which starts fail. A wrong answer fails the test."""
     with jax.enable_x64(False):
-        plan = runpy.run_path(str(ROOT / "examples" / "swing_up.py"))["plan"]
-        for result in map(plan, PUSHES):
-            assert abs(result.fun - 69.8702) < 0.02 and result.violation < 1e-3
+        g = runpy.run_path(str(ROOT / "examples" / "swing_up.py"))
+        first = [g["result"], *map(g["plan"], PUSHES[:5])]
+        assert all(map(is_the_best_swing, first))
+        for result in itertools.chain(first, map(g["plan"], PUSHES[5:])):
+            assert is_the_best_swing(result)
             if not result.success:
                 pytest.fail(result.message)
 

@@ -14,7 +14,7 @@ from jaxcgd._base.trees import Tree
 from jaxcgd._problem import matrices
 from jaxcgd._problem.limits import Limits
 
-MOST_KEPT_ROWS = 32  # rows are kept. With more, the norms come from products
+MOST_KEPT_ROWS = 32  # with more, the norms come from products
 SKETCH_PRODUCTS = 16  # for one set of norms
 
 

@@ -70,6 +70,11 @@ class ProbeSums(NamedTuple):
     reach: jax.Array  # see Probe.reaches
 
     @property
+    def spans_x(self) -> jax.Array:
+        """Return whether the probe is about as long as x is large."""
+        return self.reach > 1 / 2
+
+    @property
     def predicted_rise(self) -> jax.Array:
         """Return the rise of a parabola with the slopes at both ends."""
         return self.curvature / 2 - self.fall
@@ -156,8 +161,8 @@ def take_or_resize(
     """Act on a probe's kind. Unless it is taken, the length is the one to try next."""
     cornered = (kind == Kind.TOO_SHORT) & (length.too_long < 2 * abs(length.value))
     ended = (kind <= Kind.FELL) | cornered | (length.tries >= MOST_PROBES - 1)
-    # If f stays level for about as far as x is large, a wall beyond says nothing of this point.
-    kind = select(ended & (kind == Kind.TOO_SHORT) & (probe.reach > 1 / 2), int(Kind.FLAT), kind)
+    # If f stays level over the size of x, a wall beyond says nothing of this point.
+    kind = select(ended & (kind == Kind.TOO_SHORT) & probe.spans_x, int(Kind.FLAT), kind)
     pivot, fall, steepness = _terms(kind, probe, is_walled=length.too_long < jnp.inf)
     # A plateau may end on either side, and at the edge of the domain the other side has room.
     # But the other side cannot excuse a slope on this one.
@@ -176,7 +181,7 @@ def classify(base: BasePoint, real_fall: jax.Array, probe: ProbeSums) -> jax.Arr
     # Far enough out, rounding error or a trace of another direction has any variation.
     is_visible = ~short & (probe.variation > LOW_SHARE * VISIBLE_FALLS * real_fall)
     f_ignores_slopes = is_visible & (abs(probe.rise) < SLIGHT_SHARE * probe.variation)
-    went_far_in_vain = (probe.reach > 1 / 2) & (
+    went_far_in_vain = probe.spans_x & (
         f_ignores_slopes | (probe.variation <= probe.rounding_variation)
     )
     # With little curvature beside the slope, f may have ignored it only for lack of digits.

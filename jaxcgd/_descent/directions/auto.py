@@ -20,7 +20,7 @@ PAIR_COST = 20  # five times that of an unknown in one pair, which keeps L-BFGS'
 FEWEST_PAIRS = 20  # an objective that cannot pay for so many is cheap: CG is faster
 UNCACHED_PAIRS = 50  # more save too few evaluations, unless they are in the cache
 MOST_PAIRS = 400
-CACHED_NUMBERS = 1_600_000  # numbers
+CACHED_NUMBERS = 1_600_000
 MOST_STORED = 2**27  # numbers in those pairs: a gigabyte in float64
 PAIRS_WHEN_LARGEST = 5  # if not even these fit, CG's few vectors decide
 
